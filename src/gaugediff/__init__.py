@@ -1,0 +1,1 @@
+"""Diffusion-model sampling of SU(N) lattice gauge fields."""

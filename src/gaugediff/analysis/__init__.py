@@ -1,0 +1,1 @@
+"""Errors, verdict, plots and report."""

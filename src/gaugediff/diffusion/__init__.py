@@ -1,0 +1,1 @@
+"""Schedules, forward process, loss and samplers."""

@@ -1,0 +1,1 @@
+"""Hydra, Lightning and the commands."""

@@ -1,0 +1,1 @@
+"""Group and algebra, lattice geometry, and the two backends."""

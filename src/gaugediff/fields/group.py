@@ -1,0 +1,94 @@
+"""The gauge group and its algebra, on plain tensors (..., N, N). Generators obey Tr T_a T_b = -delta_ab."""
+
+import math
+import re
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.problems import InputError, require_count
+
+
+def trace(matrix: Tensor) -> Tensor:
+    """(..., N, N) -> (...)."""
+    return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+@dataclass(frozen=True)
+class SU:
+    """The special unitary group of n x n matrices."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        require_count("the number of colours", self.n, least=2)
+
+    @classmethod
+    def parse(cls, name: object) -> "SU":
+        """From `su3`, `SU3` or `SU(3)`."""
+        match = re.fullmatch(r"su(\d+)|su\((\d+)\)", str(name).strip().lower())
+        if match is None or int(match[1] or match[2]) < 2:
+            raise InputError(f"unknown group '{name}': write su2, su3, su4 and so on")
+        return cls(int(match[1] or match[2]))
+
+    @property
+    def name(self) -> str:
+        return f"su{self.n}"
+
+    def __str__(self) -> str:
+        return f"SU({self.n})"
+
+    @property
+    def dimension(self) -> int:
+        """The number of generators."""
+        return self.n**2 - 1
+
+    @property
+    def casimir(self) -> float:
+        """C in sum_a T_a T_a = -C."""
+        return self.dimension / self.n
+
+    def identity(self, like: Tensor) -> Tensor:
+        return torch.eye(self.n, dtype=like.dtype, device=like.device)
+
+    def project_algebra(self, matrix: Tensor) -> Tensor:
+        """The traceless anti-Hermitian part."""
+        part = (matrix - matrix.mH) * 0.5
+        part.diagonal(dim1=-2, dim2=-1).sub_(trace(part)[..., None] / self.n)
+        return part
+
+    def project_group(self, matrix: Tensor) -> Tensor:
+        """The unitary polar factor, divided by the principal N-th root of its determinant.
+
+        Unlike Gram-Schmidt, it commutes with gauge transformations.
+        """
+        left, _, right = torch.linalg.svd(matrix)
+        unitary = left @ right
+        return unitary * torch.exp(-1j * torch.linalg.det(unitary).angle() / self.n)[..., None, None]
+
+    def orthonormalise(self, matrix: Tensor) -> Tensor:
+        """Gram-Schmidt on the rows, with the determinant's phase taken out of the last."""
+        rows: list[Tensor] = []
+        for row in matrix.unbind(-2):
+            for earlier in rows + rows:  # a second pass removes the rounding left by nearly parallel rows
+                row = row - (earlier.conj() * row).sum(-1, keepdim=True) * earlier
+            rows.append(row * (row.real.square() + row.imag.square()).sum(-1, keepdim=True).rsqrt())
+        rows[-1] = rows[-1] * torch.linalg.det(torch.stack(rows, -2)).conj()[..., None]
+        return torch.stack(rows, -2)
+
+    def exp(self, algebra: Tensor) -> Tensor:
+        return torch.linalg.matrix_exp(algebra)
+
+    def gaussian_like(self, like: Tensor, rng: torch.Generator) -> Tensor:
+        """xi_a T_a with independent standard normal xi_a."""
+        entries = torch.randn(like.shape, generator=rng, dtype=like.dtype, device=like.device)
+        return math.sqrt(2) * self.project_algebra(entries)
+
+    def haar(
+        self, shape: tuple[int, ...], rng: torch.Generator, dtype: torch.dtype = torch.complex64
+    ) -> Tensor:
+        """Uniformly distributed elements (*shape, N, N), on the generator's device."""
+        return self.orthonormalise(
+            torch.randn((*shape, self.n, self.n), generator=rng, dtype=dtype, device=rng.device)
+        )

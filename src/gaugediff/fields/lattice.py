@@ -1,0 +1,99 @@
+"""Periodic lattices. Link number `site * D + mu` is U_mu(site), with sites in the order of a C array."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gaugediff.problems import InputError
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Extents in the order x, y, z, t."""
+
+    extents: tuple[int, ...]
+
+    @classmethod
+    def parse(cls, value: object) -> "Lattice":
+        """From `16x16`, `[16, 16]` or a sequence of whole numbers."""
+        if isinstance(value, Lattice):
+            return value
+        listed = isinstance(value, Sequence) and not isinstance(value, str)
+        words = list(map(str, value)) if listed else re.split(r"[xX×,]", str(value).strip("[]() "))  # type: ignore[call-overload]
+        if not words or not all(word.strip().isdecimal() and int(word) > 0 for word in words):
+            raise InputError(f"lattice '{value}' is not a list of positive extents such as 16x16 or 4x4x4x8")
+        return cls(tuple(map(int, words)))
+
+    @classmethod
+    def of(cls, links: Tensor) -> "Lattice":
+        """The lattice of links (B, *L, D, N, N)."""
+        shape = tuple(links.shape)
+        if len(shape) < 5 or shape[-1] != shape[-2] or shape[-3] != len(shape) - 4 or 0 in shape:
+            raise InputError(f"links must have the shape (B, *L, D, N, N) with D = len(L), got {shape}")
+        if not links.is_complex():
+            raise InputError(f"links must be complex, got {links.dtype}")
+        return cls(shape[1:-3])
+
+    def __str__(self) -> str:
+        return "x".join(map(str, self.extents))
+
+    @property
+    def dimension(self) -> int:
+        return len(self.extents)
+
+    @property
+    def sites(self) -> int:
+        return math.prod(self.extents)
+
+    @property
+    def links(self) -> int:
+        return self.sites * self.dimension
+
+    @property
+    def plaquettes(self) -> int:
+        return self.sites * math.comb(self.dimension, 2)
+
+    @property
+    def link_shape(self) -> tuple[int, ...]:
+        """(*L, D)."""
+        return (*self.extents, self.dimension)
+
+
+MATRIX = Lattice((1,))
+"""The one link of a matrix model."""
+
+
+@cache
+def neighbours(lattice: Lattice) -> NDArray[np.int32]:
+    """[0, mu, x] is the site x + mu, and [1, mu, x] the site x - mu."""
+    sites = np.arange(lattice.sites, dtype=np.int32).reshape(lattice.extents)
+    axes = range(lattice.dimension)
+    return np.array([[np.roll(sites, step, mu).ravel() for mu in axes] for step in (-1, 1)])
+
+
+@cache
+def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
+    """Link numbers in sets that cover the lattice, such that no two links of a set share a plaquette."""
+    coordinates = np.indices(lattice.extents).reshape(lattice.dimension, -1)
+    extents = np.array(lattice.extents)[:, None]
+    # An odd ring needs a third colour for its last site.
+    rings = np.where((extents % 2 == 1) & (coordinates == extents - 1), 2, coordinates % 2)
+    colours = rings.sum(0) % (3 if (extents % 2).any() else 2)
+    return tuple(
+        np.flatnonzero(colours == colour) * lattice.dimension + mu
+        for mu in range(lattice.dimension)
+        for colour in np.unique(colours)
+    )
+
+
+def gauge_transform(links: Tensor, g: Tensor) -> Tensor:
+    """U_mu(x) -> g(x) U_mu(x) g(x + mu)^†, for links (B, *L, D, N, N) and g (B, *L, N, N)."""
+    ahead = torch.stack([g.roll(-1, 1 + mu) for mu in range(links.shape[-3])], -3)
+    return g.unsqueeze(-3) @ links @ ahead.mH

@@ -1,0 +1,1 @@
+"""HMC and heat bath."""

@@ -1,0 +1,1 @@
+"""Action and force, observables, gradient flow, exact results."""

@@ -1,0 +1,1 @@
+"""HDF5 ensembles, and the formats of other lattice programs."""
