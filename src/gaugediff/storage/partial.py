@@ -1,0 +1,199 @@
+"""Writing an HDF5 ensemble piece by piece, so that a crash loses only what came after the last save.
+
+The data grow in `<name>.partial`. HDF5 lays that file out once; rows then go in by plain writes, which cannot
+harm its structure. `<name>.partial.state` is replaced atomically and says how many rows are safe.
+"""
+
+import errno
+import fcntl
+import io
+import json
+import os
+import shutil
+import warnings
+import weakref
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError, require_count
+from gaugediff.storage.atomic import PathLike, atomic_path, prepare_target, publish
+from gaugediff.storage.hdf5 import UNFINISHED, checked_weights, checksum, encode_attributes
+from gaugediff.storage.source import checked_layout, decoding, naming
+
+SUFFIXES = (".partial", ".partial.state")
+_ATTRIBUTE_ROOM = 2**18
+_LIBRARY_VERSION = ("v108", "v108")  # the oldest layout whose metadata carry checksums
+
+
+def pending_job(path: PathLike) -> dict[str, Any] | None:
+    """The job of an interrupted writer of `path`, if one has saved."""
+    journal = _load_journal(Path(path).expanduser().resolve())
+    return None if journal is None else json.loads(journal["job"])
+
+
+def _companions(target: Path) -> list[Path]:
+    return [target.with_name(target.name + suffix) for suffix in SUFFIXES]
+
+
+def _load_journal(target: Path) -> dict[str, Any] | None:
+    data, journal = _companions(target)
+    if not (data.exists() and journal.exists()):
+        return None
+    try:
+        with naming(journal), decoding("state"):
+            content = torch.load(journal, map_location="cpu", weights_only=True)
+            whole = data.stat().st_size >= content["size"]
+    except InputError as error:
+        warnings.warn(f"{error}; starting again", stacklevel=2)
+        return None
+    return content if whole else None
+
+
+class EnsembleWriter:
+    """Writes `samples` configurations to `path`, going on from an interrupted writer with the same `job`.
+
+    `written` rows are there already, and `state` is what was saved with them.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        group: SU,
+        lattice: Lattice,
+        samples: int,
+        job: Mapping[str, Any],
+        weighted: bool = False,
+        overwrite: bool = False,
+        dtype: torch.dtype = torch.complex64,
+    ) -> None:
+        self.group, self.lattice, self.weighted, self.dtype = group, lattice, weighted, dtype
+        self.samples = require_count("samples", samples)
+        self._shape = (samples, *lattice.link_shape, group.n, group.n)
+        checked_layout(self._shape)
+        self._row_bytes = lattice.links * group.n**2 * dtype.itemsize
+        self._identity = {
+            "job": json.dumps(job, sort_keys=True),
+            "layout": f"{self._shape} {dtype} {weighted}",
+        }
+        self._overwrite = overwrite
+        self.path = prepare_target(path, overwrite)
+        self._partial, self._journal = _companions(self.path)
+        self._stream = os.fdopen(os.open(self._partial, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0)
+        self._close = weakref.finalize(self, self._stream.close)
+        self._lock()
+        self.written = 0
+        self.state: dict[str, Any] | None = None
+        journal = _load_journal(self.path)
+        if journal is not None and all(journal[key] == value for key, value in self._identity.items()):
+            self.written, self.state = journal["written"], journal["state"]
+            self._offsets, self._head, self._size = journal["offsets"], journal["head"], journal["size"]
+            return
+        if journal is not None:
+            warnings.warn(f"{self._partial} was begun with other settings; starting again", stacklevel=2)
+        try:
+            self._lay_out()
+        except BaseException:
+            self.discard()
+            raise
+
+    def _lock(self) -> None:
+        try:
+            fcntl.lockf(self._stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EACCES, errno.EAGAIN):  # anything else: this file system has no locks
+                self._close()
+                raise InputError(f"another process is writing {self.path}") from None
+
+    def _lay_out(self) -> None:
+        self._journal.unlink(missing_ok=True)
+        columns = {"checksums": "<u4"} | ({"log_weights": "<f8"} if self.weighted else {})
+        self._reserve(self.samples * (self._row_bytes + 12))  # first, as HDF5 copes badly with a full disk
+        self._stream.truncate(0)
+        early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        layouts = {name: ((self.samples,), kind) for name, kind in columns.items()}
+        with h5py.File(self._stream, "w", libver=_LIBRARY_VERSION, meta_block_size=4096) as file:
+            file.attrs[UNFINISHED] = 1
+            self._offsets = {
+                name: file.create_dataset(name, *layout, dcpl=early.copy(), fill_time="never").id.get_offset()
+                for name, layout in {"links": (self._shape, f"<c{self.dtype.itemsize}"), **layouts}.items()
+            }
+        self._size = self._stream.seek(0, os.SEEK_END)
+        self._head = os.pread(self._stream.fileno(), min(self._offsets.values()), 0)
+        self._reserve(self._size)
+
+    def _reserve(self, size: int) -> None:
+        size += _ATTRIBUTE_ROOM
+        try:
+            held = os.fstat(self._stream.fileno()).st_blocks * 512
+            if size - held > shutil.disk_usage(self.path.parent).free:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(self._stream.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                message = f"{error.strerror} ({size / 1e6:.0f} MB are needed)"
+                raise OSError(error.errno, message, str(self.path)) from None
+
+    def _put(self, offset: int, data: bytes | memoryview) -> None:
+        rest = memoryview(data).cast("B")
+        while rest:
+            done = os.pwrite(self._stream.fileno(), rest, offset)
+            rest, offset = rest[done:], offset + done
+
+    def append(self, links: Tensor, log_weights: Tensor | np.ndarray | None = None) -> None:
+        """Add links (B, *L, D, N, N), with their log weights (B,) if the ensemble is weighted."""
+        count = len(links)
+        if links.shape[1:] != self._shape[1:] or self.written + count > self.samples:
+            raise InputError(f"links {tuple(links.shape)} do not fit at row {self.written} of {self._shape}")
+        if torch.promote_types(links.dtype, self.dtype) != self.dtype:
+            raise InputError(f"{links.dtype} links would lose precision in a {self.dtype} ensemble")
+        if self.weighted != (log_weights is not None):
+            raise InputError("log_weights go with every batch of a weighted ensemble, and with no other")
+        array = links.detach().resolve_conj().to("cpu", self.dtype).contiguous().numpy()
+        if not np.isfinite(array).all():
+            raise InputError(f"links for {self.path} contain NaN or infinity: the computation diverged")
+        weights = None if log_weights is None else checked_weights(log_weights, count)
+        sums = [checksum(array[row], None if weights is None else weights[row]) for row in range(count)]
+        self._put(self._offsets["links"] + self.written * self._row_bytes, array.reshape(-1).view("u1").data)
+        self._put(self._offsets["checksums"] + self.written * 4, np.array(sums, "<u4").tobytes())
+        if weights is not None:
+            self._put(self._offsets["log_weights"] + self.written * 8, weights.tobytes())
+        self.written += count
+
+    def save(self, state: dict[str, Any]) -> None:
+        """Make the rows so far durable, with `state` (plain values and tensors) for whoever resumes."""
+        os.fsync(self._stream.fileno())
+        layout = {"offsets": self._offsets, "head": self._head, "size": self._size}
+        content = io.BytesIO()  # writing to a full disk itself, torch would hide the cause
+        torch.save(self._identity | layout | {"written": self.written, "state": state}, content)
+        with atomic_path(self._journal, overwrite=True) as temporary:
+            temporary.write_bytes(content.getbuffer())
+
+    def finish(self, attributes: Mapping[str, Any]) -> None:
+        """Store the attributes and give the ensemble its name."""
+        if self.written != self.samples:
+            raise InputError(f"{self.path} has only {self.written} of its {self.samples} configurations")
+        encoded = encode_attributes(self.group, self.lattice, attributes)
+        self._put(0, self._head)  # undoes an earlier finish that was interrupted
+        with h5py.File(self._stream, "r+", libver=_LIBRARY_VERSION) as file:
+            for name, value in encoded.items():
+                file.attrs[name] = value
+            del file.attrs[UNFINISHED]
+        publish(self._partial, self.path, self._overwrite)
+        self._journal.unlink(missing_ok=True)
+        self._close()
+
+    def discard(self) -> None:
+        """Delete the unfinished files."""
+        self._journal.unlink(missing_ok=True)
+        self._partial.unlink(missing_ok=True)
+        self._close()

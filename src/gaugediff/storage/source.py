@@ -1,0 +1,116 @@
+"""What every store of configurations offers, and the sizes that are accepted from a file."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError, require_count
+from gaugediff.storage.atomic import PathLike
+
+MAX_EXTENT = 2**16
+MAX_COLOURS = 2**10
+MAX_CONFIGURATIONS = 10**9
+BATCH_BYTES = 2**25
+
+Rows = slice | Sequence[int] | NDArray[np.integer] | Tensor
+
+
+class Source(ABC):
+    """Configurations of one group and lattice, read on demand."""
+
+    group: SU
+    lattice: Lattice
+    dtype: torch.dtype
+    attributes: dict[str, Any]
+    beta: float | None = None
+    log_weights: NDArray[np.float64] | None = None
+    chains: int | None = None
+    """Row i belongs to Markov chain i % chains. None stands for independent samples."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def _read(self, rows: NDArray[np.int64]) -> Tensor: ...
+
+    @property
+    def row_shape(self) -> tuple[int, ...]:
+        return (*self.lattice.link_shape, self.group.n, self.group.n)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.lattice.links * self.group.n**2 * self.dtype.itemsize
+
+    def read(self, rows: Rows = slice(None)) -> Tensor:
+        """The links (B, *L, D, N, N) of these configurations, in the order asked for."""
+        count = len(self)
+        index = np.arange(*rows.indices(count)) if isinstance(rows, slice) else np.asarray(rows).reshape(-1)
+        if index.size and (index.dtype.kind not in "iu" or index.min() < -count or index.max() >= count):
+            raise IndexError(f"rows must be whole numbers below {count}")
+        require_memory(index.size * self.row_bytes)
+        return self._read(index.astype(np.int64) % count)
+
+    def batches(self, size: int | None = None) -> Iterator[Tensor]:
+        """Every configuration in order, `size` at a time (by default, what fits in 32 MiB)."""
+        step = max(1, BATCH_BYTES // self.row_bytes) if size is None else require_count("batch size", size)
+        for start in range(0, len(self), step):
+            yield self.read(slice(start, start + step))
+
+
+def checked_sizes(colours: int, extents: Sequence[int]) -> tuple[SU, Lattice]:
+    """The group and lattice that a file states, if they are within the limits."""
+    lattice = Lattice(tuple(map(int, extents)))
+    if not all(0 < extent <= MAX_EXTENT for extent in extents):
+        raise InputError(f"the lattice size {lattice} is impossible: extents go from 1 to {MAX_EXTENT}")
+    if not 2 <= colours <= MAX_COLOURS:
+        raise InputError(f"N = {colours} is impossible: it goes from 2 to {MAX_COLOURS}")
+    return SU(colours), lattice
+
+
+def checked_layout(shape: Sequence[int]) -> tuple[SU, Lattice]:
+    """The group and lattice of a stored array (B, *L, D, N, N)."""
+    if len(shape) < 5 or shape[-1] != shape[-2] or shape[-3] != len(shape) - 4:
+        raise InputError(f"links must have the shape (B, *L, D, N, N) with D = len(L), got {tuple(shape)}")
+    if not 0 < shape[0] <= MAX_CONFIGURATIONS:
+        raise InputError(f"holds {shape[0]} configurations: a file has from 1 to {MAX_CONFIGURATIONS}")
+    return checked_sizes(shape[-1], shape[1:-3])
+
+
+def require_memory(size: int) -> None:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if size > memory:
+        raise InputError(f"reading needs {size / 1e9:.1f} GB of memory; this machine has {memory / 1e9:.1f}")
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before any fault found while reading it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def decoding(what: str) -> Iterator[None]:
+    """Report the failure of another library's parser, which may raise anything, as damage to the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
+        raise InputError(f"the {what} file is damaged or cut short: {cause}") from None
