@@ -17,7 +17,7 @@ from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.storage.atomic import PathLike
-from gaugediff.storage.source import Source, checked_layout, decoding, naming
+from gaugediff.storage.source import Source, checked_layout, complex_type, decoding, naming
 
 FORMAT_VERSION = 1
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -113,12 +113,9 @@ class Ensemble(Source):
         if links is None:
             raise InputError("this HDF5 file has no dataset 'links'")
         self.group, self.lattice = checked_layout(links.shape)
-        if links.dtype.kind != "c" or links.dtype.itemsize > 16:
-            raise InputError(f"links must be complex64 or complex128, got {links.dtype}")
-        self.dtype = torch.complex64 if links.dtype.itemsize == 8 else torch.complex128
-        self._count = len(links)
+        self.dtype, self._count = complex_type(links.dtype), len(links)
         # Compressed, chunked or byte-swapped copies have to go through h5py.
-        self._offset = links.id.get_offset() if links.dtype.isnative else None
+        self._offset = links.id.get_offset() if links.dtype.isnative and not file.userblock_size else None
         group = SU.parse(self.attributes.get("group", self.group.name))
         lattice = Lattice.parse(self.attributes.get("lattice", self.lattice))
         if (group, lattice) != (self.group, self.lattice):

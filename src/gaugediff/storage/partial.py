@@ -50,11 +50,12 @@ def _load_journal(target: Path) -> dict[str, Any] | None:
     try:
         with naming(journal), decoding("state"):
             content = torch.load(journal, map_location="cpu", weights_only=True)
-            whole = data.stat().st_size >= content["size"]
+        if data.stat().st_size < content["size"]:
+            raise InputError(f"{data} is cut short")
     except InputError as error:
         warnings.warn(f"{error}; starting again", stacklevel=2)
         return None
-    return content if whole else None
+    return content
 
 
 class EnsembleWriter:

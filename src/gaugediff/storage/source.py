@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class Source(ABC):
     log_weights: NDArray[np.float64] | None = None
     chains: int | None = None
     """Row i belongs to Markov chain i % chains. None stands for independent samples."""
+    group_hint = ""
+    """A likely reason, should the links turn out not to be in the group."""
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -85,6 +88,12 @@ def checked_layout(shape: Sequence[int]) -> tuple[SU, Lattice]:
     return checked_sizes(shape[-1], shape[1:-3])
 
 
+def complex_type(stored: np.dtype) -> torch.dtype:
+    if stored.kind != "c" or stored.itemsize > 16:
+        raise InputError(f"links must be complex64 or complex128, got {stored}")
+    return torch.complex64 if stored.itemsize == 8 else torch.complex128
+
+
 def require_memory(size: int) -> None:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if size > memory:
@@ -97,9 +106,8 @@ def naming(path: PathLike) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(error).startswith(f"{path}: "):
-            raise
-        raise InputError(f"{path}: {error}") from None
+        cause = str(error).removeprefix(f"{Path(path).absolute()}: ")  # an inner reader may have named it
+        raise InputError(f"{path}: {cause}") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None
 

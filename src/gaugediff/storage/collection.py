@@ -1,0 +1,120 @@
+"""Files of any formats as one ensemble, with every configuration checked as it is read."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError, unknown
+from gaugediff.storage.binary import BinaryFile
+from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group, last_time_links, require_in_group
+from gaugediff.storage.formats import open_file
+from gaugediff.storage.source import Source, naming
+
+BOUNDARIES = ("periodic", "antiperiodic", "open")
+
+
+class Collection(Source):
+    """The configurations of `paths`, one file after another. Opening it reads only the headers."""
+
+    def __init__(self, paths: list[Path], lattice: Lattice | None, boundary: str) -> None:
+        if boundary not in BOUNDARIES:
+            raise unknown("boundary", boundary, BOUNDARIES)
+        self.paths, self._boundary = paths, boundary
+        self._parts: list[Source] = []
+        for path in paths:
+            with naming(path):
+                self._parts.append(open_file(path.absolute(), lattice))
+                self._require_alike(self._parts[-1], lattice)
+        first = self._parts[0]
+        self.group, self.lattice = first.group, first.lattice
+        self.dtype = max((part.dtype for part in self._parts), key=lambda dtype: dtype.itemsize)
+        self._starts = np.cumsum([0, *map(len, self._parts)])
+        weights = [part.log_weights for part in self._parts if part.log_weights is not None]
+        self.log_weights = np.concatenate(weights) if weights else None
+        self.beta, self.chains = self._common_beta(), self._common_chains()
+        self.attributes = first.attributes if len(paths) == 1 else {}
+
+    def _require_alike(self, part: Source, lattice: Lattice | None) -> None:
+        first = self._parts[0]
+        if lattice is not None and part.lattice != lattice:
+            raise InputError(f"its lattice is {part.lattice}, not the {lattice} that was asked for")
+        if (part.group, part.lattice) != (first.group, first.lattice):
+            raise InputError(
+                f"holds {part.group} on {part.lattice}, but {self.paths[0]} holds {first.group} on "
+                f"{first.lattice}: an ensemble has one group and lattice size"
+            )
+        if (part.log_weights is None) != (first.log_weights is None):
+            raise InputError(f"cannot join {self.paths[0]}, as only one of them has importance weights")
+
+    def _common_beta(self) -> float | None:
+        pairs = zip(self.paths, self._parts, strict=True)
+        stated = [(path, part.beta) for path, part in pairs if part.beta is not None]
+        for path, beta in stated:
+            if not math.isclose(beta, stated[0][1], rel_tol=1e-6):
+                fault = f"{path} states beta = {beta}, but {stated[0][0]} states {stated[0][1]}"
+                if self.log_weights is not None:
+                    raise InputError(f"{fault}: their importance weights cannot be joined")
+                warnings.warn(f"{fault}: these files may not be one ensemble", stacklevel=2)
+                return None
+        return stated[0][1] if stated else None
+
+    def _common_chains(self) -> int | None:
+        """Independent samples fit any count. Interleaved chains can be continued only after a whole round."""
+        counts = {part.chains for part in self._parts if part.chains is not None}
+        if not counts:
+            return None
+        chains = max(counts)
+        if len(counts) > 1 or any(len(part) % chains for part in self._parts[:-1]):
+            warnings.warn(
+                "these files interleave their Markov chains differently, so joint errors may be too small: "
+                "measure each file alone",
+                stacklevel=2,
+            )
+        return chains
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def _read(self, rows: NDArray[np.int64]) -> Tensor:
+        if len(self._parts) == 1:
+            return self._read_part(0, rows)
+        links = torch.empty((len(rows), *self.row_shape), dtype=self.dtype)
+        owners = np.searchsorted(self._starts, rows, side="right") - 1
+        for owner in np.unique(owners):
+            places = np.flatnonzero(owners == owner)
+            links[places] = self._read_part(owner, rows[places] - self._starts[owner]).to(self.dtype)
+        return links
+
+    def _read_part(self, owner: int, rows: NDArray[np.int64]) -> Tensor:
+        part, path = self._parts[owner], self.paths[owner]
+        with naming(path):
+            links = part.read(rows)
+        for row, configuration in zip(rows, links, strict=True):
+            with naming(path if len(part) == 1 else f"{path}, configuration {row}"):
+                self._check(part, configuration)
+        return links
+
+    def _check(self, part: Source, links: Tensor) -> None:
+        """Check one configuration, and take out its antiperiodic signs if that was asked for."""
+        edge = last_time_links(links)
+        stored = edge.clone()
+        if self._boundary == "open":
+            if edge.any():
+                raise InputError("the boundary is not open: the time links of the last slice are not zero")
+            edge.copy_(self.group.identity(links))
+        elif self._boundary == "antiperiodic":
+            if self.group.n % 2 and distance_from_group(edge).max() <= GROUP_TOLERANCE:
+                raise InputError("the boundary is not antiperiodic: the links carry no signs to remove")
+            edge.neg_()
+        require_in_group(links, part.group_hint)
+        edge.copy_(stored)
+        if isinstance(part, BinaryFile):
+            part.require_header_values(links)
+        if self._boundary == "antiperiodic":
+            edge.neg_()

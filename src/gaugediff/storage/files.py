@@ -1,0 +1,199 @@
+"""Reading, writing and converting gauge configurations in every format. See docs/files.md."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError, require_positive, unknown
+from gaugediff.storage.atomic import PathLike, atomic_path
+from gaugediff.storage.checks import require_in_group
+from gaugediff.storage.collection import Collection
+from gaugediff.storage.formats import Paths, list_files
+from gaugediff.storage.hdf5 import Ensemble, checked_weights
+from gaugediff.storage.ildg import write_ildg
+from gaugediff.storage.nersc import write_nersc
+from gaugediff.storage.partial import EnsembleWriter, pending_job
+from gaugediff.storage.source import Source, naming
+from gaugediff.storage.tensors import ArraySource, as_array
+
+Progress = Callable[[int], object] | None
+"""Called with the number of configurations written since the last call."""
+
+_WRITERS = {"nersc": write_nersc, "ildg": write_ildg}
+_SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
+_PRECISIONS = {32: torch.complex64, 64: torch.complex128}
+
+
+def open_source(paths: Paths, lattice: object = None, *, boundary: str = "periodic") -> Collection:
+    """Files, folders or globs as one ensemble, in natural order. Links are read and checked on demand.
+
+    `lattice` is needed by files that do not state theirs. `boundary="antiperiodic"` removes the factor -1
+    from the time links of the last slice.
+    """
+    if boundary == "open":
+        raise InputError("gaugediff works on periodic lattices: only gaugediff.read takes open boundaries")
+    return _open(paths, lattice, boundary)
+
+
+def _open(paths: Paths, lattice: object, boundary: str) -> Collection:
+    return Collection(list_files(paths), None if lattice is None else Lattice.parse(lattice), boundary)
+
+
+def read(path: Paths, lattice: object = None, *, boundary: str = "periodic") -> Tensor:
+    """The links (B, *L, D, N, N) of a file, folder or glob, in the precision in which they are stored.
+
+    The options are those of `open_source`, and `boundary="open"` lets the zero links of such a file through.
+    """
+    source = _open(path, lattice, boundary)
+    if source.log_weights is not None:
+        warnings.warn(
+            f"{source.paths[0]} has importance weights, and plain averages of its links are biased: "
+            "use gaugediff.open_source(path).log_weights",
+            stacklevel=2,
+        )
+    return source.read()
+
+
+def write(
+    path: PathLike,
+    links: Tensor | np.ndarray,
+    *,
+    format: str | None = None,
+    beta: float | None = None,
+    log_weights: Tensor | np.ndarray | None = None,
+    precision: int | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write links (B, *L, D, N, N) as "hdf5", "nersc" or "ildg" (by default, as the suffix says).
+
+    NERSC and ILDG files hold one configuration, so a batch becomes name.0000.nersc, name.0001.nersc, ...
+    Returns the files written.
+    """
+    array = as_array(links)
+    source = ArraySource(lambda: array)
+    if log_weights is not None:
+        source.log_weights = checked_weights(log_weights, len(source))
+    for row in range(len(source)):
+        with naming(f"cannot write configuration {row} to {path}"):
+            require_in_group(source.read([row])[0])
+    return _export(source, path, format, beta, precision, overwrite, None)
+
+
+def convert(
+    source: Paths,
+    target: PathLike,
+    *,
+    lattice: object = None,
+    boundary: str = "periodic",
+    format: str | None = None,
+    beta: float | None = None,
+    precision: int | None = None,
+    overwrite: bool = False,
+    progress: Progress = None,
+) -> list[Path]:
+    """Stream `source`, read as by `open_source`, into `target`, written as by `write`."""
+    opened = open_source(source, lattice, boundary=boundary)
+    return _export(opened, target, format, beta, precision, overwrite, progress)
+
+
+def collect(source: Source, out: PathLike, overwrite: bool = False, progress: Progress = None) -> Ensemble:
+    """Stream a source, with its weights, into one HDF5 ensemble."""
+    return Ensemble(_export(source, out, "hdf5", None, None, overwrite, progress)[0])
+
+
+def _export(
+    source: Source,
+    path: PathLike,
+    format: str | None,
+    beta: float | None,
+    precision: int | None,
+    overwrite: bool,
+    progress: Progress,
+) -> list[Path]:
+    target = Path(path).expanduser()
+    format = _SUFFIXES.get(target.suffix.lower()) if format is None else format.lower()
+    if format is None:
+        raise InputError(f"{path}: end the name in .h5, .nersc or .ildg, or give the format")
+    if format not in _SUFFIXES.values():
+        raise unknown("format", format, set(_SUFFIXES.values()))
+    if precision is not None and precision not in _PRECISIONS:
+        raise InputError(f"precision must be 32 or 64, got {precision!r}")
+    dtype = source.dtype if precision is None else _PRECISIONS[precision]
+    beta = source.beta if beta is None else require_positive("beta", np.asarray(beta).tolist(), or_zero=True)
+    if source.beta not in (None, beta):
+        warnings.warn(f"writing beta = {beta}, though the source states {source.beta}", stacklevel=3)
+    if format == "hdf5":
+        _write_ensemble(source, target, beta, dtype, overwrite, progress)
+        return [target]
+
+    if source.lattice.dimension != 4:
+        raise InputError(
+            f"{format.upper()} files are four-dimensional, and this is {source.lattice}: use HDF5"
+        )
+    targets = _numbered(target, len(source))
+    with ExitStack() as stack:  # no file appears before all are written
+        temporaries = [stack.enter_context(atomic_path(name, overwrite)) for name in targets]
+        _warn_of_losses(source, format)
+        for row, temporary in enumerate(temporaries):
+            with temporary.open("wb") as stream:
+                _WRITERS[format](stream, source.read([row])[0].to(dtype), beta, row)
+            if progress:
+                progress(1)
+    return targets
+
+
+def _numbered(target: Path, count: int) -> list[Path]:
+    if count == 1:
+        return [target]
+    if target.is_dir():
+        raise InputError(f"{target} is a folder: give a name for the files, such as {target / 'conf'}")
+    suffix = target.suffix if target.suffix.lower() in _SUFFIXES else ""
+    stem = target.name.removesuffix(suffix)
+    *names, following = (target.with_name(f"{stem}.{row:04d}{suffix}") for row in range(count + 1))
+    if following.exists():
+        warnings.warn(f"{following} is left from an earlier export, and is no part of this one", stacklevel=4)
+    return names
+
+
+def _warn_of_losses(source: Source, format: str) -> None:
+    if source.log_weights is not None:
+        warnings.warn(
+            f"{format.upper()} files cannot hold importance weights: they are dropped, and plain averages "
+            "over these files are biased",
+            stacklevel=4,
+        )
+    if source.chains is not None and 1 < source.chains < len(source):
+        warnings.warn(
+            f"the files are not one Markov chain: for errors, file i is of chain i % {source.chains}",
+            stacklevel=4,
+        )
+
+
+def _write_ensemble(
+    source: Source, target: Path, beta: float | None, dtype: torch.dtype, overwrite: bool, progress: Progress
+) -> None:
+    if not overwrite and pending_job(target) is not None:
+        raise InputError(
+            f"{target} belongs to an interrupted run: choose another name, or ask to overwrite it"
+        )
+    weights = source.log_weights
+    # The writer never saves, so there is nothing to resume and nothing worth keeping after a failure.
+    writer = EnsembleWriter(
+        target, source.group, source.lattice, len(source), {}, weights is not None, overwrite, dtype
+    )
+    try:
+        for links in source.batches():
+            rows = slice(writer.written, writer.written + len(links))
+            writer.append(links.to(dtype), None if weights is None else weights[rows])
+            if progress:
+                progress(len(links))
+        writer.finish(source.attributes | {"beta": beta, "chains": source.chains})
+    except BaseException:
+        writer.discard()
+        raise

@@ -1,0 +1,115 @@
+"""Telling a file's format from its first bytes, and finding the files of an ensemble."""
+
+import glob
+import os
+import re
+import warnings
+from collections.abc import Iterable
+from functools import partial
+from pathlib import Path
+
+import h5py
+
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError
+from gaugediff.storage import hdf5, lime, milc, nersc, tensors
+from gaugediff.storage.atomic import PathLike
+from gaugediff.storage.ildg import IldgFile
+from gaugediff.storage.openqcd import OpenQcdFile, looks_like_openqcd
+from gaugediff.storage.partial import SUFFIXES as UNFINISHED_SUFFIXES
+from gaugediff.storage.source import Source, naming
+
+Paths = PathLike | Iterable[PathLike]
+
+_NEAR_MISSES = {
+    (b"version https://git-lfs",): "this is a Git LFS pointer: fetch the data with git lfs pull",
+    (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "the file is compressed: unpack it first",
+    (
+        b"\0\0\xe7\xda",
+        b"\xda\xe7\0\0",
+    ): "this is MILC's old format (magic number 59354): save it again with MILC",
+    (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"): "this is a pickle, which could run code: use numpy.save",
+    (b"\xff\xfeB\0E\0", b"\xfe\xff\0B\0E"): "the file was saved as UTF-16 text, which destroys the links",
+}
+
+
+def _start(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(4096)
+
+
+def open_file(path: Path, lattice: Lattice | None) -> Source:
+    """The reader for one file. `lattice` serves files that do not state theirs."""
+    start = _start(path)
+    if not start:
+        raise InputError("the file is empty")
+    if nersc.START.match(start):
+        return nersc.NerscFile(path)
+    if start.startswith(lime.MAGIC):
+        return IldgFile(path, lattice)
+    if start[:4] in milc.BYTE_ORDERS:
+        return milc.MilcFile(path, start)
+    if start.startswith(b"\x93NUMPY"):
+        return tensors.ArraySource(partial(tensors.map_npy, path))
+    if start.startswith(b"PK\3\4"):
+        tensors.verify_pt(path)
+        return tensors.ArraySource(partial(tensors.map_pt, path))
+    if h5py.is_hdf5(path):
+        return hdf5.Ensemble(path)
+    for beginnings, cause in _NEAR_MISSES.items():
+        if start.startswith(beginnings):
+            raise InputError(cause)
+    if looks_like_openqcd(start):
+        return OpenQcdFile(path, start)
+    raise InputError("unknown format: it is not NERSC, ILDG, SciDAC, openQCD, MILC, HDF5, .npy or .pt")
+
+
+def _is_note(path: Path) -> bool:
+    """Plain text, such as a log. Any other file may be a damaged configuration, and is not skipped."""
+    with naming(path):
+        start = _start(path)
+    if nersc.START.match(start) or b"BEGIN_HEADER".startswith(start) or start.startswith(b"version https"):
+        return False
+    return not re.search(rb"[\0-\x08\x0e-\x1a]", start)
+
+
+def _matches(pattern: PathLike) -> list[Path]:
+    path = Path(pattern).expanduser()
+    with naming(path):
+        if path.is_file():
+            return [path]
+        if path.is_dir():
+            found = [child for child in path.iterdir() if not child.name.startswith(".")]
+        elif path.exists():
+            raise InputError("not a regular file")
+        else:
+            found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  (may be absolute)
+            if not found:
+                raise InputError("no such file")
+        # A broken link stays in, to be reported.
+        files = [file for file in found if file.is_file() or not file.exists()]
+    skipped = {file for file in files if file.name.endswith(UNFINISHED_SUFFIXES) or _is_note(file)}
+    if len(skipped) == len(files):
+        raise InputError(f"{path}: no configuration files there")
+    if skipped:
+        names = ", ".join(sorted(file.name for file in skipped)[:3]) + (", ..." if len(skipped) > 3 else "")
+        warnings.warn(f"{path}: skipping {len(skipped)} text or unfinished files ({names})", stacklevel=2)
+    return [file for file in files if file not in skipped]
+
+
+def _natural_key(path: Path) -> tuple[list[int | str], str]:
+    parts = re.split(r"([0-9]+)", str(path))
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], str(path)
+
+
+def list_files(paths: Paths) -> list[Path]:
+    """The files that these names, folders and globs stand for, in natural order: conf.9 before conf.10."""
+    patterns = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not patterns or "" in patterns:
+        raise InputError("no file was given")
+    files: dict[Path, Path] = {}
+    for file in sorted((file for pattern in patterns for file in _matches(pattern)), key=_natural_key):
+        if (real := file.resolve()) in files:
+            warnings.warn(f"{file} is the same file as {files[real]}, and is read once", stacklevel=2)
+        files.setdefault(real, file)
+    return list(files.values())
