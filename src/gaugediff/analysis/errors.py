@@ -1,0 +1,149 @@
+"""Means with errors, for independent, weighted and autocorrelated samples."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gaugediff.problems import InputError, require_count
+
+Array = NDArray[np.float64]
+
+TRUSTED_SAMPLES = 100
+"""Below this effective number of weighted samples, error bars cover the truth too rarely."""
+
+_SHORTEST_CHAIN = 5  # pyerrors takes no fewer
+_RELIABLE_LENGTH = 25  # in independent samples: shorter chains underestimate their own autocorrelation
+
+
+@dataclass(frozen=True)
+class Series:
+    """One value of each observable for each configuration.
+
+    Row i belongs to the Markov chain i % `chains`. With `chains=None` the rows are independent.
+    """
+
+    values: Mapping[str, Array]
+    log_weights: Array | None = None
+    chains: int | None = None
+
+    def __post_init__(self) -> None:
+        columns = [*self.values.values(), *([] if self.log_weights is None else [self.log_weights])]
+        shapes = {np.shape(column) for column in columns}
+        if not self.values or len(shapes) != 1 or np.ndim(columns[0]) != 1 or len(columns[0]) == 0:
+            raise InputError(f"a series needs columns of one length above zero, got shapes {sorted(shapes)}")
+        if self.chains is not None:
+            require_count("chains", self.chains)
+
+    def __len__(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    @property
+    def weights(self) -> Array:
+        """Weights that average to 1."""
+        if self.log_weights is None:
+            return np.ones(len(self))
+        logs = np.asarray(self.log_weights, dtype=np.float64)
+        weights = np.exp(logs - logs.max())
+        return weights / weights.mean()
+
+    @property
+    def effective_size(self) -> float:
+        """(sum w)^2 / sum w^2."""
+        return len(self) / float(np.mean(self.weights**2))
+
+    @property
+    def trusted(self) -> bool:
+        """False if too few samples carry the weight. Fewer will do if the weights are nearly equal."""
+        needed = np.clip(len(self) * 2 / 3, TRUSTED_SAMPLES / 4, TRUSTED_SAMPLES)
+        return self.log_weights is None or bool(self.effective_size >= needed)
+
+    def mean(self, values: Array) -> float:
+        return float(np.mean(self.weights * values))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`spread` is the standard deviation over configurations. What cannot be estimated is NaN.
+
+    `tau_int` is in rows of one chain and is 1/2 without autocorrelation. `caveat` is empty if all is well.
+    """
+
+    mean: float
+    error: float = math.nan
+    spread: float = math.nan
+    tau_int: float = math.nan
+    tau_int_error: float = math.nan
+    caveat: str = ""
+
+
+def estimate(series: Series, name: str) -> Estimate:
+    """The (reweighted) mean of an observable."""
+    return estimate_values(series, series.values[name])
+
+
+def estimate_values(series: Series, values: Array) -> Estimate:
+    """The mean of `values`, one for each row, under the weights and chains of `series`."""
+    values = np.asarray(values, dtype=np.float64)
+    size = len(series)
+    if not (np.isfinite(values).all() and np.isfinite(series.weights).all()):
+        return Estimate(math.nan, caveat="not finite")
+    mean = series.mean(values)
+    if size == 1:
+        return Estimate(mean)
+    if np.ptp(values) == 0:
+        return Estimate(mean, spread=0.0, caveat="frozen")
+    spread = math.sqrt(series.mean((values - mean) ** 2) * size / (size - 1))
+    # To first order, a ratio of weighted sums fluctuates as the plain mean of these.
+    deviations = series.weights * (values - mean)
+    result = Estimate(mean, float(deviations.std(ddof=1)) / math.sqrt(size), spread)
+    if series.chains is not None and series.chains < size:
+        result = _with_autocorrelation(result, deviations, series.chains)
+    return result if series.trusted else replace(result, caveat="too few samples carry the weight")
+
+
+def estimate_spread(series: Series, name: str) -> Estimate:
+    """The standard deviation over configurations, with its own error."""
+    values = np.asarray(series.values[name], dtype=np.float64)
+    correction = len(series) / max(len(series) - 1, 1)
+    with np.errstate(invalid="ignore"):
+        variance = estimate_values(series, correction * (values - series.mean(values)) ** 2)
+    spread = math.sqrt(variance.mean) if len(series) > 1 else math.nan
+    return Estimate(spread, variance.error / (2 * spread) if spread > 0 else math.nan, caveat=variance.caveat)
+
+
+def estimate_function(series: Series, function: Callable[..., float], *columns: Array) -> Estimate:
+    """A smooth function of the means of `columns`, with the error from its linearisation."""
+    means = np.array([series.mean(column) for column in columns])
+    value = function(*means)
+    linearised = np.full(len(series), value)
+    for column, mean, direction in zip(columns, means, np.eye(len(columns)), strict=True):
+        step = 1e-6 * abs(mean) or 1e-12
+        slope = (function(*(means + step * direction)) - function(*(means - step * direction))) / (2 * step)
+        linearised += slope * (column - mean)
+    return replace(estimate_values(series, linearised), spread=math.nan)
+
+
+def _with_autocorrelation(naive: Estimate, deviations: Array, chains: int) -> Estimate:
+    """The Gamma method (Wolff, hep-lat/0306017), on the chains joined end to end.
+
+    As replicas, each would be centred on its own mean, which hides the slow modes of short chains.
+    """
+    if len(deviations) < _SHORTEST_CHAIN:
+        return replace(naive, caveat="too short to measure autocorrelation")
+    import pyerrors  # takes seconds
+
+    joined = np.concatenate([deviations[chain::chains] for chain in range(chains)])
+    observable = pyerrors.Obs([joined], ["chain"])
+    observable.gamma_method(S=2.0, tau_exp=0.0, N_sigma=1.0)
+    tau = float(observable.e_tauint["chain"])
+    short = max(len(joined) / (2 * tau), chains) < _RELIABLE_LENGTH
+    return replace(
+        naive,
+        error=float(observable.dvalue),
+        tau_int=tau,
+        tau_int_error=float(observable.e_dtauint["chain"]),
+        caveat="short chain: the error may be too small" if short else "",
+    )

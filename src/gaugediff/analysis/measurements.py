@@ -1,0 +1,181 @@
+"""The standard measurements on an ensemble, streamed a batch at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from gaugediff.analysis.errors import Array, Estimate, Series, estimate, estimate_function, estimate_values
+from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Field
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
+from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
+from gaugediff.problems import require_count
+from gaugediff.storage.source import Source
+
+_FLOW_SPACING = 0.1  # between measurements of the energy, which cost as much as a step or two
+_T0_LEVEL = 0.3
+
+
+@dataclass(frozen=True)
+class FlowCurve:
+    """t^2 <E(t)> against flow time."""
+
+    times: Array
+    t2e: Array
+    errors: Array
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """`series` has the value on each configuration, and `estimates` the means and what follows from them."""
+
+    group: SU
+    lattice: Lattice
+    series: Series
+    estimates: dict[str, Estimate]
+    flow: FlowCurve | None
+
+    def heading(self) -> str:
+        count = len(self.series)
+        text = f"{self.group} on {self.lattice}, {count} configuration{'s' * (count > 1)}"
+        if self.series.log_weights is not None:
+            text += f", weighted (effective sample size {number(self.series.effective_size)})"
+        if self.lattice.dimension == 4:
+            text += f"; energy and charge at flow time {self.flow.times[-1] if self.flow else 0:g}"
+        if not self.series.trusted:
+            text += ". Too few samples carry the weight: the estimates cannot be trusted"
+        return text
+
+    def table(self) -> str:
+        rows = [["observable", "mean", "spread", "tau_int", "note"]] + [
+            [
+                name,
+                with_error(e.mean, e.error),
+                number(e.spread),
+                with_error(e.tau_int, e.tau_int_error),
+                e.caveat,
+            ]
+            for name, e in self.estimates.items()
+        ]
+        filled = [column for column in zip(*rows, strict=True) if set(column[1:]) - {"", MISSING}]
+        return f"{self.heading()}\n{text_table(list(zip(*filled, strict=True)))}"
+
+    def to_dict(self, per_configuration: bool = True) -> dict[str, Any]:
+        result = {
+            "group": self.group.name,
+            "lattice": self.lattice.extents,
+            "configurations": len(self.series),
+            "weighted": self.series.log_weights is not None,
+            "effective_samples": self.series.effective_size,
+            "trusted": self.series.trusted,
+            "observables": {name: asdict(value) for name, value in self.estimates.items()},
+            "flow": self.flow and asdict(self.flow),
+        }
+        if per_configuration:
+            result |= {"values": self.series.values, "log_weights": self.series.log_weights}
+        return plain(result)
+
+
+def measure_source(
+    source: Source,
+    backend: Backend,
+    flow: float = 0.0,
+    flow_step: float = DEFAULT_STEP,
+    loops: int = 3,
+    progress: Callable[[int], object] | None = None,
+) -> Measurements:
+    """Plaquettes, loops with sides up to `loops`, Creutz ratios and Polyakov loops.
+
+    In four dimensions also the clover energy and charge at flow time `flow`, and t0 if the flow passes it.
+    `progress` is given the number of configurations just done.
+    """
+    lattice = source.lattice
+    check_flow(flow, flow_step)
+    if flow > 0:
+        require_four_dimensions(lattice)
+    longest = min(require_count("loops", loops), min(lattice.extents) - 1)
+    names = _names(lattice, longest)
+    times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
+    batches = []
+    for links in source.batches():
+        field = backend.pack(links)
+        batches.append(measure(field, names))
+        if lattice.dimension == 4:
+            batches[-1] |= _along_flow(field, times, flow_step)
+        if progress is not None:
+            progress(len(links))
+    values = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    t2e = values.pop("t2e", None)
+    series = Series(values, source.log_weights, source.chains)
+    estimates = {name: estimate(series, name) for name in values}
+    for m in range(2, longest + 1):
+        estimates |= {f"creutz_{m}x{n}": creutz_ratio(series, m, n) for n in range(2, m + 1)}
+    if t2e is None or flow == 0:
+        return Measurements(source.group, lattice, series, estimates, None)
+    estimates["t0"] = reference_scale(series, times, t2e)
+    sectors = np.rint(values["topological_charge"])
+    if source.chains is not None and source.chains < len(series) and _never_moves(sectors, source.chains):
+        for name in ("topological_charge", "charge_squared"):
+            estimates[name] = replace(estimates[name], caveat="frozen: no chain changes its sector")
+    points = [estimate_values(series, column) for column in t2e.T]
+    curve = FlowCurve(times, np.array([p.mean for p in points]), np.array([p.error for p in points]))
+    return Measurements(source.group, lattice, series, estimates, curve)
+
+
+def creutz_ratio(series: Series, m: int, n: int) -> Estimate:
+    """-log [W(m, n) W(m-1, n-1) / (W(m-1, n) W(m, n-1))], for m >= n >= 2."""
+    names = [f"{max(sides)}x{min(sides)}" for sides in ((m, n), (m - 1, n - 1), (m - 1, n), (m, n - 1))]
+    for name in names:
+        loop = estimate(series, name)
+        if not loop.mean > 3 * np.nan_to_num(loop.error):
+            return Estimate(math.nan, caveat=f"the {name} loop is lost in noise")
+    columns = [series.values[name] for name in names]
+    return estimate_function(series, lambda a, b, c, d: -math.log(a * b / (c * d)), *columns)
+
+
+def reference_scale(series: Series, times: Array, t2e: Array) -> Estimate:
+    """t0, where t^2 <E> first reaches 0.3, from `t2e` (configurations, times)."""
+    means = [series.mean(column) for column in t2e.T]
+    if math.isnan(_crossing(times, *means)):
+        return Estimate(math.nan, caveat=f"t^2 E ends at {means[-1]:.3f}, below {_T0_LEVEL}: flow longer")
+    return estimate_function(series, partial(_crossing, times), *t2e.T)
+
+
+def _crossing(times: Array, *curve: float) -> float:
+    return float(min(CubicSpline(times, curve).solve(_T0_LEVEL, extrapolate=False), default=math.nan))
+
+
+def _names(lattice: Lattice, longest: int) -> list[str]:
+    if lattice == MATRIX:
+        return standard_observables(lattice)
+    planes = ["plaquette_spatial", "plaquette_temporal"] if lattice.dimension > 2 else []
+    larger = [f"{m}x{n}" for m in range(2, longest + 1) for n in range(1, m + 1)]
+    return ["1x1", *planes, *larger, "polyakov_real", "polyakov_abs"]
+
+
+def _along_flow(field: Field, times: Array, step: float) -> dict[str, Array]:
+    history = [energy_and_charge(field)]
+    for interval in np.diff(times):
+        field = wilson_flow(field, float(interval), step)
+        history.append(energy_and_charge(field))
+    energies = np.stack([energy.cpu().numpy() for energy, _ in history], axis=1)
+    charge = history[-1][1].cpu().numpy()
+    return {
+        "clover_energy": energies[:, -1],
+        "topological_charge": charge,
+        "charge_squared": charge**2,
+        "t2e": times**2 * energies,
+    }
+
+
+def _never_moves(values: Array, chains: int) -> bool:
+    return bool((values[chains:] == values[:-chains]).all())

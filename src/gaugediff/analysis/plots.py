@@ -1,0 +1,166 @@
+"""Figures. They are plain `Figure` objects: pyplot, and with it a screen, is never involved."""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gaugediff.analysis.errors import Array, Series
+from gaugediff.analysis.measurements import FlowCurve
+from gaugediff.analysis.run import Trace
+from gaugediff.analysis.verdict import Target, Verdict
+from gaugediff.montecarlo.relaxation import Relaxation
+from gaugediff.physics.characters import NoExactValue
+from gaugediff.physics.exact import eigenangle_density
+from gaugediff.physics.theory import Theory
+
+BLUE, RED, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#a0509a"
+_MOST_POINTS = 25
+
+
+def panels(titles: Sequence[str], label: str, width: float = 3.0) -> tuple[Figure, list[Axes]]:
+    """A figure with one titled panel each, in rows of up to five, with `label` on the horizontal axes."""
+    rows = math.ceil(len(titles) / 5)
+    columns = math.ceil(len(titles) / rows)
+    figure = Figure((max(width * columns, 6.5), 2.8 * rows + 0.5), layout="constrained")
+    axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(title, fontsize=11, parse_math=False)
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def add_legend(figure: Figure) -> Figure:
+    """One legend above all panels, without repeats."""
+    entries = {}
+    for panel in figure.axes:
+        handles, labels = panel.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if entries:
+        columns = min(len(entries), int(figure.get_figwidth() / 2.5))
+        legend = figure.legend(
+            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)
+    return figure
+
+
+def loops_figure(
+    names: Sequence[str],
+    forward: Trace | None = None,
+    reverse: Trace | None = None,
+    relaxation: Relaxation | None = None,
+    forward_ode: Trace | None = None,
+    targets: Mapping[str, Target] | None = None,
+) -> Figure:
+    """Observables against diffusion time. Bands and bars are one standard deviation over configurations.
+
+    HMC has no diffusion time: it runs from t = 1 to t = 0 in proportion to its cost.
+    """
+    figure, axes = panels(names, "diffusion time t")
+    points = [(reverse, "reverse process", RED, "o"), (forward_ode, "forward ODE", PURPLE, "^")]
+    if relaxation is not None:
+        total = relaxation.staples[-1]
+        label = f"HMC, hot start to {total:.0f} staple sums"
+        points.insert(0, (Trace(1 - relaxation.staples / total, relaxation.values), label, GREEN, "s"))
+    for panel, name in zip(axes, names, strict=True):
+        if forward is not None and name in forward.values:
+            mean, spread = np.mean(forward.values[name], 1), np.std(forward.values[name], 1)
+            band = (forward.times, mean - spread, mean + spread)
+            panel.fill_between(*band, color=BLUE, alpha=0.35, lw=0.5, label="forward process")
+        for trace, label, colour, marker in points:
+            if trace is not None and name in trace.values:
+                shown = np.unique(np.linspace(0, len(trace.times) - 1, _MOST_POINTS).round().astype(int))
+                values = np.asarray(trace.values[name])[shown]
+                bars = (np.asarray(trace.times)[shown], values.mean(1), values.std(1))
+                panel.errorbar(*bars, fmt=marker, color=colour, ms=3, lw=0.9, label=label)
+        if targets and targets[name].source:
+            panel.axhline(targets[name].mean, color="0.3", lw=0.8, ls=":", label="true value at t = 0")
+    return add_legend(figure)
+
+
+def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Target]) -> Figure:
+    """The (reweighted) distribution of each observable in each ensemble. The first ensemble is filled."""
+    figure, axes = panels(list(targets), "")
+    for panel, (name, goal) in zip(axes, targets.items(), strict=True):
+        usable = {
+            label: series
+            for label, series in ensembles.items()
+            if name in series.values and np.isfinite(series.values[name] * series.weights).all()
+        }
+        if usable:
+            count = int(np.clip(math.sqrt(min(map(len, usable.values()))), 8, 40))
+            edges = np.histogram_bin_edges(np.concatenate([s.values[name] for s in usable.values()]), count)
+            for label, series in usable.items():
+                _histogram(panel, series.values[name], edges, label, list(ensembles), series.weights)
+        if goal.source == "exact":
+            panel.axvline(goal.mean, color="k", lw=1, ls="--", label="exact mean")
+        panel.locator_params(axis="x", nbins=4)
+        panel.set_yticks([])
+    return add_legend(figure)
+
+
+def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
+    """Bias and ratio of spreads, with standard errors."""
+    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", width=4.5)
+    for i, (label, verdict) in enumerate(verdicts.items()):
+        rows = list(verdict.observables.values())
+        places = np.arange(len(rows)) + 0.2 * (i - (len(verdicts) - 1) / 2)
+        biases = np.array([(row.bias, row.bias_error) for row in rows]).T
+        ratios = np.array([(row.spread_ratio, row.spread_ratio_error) for row in rows]).T
+        for panel, (values, errors) in ((left, biases), (right, ratios)):
+            panel.errorbar(
+                values, places, xerr=errors, fmt="os"[i % 2], color=(RED, GREEN)[i % 2], label=label
+            )
+            panel.set_yticks(range(len(rows)), list(verdict.observables))
+            panel.set_ylim(len(rows) - 0.5, -0.5)
+    left.axvline(0, color="k", lw=0.8)
+    right.axvline(1, color="k", lw=0.8)
+    return add_legend(figure)
+
+
+def eigenangle_figure(theory: Theory, angles: Mapping[str, Array], variance: float = 0.0) -> Figure:
+    """Histograms of the matrix model's eigenangles, and the exact density after diffusing for `variance`."""
+    figure, (panel,) = panels([f"{theory.group} matrix model, beta = {theory.beta:g}"], "eigenangle")
+    for label, values in angles.items():
+        _histogram(panel, np.ravel(values), np.linspace(-math.pi, math.pi, 61), label, list(angles), None)
+    grid = np.linspace(-math.pi, math.pi, 401)
+    with suppress(NoExactValue):
+        panel.plot(grid, eigenangle_density(theory, grid, variance), color="k", lw=1.2, label="exact")
+    panel.set_xticks(np.linspace(-math.pi, math.pi, 5), ["−π", "−π/2", "0", "π/2", "π"])
+    panel.set_ylabel("density")
+    return add_legend(figure)
+
+
+def loss_figure(history: Mapping[str, tuple[Array, Array]], by_time: tuple[Array, Array] | None) -> Figure:
+    """The loss against training step, and against diffusion time."""
+    titles = ["loss during training"] * bool(history) + ["loss by diffusion time"] * (by_time is not None)
+    figure, axes = panels(titles, "step", width=4.5)
+    for (label, curve), colour in zip(history.items(), cycle((BLUE, RED, GREEN)), strict=False):
+        axes[0].plot(*curve, ".-" if len(curve[0]) < 50 else "-", color=colour, lw=1, label=label)
+    if by_time is not None:
+        axes[-1].plot(*by_time, "o-", color=BLUE, ms=3, lw=1)
+        axes[-1].set_xlabel("diffusion time t")
+    return add_legend(figure)
+
+
+def flow_figure(curves: Mapping[str, FlowCurve]) -> Figure:
+    """t^2 <E> against flow time, with standard errors."""
+    figure, (panel,) = panels(["t² ⟨E⟩ under the Wilson flow"], "flow time t")
+    for (label, curve), colour in zip(curves.items(), cycle((BLUE, RED, GREEN)), strict=False):
+        panel.errorbar(curve.times, curve.t2e, curve.errors, color=colour, lw=1, label=label)
+    return add_legend(figure)
+
+
+def _histogram(
+    panel: Axes, values: Array, edges: Array, label: str, labels: list[str], weights: Array | None
+) -> None:
+    place = labels.index(label)
+    density, _ = np.histogram(values, edges, weights=weights, density=True)
+    colour, filled = (BLUE, RED, GREEN, PURPLE)[place % 4], place == 0
+    panel.stairs(density, edges, fill=filled, color=colour, alpha=0.35 if filled else 1, lw=1.3, label=label)

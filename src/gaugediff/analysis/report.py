@@ -1,0 +1,111 @@
+"""A run's report.html, and summary.json with the same numbers."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from gaugediff.analysis import plots
+from gaugediff.analysis.costs import TRAJECTORY, cost_sentence, costs
+from gaugediff.analysis.pages import render, write_text
+from gaugediff.analysis.run import Run
+from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
+from gaugediff.analysis.verdict import Verdict
+
+SUMMARY_VERSION = 1
+
+
+def write_report(run: Run, directory: Path | str) -> dict[str, Any]:
+    """Write both files and return the summary."""
+    summary, spent = summarise(run), costs(run)
+    write_text(Path(directory, "summary.json"), json.dumps(summary, indent=2, allow_nan=False) + "\n")
+    page = render(
+        "report.html",
+        run=run,
+        figures=figures(run),
+        costs=[["", "staple sums", f"HMC trajectories of {TRAJECTORY} steps", "seconds"]]
+        + [[row.label, *map(number, (row.staples, row.trajectories, row.seconds))] for row in spent.values()],
+        cost_sentence=cost_sentence(spent),
+        measurements=_measurement_rows(run),
+        details={
+            title: [
+                [key, number(value, ".6g") if isinstance(value, float) else value] for key, value in pairs
+            ]
+            for title, part in (
+                ("Run", "facts"),
+                ("Monte Carlo reference", "monte_carlo"),
+                ("Config", "config"),
+            )
+            if (pairs := flatten(summary[part] or {}).items())
+        },
+    )
+    write_text(Path(directory, "report.html"), page)
+    return summary
+
+
+def summarise(run: Run) -> dict[str, Any]:
+    """The contents of summary.json."""
+    finished = None
+    if run.finished and run.finished_verdict:
+        finished = {"trajectories": run.finished.trajectories, "acceptance": run.finished.acceptance}
+        finished |= run.finished_verdict.to_dict()
+    return plain(
+        {
+            "summary_version": SUMMARY_VERSION,
+            "theory": run.theory.to_dict(),
+            "raw": run.verdict.to_dict(),
+            "finished": finished,
+            "cost": {
+                key: asdict(row) | {"trajectories": row.trajectories} for key, row in costs(run).items()
+            },
+            "monte_carlo": run.monte_carlo,
+            "measurements": {key: m.to_dict(per_configuration=False) for key, m in run.measurements.items()},
+            "final_loss": {label: losses[-1] for label, (_, losses) in run.loss.items() if len(losses)},
+            "facts": run.facts,
+            "config": run.config,
+        }
+    )
+
+
+def figures(run: Run) -> dict[str, Figure]:
+    """The report's figures by name."""
+    targets = {name: row.target for name, row in run.verdict.observables.items()}
+    raw = "raw samples" if run.samples.log_weights is None else "reweighted samples"
+    verdicts: dict[str, Verdict] = {raw: run.verdict}
+    ensembles = ({"Monte Carlo": run.reference} if run.reference else {}) | {raw: run.samples}
+    if run.finished and run.finished_verdict:
+        verdicts["after HMC finish"], ensembles["after HMC finish"] = (
+            run.finished_verdict,
+            run.finished.samples,
+        )
+    made = {"histograms": plots.histograms_figure(ensembles, targets)}
+    if math.isfinite(run.verdict.worst_bias):
+        made["bias"] = plots.bias_figure(verdicts)
+    if traces := [trace for trace in (run.forward, run.reverse, run.relaxation) if trace]:
+        names = [name for name in targets if any(name in trace.values for trace in traces)]
+        made["diffusion"] = plots.loops_figure(
+            names, run.forward, run.reverse, run.relaxation, targets=targets
+        )
+    if run.eigenangles:
+        made["eigenangles"] = plots.eigenangle_figure(run.theory, run.eigenangles)
+    if curves := {label: result.flow for label, result in run.measurements.items() if result.flow}:
+        made["flow"] = plots.flow_figure(curves)
+    if run.loss or run.loss_by_time:
+        made["loss"] = plots.loss_figure(run.loss, run.loss_by_time)
+    return made
+
+
+def _measurement_rows(run: Run) -> list[list[str]]:
+    results = run.measurements.values()
+    rows = [["observable", *run.measurements]]
+    for name in dict.fromkeys(name for result in results for name in result.estimates):
+        found = [result.estimates.get(name) for result in results]
+        cells = [
+            MISSING if e is None else with_error(e.mean, e.error) + (f" [{e.caveat}]" if e.caveat else "")
+            for e in found
+        ]
+        rows.append([name, *cells])
+    return rows

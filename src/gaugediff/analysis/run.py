@@ -1,0 +1,75 @@
+"""Everything that a report is made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from gaugediff.analysis.errors import Array, Series
+from gaugediff.analysis.measurements import Measurements
+from gaugediff.analysis.verdict import Verdict, judge
+from gaugediff.montecarlo.relaxation import Relaxation
+from gaugediff.physics.theory import Theory
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The cost of one sample, in whole-lattice staple sums and in seconds."""
+
+    staples: float
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Trace:
+    """Observables along diffusion time: `times` (T,), and `values[name]` (T, configurations)."""
+
+    times: Array
+    values: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Finish:
+    """The samples after Metropolis-corrected HMC. `cost` is that of the HMC alone."""
+
+    samples: Series
+    trajectories: int
+    acceptance: float
+    cost: Cost
+
+
+@dataclass(frozen=True)
+class Run:
+    """Raw samples, and whatever else is known. A report leaves out the parts that are missing."""
+
+    theory: Theory
+    samples: Series
+    cost: Cost
+    config: Mapping[str, Any] = field(default_factory=dict)
+    finished: Finish | None = None
+    reference: Series | None = None
+    """Held-out Monte Carlo."""
+    monte_carlo: Mapping[str, Any] | None = None
+    """`Chains.summary()` of the reference."""
+    forward: Trace | None = None
+    reverse: Trace | None = None
+    relaxation: Relaxation | None = None
+    """HMC from a hot start."""
+    loss: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    """Label -> (training steps, losses)."""
+    loss_by_time: tuple[Array, Array] | None = None
+    """(diffusion times, losses) at the end of training."""
+    eigenangles: Mapping[str, Array] = field(default_factory=dict)
+    """Label -> eigenangles of a matrix model, in any shape."""
+    measurements: Mapping[str, Measurements] = field(default_factory=dict)
+    """Label -> `measure_source(...)`, shown side by side."""
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    """Further plain values for the report, such as the number of parameters or the training time."""
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return judge(self.theory, self.samples, self.reference)
+
+    @cached_property
+    def finished_verdict(self) -> Verdict | None:
+        return self.finished and judge(self.theory, self.finished.samples, self.reference)

@@ -1,0 +1,55 @@
+"""Numbers and tables as text, and plain data for JSON."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+MISSING = "-"
+
+
+def number(value: float | None, form: str = ".3g") -> str:
+    """`value` in a format, or a dash if it is unknown."""
+    if value is None or math.isnan(value):
+        return MISSING
+    return f"{value:.0f}" if form == ".3g" and 999.5 <= abs(value) < 1e9 else format(value, form)
+
+
+def with_error(value: float, error: float) -> str:
+    """0.42253(17): two digits of the error, in units of the last digit."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return number(value, ".8g")
+    decimals = 1 - int(f"{error:.1e}".split("e")[1])
+    if decimals > 12:
+        return f"{value:.8g} ± {error:.1e}"
+    if decimals <= 1:
+        return f"{value:.{max(decimals, 0)}f}({error:.{max(decimals, 0)}f})"
+    return f"{value:.{decimals}f}({error * 10**decimals:.0f})"
+
+
+def text_table(rows: Sequence[Sequence[str]]) -> str:
+    """Rows in aligned columns."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, which has no NaN or infinity: those become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested settings under dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat

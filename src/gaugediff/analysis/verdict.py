@@ -1,0 +1,201 @@
+"""How far samples are from the truth, in numbers and in words."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimate_spread
+from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
+from gaugediff.diffusion.weights import effective_fraction, log_partition
+from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
+from gaugediff.physics.theory import Theory
+
+FALSE_ALARMS = 0.01
+"""How often, at most, a perfect sampler is meant to be called biased."""
+
+FEWEST_SAMPLES = 16
+
+Status = Literal["consistent", "biased", "untrusted", "unjudged"]
+
+
+@dataclass(frozen=True)
+class Target:
+    """What an observable should be. Exact numbers have no error, and unknown ones are NaN."""
+
+    mean: float = math.nan
+    error: float = math.nan
+    spread: float = math.nan
+    spread_error: float = math.nan
+    source: str | None = None
+
+
+def target(theory: Theory, name: str, reference: Series | None) -> Target:
+    """Exact values where they exist, and those of the reference ensemble elsewhere."""
+    found: dict[str, Any] = {}
+    if reference is not None and name in reference.values and reference.trusted:
+        mean, spread = estimate(reference, name), estimate_spread(reference, name)
+        found = {"mean": mean.mean, "error": mean.error, "source": "Monte Carlo"}
+        found |= {"spread": spread.mean, "spread_error": spread.error}
+    if (exact := exact_mean(theory, name)) is not None:
+        found |= {"mean": exact, "error": 0.0, "source": "exact"}
+    if (exact := exact_spread(theory, name)) is not None:
+        found |= {"spread": exact, "spread_error": 0.0}
+    return Target(**found)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One observable: `bias` is in units of the target's spread (sigma), `z` in standard errors."""
+
+    mean: float
+    error: float
+    spread: float
+    target: Target
+    bias: float
+    bias_error: float
+    z: float
+    spread_ratio: float
+    spread_ratio_error: float
+    spread_z: float
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What the importance weights say."""
+
+    effective_samples: float
+    effective_fraction: float
+    effective_fraction_error: float
+    log_z: float
+    log_z_error: float
+    log_z_exact: float
+
+    def __str__(self) -> str:
+        share = with_error(100 * self.effective_fraction, 100 * self.effective_fraction_error)
+        exact = "" if math.isnan(self.log_z_exact) else f", exactly {self.log_z_exact:.4f}"
+        log_z = with_error(self.log_z, self.log_z_error)
+        return f"Effective sample size {number(self.effective_samples)}, or {share}%. log Z = {log_z}{exact}."
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`worst_bias` is the largest |bias|: infinite for samples that are not finite, NaN without a target."""
+
+    status: Status
+    sentence: str
+    worst_bias: float
+    samples: int
+    observables: dict[str, Comparison]
+    weights: Weights | None
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(asdict(self))
+
+    def rows(self) -> list[list[str]]:
+        """The table as text cells, headings first."""
+        return [["observable", "samples", "reference", "from", "bias / sigma", "z", "spread ratio"]] + [
+            [
+                name,
+                with_error(row.mean, row.error),
+                with_error(row.target.mean, row.target.error),
+                row.target.source or MISSING,
+                with_error(row.bias, row.bias_error),
+                number(row.z, "+.1f"),
+                with_error(row.spread_ratio, row.spread_ratio_error),
+            ]
+            for name, row in self.observables.items()
+        ]
+
+    def table(self) -> str:
+        """The table and the weights' figures, without the sentence."""
+        return text_table(self.rows()) + (f"\n{self.weights}" if self.weights else "")
+
+
+def judge(theory: Theory, samples: Series, reference: Series | None = None) -> Verdict:
+    """Compare every observable of `samples` with its exact value, or else with `reference`."""
+    rows = {name: _compare(samples, name, target(theory, name, reference)) for name in samples.values}
+    if any(math.isnan(row.mean) for row in rows.values()):
+        sentence = "The estimates cannot be trusted: some samples or weights are not finite."
+        return Verdict("untrusted", sentence, math.inf, len(samples), rows, None)
+    weights = _weigh(theory, samples)
+    worst = max((abs(row.bias) for row in rows.values() if not math.isnan(row.bias)), default=math.nan)
+    sizes = [samples.effective_size]
+    if reference is not None and any(row.target.spread_error > 0 for row in rows.values()):
+        sizes.append(reference.effective_size)
+    status, sentence = _conclude(samples, rows, weights, min(sizes))
+    return Verdict(status, sentence, worst, len(samples), rows, weights)
+
+
+def _ratio(numerator: float, denominator: float) -> float:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.float64(numerator) / denominator)
+
+
+def _compare(samples: Series, name: str, goal: Target) -> Comparison:
+    mean, spread = estimate(samples, name), estimate_spread(samples, name)
+    frozen = mean.caveat == "frozen"
+    sigma = goal.spread if goal.spread > 0 else math.nan
+    error = math.hypot(0.0 if frozen else mean.error, goal.error)
+    ratio = 0.0 * sigma if frozen else spread.mean / sigma
+    # The logarithm of a spread is much closer to Gaussian than the spread is.
+    log_error = math.hypot(_ratio(spread.error, spread.mean), goal.spread_error / sigma)
+    return Comparison(
+        mean.mean,
+        mean.error,
+        mean.spread,
+        goal,
+        bias=(mean.mean - goal.mean) / sigma,
+        bias_error=error / sigma,
+        z=_ratio(mean.mean - goal.mean, error),
+        spread_ratio=ratio,
+        spread_ratio_error=ratio * log_error,
+        spread_z=-math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
+    )
+
+
+def _weigh(theory: Theory, samples: Series) -> Weights | None:
+    if samples.log_weights is None:
+        return None
+    exact = exact_log_partition(theory)
+    return Weights(
+        samples.effective_size,
+        *effective_fraction(samples.log_weights),
+        *log_partition(samples.log_weights),
+        math.nan if exact is None else exact,
+    )
+
+
+def _conclude(
+    samples: Series, rows: dict[str, Comparison], weights: Weights | None, size: float
+) -> tuple[Status, str]:
+    if not samples.trusted:
+        return "untrusted", (
+            f"The estimates cannot be trusted: only an effective {samples.effective_size:.1f} of {len(samples)} "
+            f"samples carry the weight. Take more steps or more samples to reach {TRUSTED_SAMPLES}."
+        )
+    if all(row.target.source is None for row in rows.values()):
+        return "unjudged", "Not judged: there is no exact value and no reference ensemble to compare with."
+    means, spreads = [], []
+    for name, row in rows.items():
+        side = "high" if row.z > 0 else "low"
+        amount = "" if math.isnan(row.bias) else f"{abs(row.bias):.2f} sigma "
+        means.append((abs(row.z), f"{name} is {amount}too {side}"))
+        spreads.append((abs(row.spread_z), f"the spread of {name} is {row.spread_ratio:.2f} of the true one"))
+    if weights is not None:
+        spreads = []  # they hang on the rarest weights, and their errors come out too small
+        miss = weights.log_z - weights.log_z_exact
+        means.append((abs(_ratio(miss, weights.log_z_error)), f"log Z is off by {miss:+.3g}"))
+    tests = [test for test in means + spreads if not math.isnan(test[0])]
+    if size < FEWEST_SAMPLES or not tests:
+        return "unjudged", f"Not judged: that takes {FEWEST_SAMPLES} varying samples and references or more."
+    z, finding = max(tests)
+    # Student's t, with the false alarms shared among the tests.
+    if z > stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests))):
+        significance = f" ({z:.1f} standard errors)" if math.isfinite(z) else ""
+        return "biased", f"The samples are biased: {finding}{significance}."
+    errors = [row.bias_error for row in rows.values() if not math.isnan(row.bias_error)]
+    resolution = f" A bias below about {3 * max(errors):.2f} sigma could go unseen." if errors else ""
+    return "consistent", f"No bias found: all agrees within {z:.1f} standard errors.{resolution}"

@@ -1,0 +1,139 @@
+import csv
+import json
+import re
+from dataclasses import replace
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+from gaugediff.montecarlo.relaxation import Relaxation
+
+from gaugediff.analysis.compare import write_comparison
+from gaugediff.analysis.costs import cost_sentence, costs
+from gaugediff.analysis.errors import Series
+from gaugediff.analysis.report import figures, summarise, write_report
+from gaugediff.analysis.run import Cost, Finish, Run, Trace
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.physics.exact import exact_mean, exact_spread
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError
+
+THEORY = Theory(SU(3), Lattice((16, 16)), 6.0)
+MEAN, SIGMA = exact_mean(THEORY, "1x1"), exact_spread(THEORY, "1x1")
+MARKUP = '<img src=x onerror=alert(1)> é & "q"'
+
+
+def plaquettes(bias, size=256):
+    return MEAN + SIGMA * (bias + np.random.default_rng(0).normal(size=size))
+
+
+@pytest.fixture
+def run():
+    times = np.linspace(0, 1, 5)
+    trace = Trace(times, {"1x1": (1 - times[:, None]) * plaquettes(0)})
+    approach = np.stack([plaquettes(bias, 100) for bias in (-20, -5, -0.3, 0)])
+    return Run(
+        THEORY,
+        Series({"1x1": plaquettes(1.0)}),
+        Cost(45, 0.002),
+        config={"model": {"name": MARKUP}, "seed": 0},
+        finished=Finish(Series({"1x1": plaquettes(0)}), 5, 0.8, Cost(75, 0.001)),
+        reference=Series({"1x1": plaquettes(0)}),
+        monte_carlo={"algorithm": "hmc", "staples_per_sample": 90.0, "seconds_per_sample": 0.0005},
+        forward=trace,
+        reverse=trace,
+        relaxation=Relaxation(15.0 * np.arange(4), 1e-4 * np.arange(4), {"1x1": approach}),
+        loss={"training": (np.arange(3), np.array([3.0, 2.0, 1.5]))},
+    )
+
+
+def test_report_is_self_contained_and_agrees_with_the_summary(run, tmp_path):
+    summary = write_report(run, tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    assert json.loads((tmp_path / "summary.json").read_text()) == summary
+    assert (summary["raw"]["status"], summary["finished"]["status"]) == ("biased", "consistent")
+    assert summary["raw"]["sentence"] in page and summary["finished"]["sentence"] in page
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    assert "<img src=x" not in page and "&lt;img src=x" in page
+    assert summary["config"]["model"]["name"] == MARKUP
+
+
+def test_costs_stand_beside_monte_carlo(run):
+    rows = costs(run)
+    assert {key: row.trajectories for key, row in rows.items()} == {
+        "samples": 3,
+        "finished": 8,
+        "monte_carlo": 6,
+        "hot_start": 2,
+    }
+    assert "staple sums, the sampler is cheaper by a factor 2.0" in cost_sentence(rows)
+    assert "seconds, Monte Carlo is cheaper by a factor 4.0" in cost_sentence(rows)
+
+
+def test_weighted_samples_are_charged_for_those_that_do_not_count(run):
+    log_weights = np.where(np.arange(1024) % 4 == 0, 0.0, -100.0)
+    summary = summarise(replace(run, samples=Series({"1x1": plaquettes(0, 1024)}, log_weights)))
+    assert summary["raw"]["weights"]["effective_fraction"] == pytest.approx(0.25)
+    assert summary["cost"]["effective"]["staples"] == pytest.approx(180)
+
+
+def test_reverse_points_are_drawn_at_their_diffusion_times(run):
+    bars = figures(run)["diffusion"].axes[0].containers
+    (line,) = (bar.lines[0] for bar in bars if bar.get_label() == "reverse process")
+    np.testing.assert_allclose(line.get_ydata(), (1 - run.reverse.times) * plaquettes(0).mean())
+
+
+def test_matrix_model_shows_its_exact_density():
+    angles = np.random.default_rng(0).normal(size=(64, 2))
+    samples = Series({"trace": np.cos(angles).mean(1)})
+    run = Run(Theory(SU(2), MATRIX, 6.0), samples, Cost(0, 1e-5), eigenangles={"samples": angles})
+    (curve,) = figures(run)["eigenangles"].axes[0].lines
+    assert np.trapezoid(curve.get_ydata(), curve.get_xdata()) == pytest.approx(1)
+
+
+def test_a_diverged_run_still_gets_its_report(tmp_path):
+    write_report(Run(THEORY, Series({"1x1": np.full(32, np.nan)}), Cost(45, 0.1)), tmp_path)
+    assert "cannot be trusted" in (tmp_path / "report.html").read_text()
+
+
+def save(run, folder, bias, **config):
+    folder.mkdir()
+    summary = summarise(replace(run, samples=Series({"1x1": plaquettes(bias)}), config=config))
+    (folder / "summary.json").write_text(json.dumps(summary))
+    (folder / "report.html").touch()
+
+
+def test_comparison_ranks_runs_and_keeps_names_as_text(run, tmp_path):
+    names = ["=1+1,#?", MARKUP, "diverged"]
+    save(run, tmp_path / names[1], -2.0, seed=0, model={"name": "@SUM(A1)"})
+    save(run, tmp_path / names[0], 0.5, seed=0, model={"name": "conv"})
+    save(run, tmp_path / names[2], np.nan, seed=0)
+    page = write_comparison(tmp_path).read_text()
+    with (tmp_path / "comparison.csv").open(newline="") as stream:
+        rows = list(csv.DictReader(stream))
+    assert [row["run"] for row in rows] == ["'" + names[0], *names[1:]]
+    assert [row["config.model.name"] for row in rows] == ["conv", "'@SUM(A1)", ""]
+    assert "config.seed" not in rows[0]
+    assert float(rows[1]["bias_1x1"]) == pytest.approx(-2, abs=0.2)
+    assert "<img src=x" not in page
+    links = [tmp_path / unquote(link) for link in re.findall(r'href="(.*?)"', page)]
+    assert links == [tmp_path / name / "report.html" for name in names]
+
+
+@pytest.mark.parametrize(
+    "text", ['{"raw": ', "[]", '{"summary_version": 1}', '{"summary_version": 99}', None]
+)
+def test_comparison_names_the_runs_that_it_leaves_out(run, tmp_path, text):
+    save(run, tmp_path / "good", 0.0)
+    (tmp_path / "broken").mkdir()
+    (tmp_path / "broken" / ("summary.json" if text else "config.yaml")).write_text(text or "")
+    with pytest.warns(UserWarning, match="broken is left out"):
+        assert "<li>broken: " in write_comparison(tmp_path).read_text()
+
+
+def test_comparison_of_nothing_is_refused(tmp_path):
+    with pytest.raises(InputError, match="no finished run"):
+        write_comparison(tmp_path)
+    with pytest.raises(InputError, match="not a folder"):
+        write_comparison(tmp_path / "absent")

@@ -1,0 +1,97 @@
+import json
+import math
+
+import numpy as np
+import pytest
+
+from gaugediff.analysis.errors import Series
+from gaugediff.analysis.verdict import judge
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.fields.randomness import generator
+from gaugediff.physics.exact import exact_mean, exact_spread
+from gaugediff.physics.observables import measure
+from gaugediff.physics.theory import Theory
+
+PLANE = Theory(SU(3), Lattice((16, 16)), 6.0)
+HYPERCUBE = Theory(SU(3), Lattice((4, 4, 4, 4)), 6.0)
+
+
+def loops(rng, size=1024, bias=0.0, width=1.0):
+    draws = {name: bias + width * rng.normal(size=size) for name in ("1x1", "2x1", "2x2")}
+    return Series(
+        {name: exact_mean(PLANE, name) + exact_spread(PLANE, name) * x for name, x in draws.items()}
+    )
+
+
+def haar_samples(theory, size, offset=0.0):
+    links = Backend("torch").haar(theory.group, theory.lattice, size, generator(0))
+    return Series(measure(links, ["trace"]), offset - theory.action(links).numpy())
+
+
+@pytest.mark.parametrize(("theory", "size"), [(PLANE, 1024), (HYPERCUBE, 64)], ids=["exact", "reference"])
+def test_a_perfect_sampler_is_rarely_called_biased(theory, size):
+    rng = np.random.default_rng(0)
+    statuses = [judge(theory, loops(rng, size), loops(rng, size)).status for _ in range(500)]
+    print(statuses.count("biased"))
+    assert statuses.count("consistent") >= 488  # a rate of 1% fails this once in 500 seeds
+
+
+def test_a_bias_that_the_paper_accepts_is_named():
+    verdict = judge(PLANE, loops(np.random.default_rng(0), 4096, bias=-0.4))
+    row = verdict.observables["2x1"]
+    assert verdict.status == "biased"
+    assert "sigma too low" in verdict.sentence
+    assert (row.bias, row.z, row.spread_ratio) == pytest.approx((-0.4, -0.4 * 64, 1), rel=0.12)
+    assert verdict.worst_bias == max(abs(row.bias) for row in verdict.observables.values())
+
+
+@pytest.mark.parametrize("width", [0.0, 0.8])
+def test_right_means_with_a_wrong_spread_are_biased(width):
+    verdict = judge(PLANE, loops(np.random.default_rng(0), width=width))
+    assert verdict.status == "biased"
+    assert verdict.observables["1x1"].spread_ratio == pytest.approx(width, abs=0.06)
+
+
+def test_exact_values_come_before_the_reference_whose_error_counts():
+    rng = np.random.default_rng(0)
+    samples, reference = loops(rng, 1600), loops(rng, 400, bias=1.0, width=2.0)
+    assert judge(PLANE, samples, reference).status == "consistent"
+    row = judge(HYPERCUBE, samples, reference).observables["1x1"]
+    assert row.target.source == "Monte Carlo"
+    assert row.bias == pytest.approx(-0.5, abs=0.2)
+    assert row.bias_error == pytest.approx(math.hypot(1 / 80, 1 / 20), rel=0.05)
+
+
+def test_without_a_target_or_enough_samples_nothing_is_claimed():
+    rng = np.random.default_rng(0)
+    assert judge(HYPERCUBE, loops(rng)).status == "unjudged"
+    assert [judge(PLANE, loops(rng, size)).status for size in (1, 8)] == ["unjudged"] * 2
+
+
+def test_weights_turn_haar_samples_into_the_theory():
+    theory = Theory(SU(2), MATRIX, 2.0)
+    samples = haar_samples(theory, 4096)
+    verdict = judge(theory, samples)
+    assert verdict.status == "consistent"
+    assert verdict.weights.log_z == pytest.approx(verdict.weights.log_z_exact, abs=0.06)
+    assert "log Z" in verdict.table()
+    assert judge(theory, Series(samples.values)).status == "biased"
+    assert "log Z is off" in judge(theory, haar_samples(theory, 4096, offset=0.5)).sentence
+
+
+def test_few_heavy_weights_cannot_be_trusted():
+    theory = Theory(SU(3), MATRIX, 20.0)
+    verdict = judge(theory, haar_samples(theory, 1024))
+    assert verdict.status == "untrusted"
+    assert "cannot be trusted" in verdict.sentence
+
+
+@pytest.mark.parametrize("fault", [math.nan, math.inf])
+def test_diverged_samples_are_the_worst_and_still_valid_json(fault):
+    samples = loops(np.random.default_rng(0))
+    samples.values["2x2"][7] = fault
+    verdict = judge(PLANE, samples)
+    assert (verdict.status, verdict.worst_bias) == ("untrusted", math.inf)
+    assert json.loads(json.dumps(verdict.to_dict(), allow_nan=False))["worst_bias"] is None
