@@ -4,20 +4,20 @@ import math
 import numpy as np
 import pytest
 import torch
-from gaugediff.montecarlo.chains import Chains
 
+from gaugediff.analysis import measurements
 from gaugediff.analysis.errors import Series
 from gaugediff.analysis.measurements import creutz_ratio, measure_source, reference_scale
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.chains import Chains
 from gaugediff.physics.exact import exact_mean
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge
 from gaugediff.problems import InputError
-from gaugediff.storage import source
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
 
@@ -64,15 +64,23 @@ def test_t0_and_its_error_follow_from_the_curve():
 
 
 def test_flow_measurements_stream_in_order(stored, monkeypatch):
-    links, done = SU(3).haar((5, 3, 4, 3, 2, 4), generator(0)), []
-    monkeypatch.setattr(source, "BATCH_BYTES", 2 * links[0].nbytes)
+    links, done = SU(3).haar((19, 3, 4, 3, 2, 4), generator(0)), []
+    monkeypatch.setattr(measurements, "_LARGE_ENTRIES", 16 * links[0].numel())
     result = measure_source(stored(links), Backend(), flow=0.3, flow_step=0.05, progress=done.append)
     energy, charge = energy_and_charge(wilson_flow(Backend("torch").pack(links), 0.3, 0.05))
     data = json.loads(json.dumps(result.to_dict(), allow_nan=False))
-    assert done == [2, 2, 1]
+    assert done == [16, 3]
     assert data["values"]["topological_charge"] == pytest.approx(charge.tolist(), abs=1e-4)
     assert data["flow"]["t2e"][-1] == pytest.approx(0.09 * float(energy.mean()), rel=1e-5)
     assert "2x1" not in data["observables"]  # it would wind round the extent 2
+
+
+def test_a_centre_element_on_one_time_slice_turns_the_polyakov_loop(stored):
+    links = torch.eye(3, dtype=torch.complex64).repeat(1, 3, 4, 5, 3, 1, 1)
+    links[:, :, :, 2, 2] *= np.exp(2j * math.pi / 3)
+    found = measure_source(stored(links), Backend()).estimates
+    names = ("polyakov_real", "polyakov_imag", "polyakov_abs", "plaquette_temporal")
+    assert [found[name].mean for name in names] == pytest.approx([-0.5, math.sqrt(0.75), 1, 1], abs=1e-6)
 
 
 def test_weights_are_honoured(stored):

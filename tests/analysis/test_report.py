@@ -6,7 +6,6 @@ from urllib.parse import unquote
 
 import numpy as np
 import pytest
-from gaugediff.montecarlo.relaxation import Relaxation
 
 from gaugediff.analysis.compare import write_comparison
 from gaugediff.analysis.costs import cost_sentence, costs
@@ -15,6 +14,7 @@ from gaugediff.analysis.report import figures, summarise, write_report
 from gaugediff.analysis.run import Cost, Finish, Run, Trace
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.montecarlo.relaxation import Relaxation
 from gaugediff.physics.exact import exact_mean, exact_spread
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -67,8 +67,8 @@ def test_costs_stand_beside_monte_carlo(run):
         "monte_carlo": 6,
         "hot_start": 2,
     }
-    assert "staple sums, the sampler is cheaper by a factor 2.0" in cost_sentence(rows)
-    assert "seconds, Monte Carlo is cheaper by a factor 4.0" in cost_sentence(rows)
+    assert "staple sums, the sampler is 2.0 times cheaper" in cost_sentence(rows)
+    assert "seconds, Monte Carlo is 4.0 times cheaper" in cost_sentence(rows)
 
 
 def test_weighted_samples_are_charged_for_those_that_do_not_count(run):

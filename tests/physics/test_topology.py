@@ -62,7 +62,7 @@ def test_instanton_has_unit_charge_and_saturates_the_action_bound(n):
 @pytest.mark.parametrize("n", [2, 3])
 @pytest.mark.parametrize("fluxes", [(1, 1), (1, -2)])
 def test_constant_abelian_flux_has_its_exact_charge(n, fluxes):
-    """Flux k_1 through xy and k_2 through zt, along diag(1, -1), has the charge 2 k_1 k_2 in the continuum."""
+    """Flux k_1 through xy and k_2 through zt, along diag(1, -1), has the continuum charge 2 k_1 k_2."""
     extents = (5, 6, 7, 4)
     x = torch.stack(torch.meshgrid(*[torch.arange(size) for size in extents], indexing="ij")).double()
     phases, sines = torch.zeros(*extents, 4, dtype=torch.float64), []

@@ -52,7 +52,7 @@ def cost_sentence(rows: dict[str, CostRow]) -> str:
     ours, theirs = rows.get("effective", rows["samples"]), rows["monte_carlo"]
     pairs = (("staple sums", ours.staples, theirs.staples), ("seconds", ours.seconds, theirs.seconds))
     findings = [
-        f"In {unit}, {'Monte Carlo' if b < a else 'the sampler'} is cheaper by a factor {max(a / b, b / a):.1f}."
+        f"In {unit}, {'Monte Carlo' if b < a else 'the sampler'} is {max(a / b, b / a):.1f} times cheaper."
         for unit, a, b in pairs
         if a > 0 and b > 0
     ]
@@ -60,7 +60,7 @@ def cost_sentence(rows: dict[str, CostRow]) -> str:
 
 
 def _hot_start(run: Run) -> dict[str, CostRow]:
-    """What HMC needs from a hot start to match the samples' bias, as far as its few chains can resolve that."""
+    """What HMC needs from a hot start to match the samples' bias, as far as its chains resolve that."""
     if run.relaxation is None or not math.isfinite(run.verdict.worst_bias):
         return {}
     goals = [

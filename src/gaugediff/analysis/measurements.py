@@ -16,13 +16,14 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
-from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.observables import measure, polyakov_loop, standard_observables
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.problems import require_count
 from gaugediff.storage.source import Source
 
 _FLOW_SPACING = 0.1  # between measurements of the energy, which cost as much as a step or two
 _T0_LEVEL = 0.3
+_LARGE_ENTRIES = 9 << 16
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,11 @@ def measure_source(
     names = _names(lattice, longest)
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
     batches = []
-    for links in source.batches():
+    for links in source.batches(_batch_size(source)):
         field = backend.pack(links)
         batches.append(measure(field, names))
+        if lattice != MATRIX:
+            batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
             batches[-1] |= _along_flow(field, times, flow_step)
         if progress is not None:
@@ -154,12 +157,18 @@ def _crossing(times: Array, *curve: float) -> float:
     return float(min(CubicSpline(times, curve).solve(_T0_LEVEL, extrapolate=False), default=math.nan))
 
 
+def _batch_size(source: Source) -> int:
+    """Whole blocks of the sixteen configurations that the kernels take at once. Large ones go singly."""
+    entries = source.lattice.links * source.group.n**2
+    return 1 if entries >= _LARGE_ENTRIES else 16 * max(1, _LARGE_ENTRIES // (16 * entries))
+
+
 def _names(lattice: Lattice, longest: int) -> list[str]:
     if lattice == MATRIX:
         return standard_observables(lattice)
     planes = ["plaquette_spatial", "plaquette_temporal"] if lattice.dimension > 2 else []
     larger = [f"{m}x{n}" for m in range(2, longest + 1) for n in range(1, m + 1)]
-    return ["1x1", *planes, *larger, "polyakov_real", "polyakov_abs"]
+    return ["1x1", *planes, *larger, "polyakov_abs", "polyakov_real"]
 
 
 def _along_flow(field: Field, times: Array, step: float) -> dict[str, Array]:

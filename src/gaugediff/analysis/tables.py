@@ -19,7 +19,7 @@ def number(value: float | None, form: str = ".3g") -> str:
 def with_error(value: float, error: float) -> str:
     """0.42253(17): two digits of the error, in units of the last digit."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        return number(value, ".8g")
+        return number(value, ".7g")
     decimals = 1 - int(f"{error:.1e}".split("e")[1])
     if decimals > 12:
         return f"{value:.8g} ± {error:.1e}"

@@ -173,8 +173,8 @@ def _conclude(
 ) -> tuple[Status, str]:
     if not samples.trusted:
         return "untrusted", (
-            f"The estimates cannot be trusted: only an effective {samples.effective_size:.1f} of {len(samples)} "
-            f"samples carry the weight. Take more steps or more samples to reach {TRUSTED_SAMPLES}."
+            f"The estimates cannot be trusted: only an effective {samples.effective_size:.1f} of "
+            f"{len(samples)} samples carry the weight. Take more steps or samples to reach {TRUSTED_SAMPLES}."
         )
     if all(row.target.source is None for row in rows.values()):
         return "unjudged", "Not judged: there is no exact value and no reference ensemble to compare with."

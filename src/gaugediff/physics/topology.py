@@ -30,7 +30,7 @@ def field_strength(links: Field, mu: int, nu: int) -> Field:
 
 
 def energy_and_charge(links: Field) -> tuple[Tensor, Tensor]:
-    """E = -Tr G_mu_nu G_mu_nu / 2 per site, and Q = -sum_x eps Tr G G / (32 pi^2), eps_xyzt = 1. Each (B,)."""
+    """E = -Tr G_mu_nu G_mu_nu / 2 per site, and Q = -sum_x eps Tr G G / (32 pi^2), eps_xyzt = 1; (B,)."""
     require_four_dimensions(links.lattice)
     energies, charges = [], []
     for plane, dual in (((0, 1), (2, 3)), ((0, 2), (3, 1)), ((0, 3), (1, 2))):
