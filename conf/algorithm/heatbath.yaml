@@ -1,0 +1,2 @@
+name: heatbath
+overrelaxations: 3

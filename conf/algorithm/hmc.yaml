@@ -1,0 +1,2 @@
+name: hmc
+steps: 15

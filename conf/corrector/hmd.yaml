@@ -1,0 +1,3 @@
+name: hmd
+steps: 15
+length: 1.0

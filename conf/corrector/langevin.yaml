@@ -1,0 +1,3 @@
+name: langevin
+steps: 15
+snr: 0.1

@@ -1,0 +1,9 @@
+# @package _global_
+# Your own configurations. They decide the group and the lattice; beta must be given.
+data:
+  path: ???  # a file, a folder or a glob
+  boundary: periodic  # of the links in the files: periodic or antiperiodic
+group: null
+dimension: null
+lattice: null
+beta: ???

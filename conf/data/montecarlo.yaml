@@ -1,0 +1,2 @@
+# An ensemble made here with `algorithm`, and cached.
+train: 4096

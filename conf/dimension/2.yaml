@@ -1,0 +1,3 @@
+# @package _global_
+dimension: 2
+lattice: 16x16

@@ -1,0 +1,3 @@
+# @package _global_
+dimension: 3
+lattice: 8x8x8

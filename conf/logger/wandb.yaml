@@ -1,0 +1,4 @@
+name: wandb
+mode: offline  # online needs `wandb login`
+project: gaugediff
+entity: null

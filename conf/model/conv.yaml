@@ -1,0 +1,2 @@
+name: conv
+channels: [2, 4, 4]

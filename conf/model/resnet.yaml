@@ -1,0 +1,3 @@
+name: resnet
+width: 4
+layers: 8

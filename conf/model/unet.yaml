@@ -1,0 +1,4 @@
+name: unet
+width: 4
+depth: 1
+layers: 2

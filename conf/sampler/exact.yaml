@@ -1,0 +1,2 @@
+name: exact
+steps: 1000

@@ -1,0 +1,3 @@
+name: ode
+steps: 8
+integrator: rk4

@@ -1,0 +1,3 @@
+name: sde
+steps: 200
+noise: 1.0

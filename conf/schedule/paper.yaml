@@ -1,0 +1,3 @@
+name: paper
+sigma0: null  # null suits the theory
+eps: 1.0e-8

@@ -1,0 +1,5 @@
+# @package _global_
+device: cuda
+trainer:
+  devices: 1
+  nodes: 1
