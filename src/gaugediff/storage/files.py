@@ -19,7 +19,7 @@ from gaugediff.storage.hdf5 import Ensemble, checked_weights
 from gaugediff.storage.ildg import write_ildg
 from gaugediff.storage.nersc import write_nersc
 from gaugediff.storage.partial import EnsembleWriter, pending_job
-from gaugediff.storage.source import Source, naming
+from gaugediff.storage.source import Source, naming, require_memory
 from gaugediff.storage.tensors import ArraySource, as_array
 
 Progress = Callable[[int], object] | None
@@ -51,6 +51,8 @@ def read(path: Paths, lattice: object = None, *, boundary: str = "periodic") -> 
     The options are those of `open_source`, and `boundary="open"` lets the zero links of such a file through.
     """
     source = _open(path, lattice, boundary)
+    with naming(source.paths[0]):
+        require_memory(len(source) * source.row_bytes)
     if source.log_weights is not None:
         warnings.warn(
             f"{source.paths[0]} has importance weights, and plain averages of its links are biased: "

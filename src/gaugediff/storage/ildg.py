@@ -129,7 +129,7 @@ def _infer(size: int, lattice: Lattice, colours: int | None, bits: int | None) -
 
 
 def _checksum(data: NDArray[Any], sites: int) -> tuple[int, int]:
-    crcs = map(zlib.crc32, binary.words(data).reshape(sites, -1))
+    crcs = (zlib.crc32(site.data) for site in binary.words(data).reshape(sites, -1))
     return binary.rotated_xor(np.fromiter(crcs, np.uint32, sites))
 
 

@@ -44,5 +44,6 @@ class OpenQcdFile(BinaryFile):
         for axis in range(4):
             mu = (axis - 1) % 4
             behind = tuple(coordinate - (other == axis) for other, coordinate in enumerate(odd))  # -1 wraps
-            links[(*odd, mu)], links[(*behind, mu)] = pairs[:, axis, 0], pairs[:, axis, 1]
+            along = links[..., mu, :, :]
+            along[odd], along[behind] = pairs[:, axis, 0], pairs[:, axis, 1]
         return np.moveaxis(links, 0, 3)

@@ -7,6 +7,7 @@ harm its structure. `<name>.partial.state` is replaced atomically and says how m
 import errno
 import fcntl
 import io
+import itertools
 import json
 import os
 import shutil
@@ -95,7 +96,9 @@ class EnsembleWriter:
         journal = _load_journal(self.path)
         if journal is not None and all(journal[key] == value for key, value in self._identity.items()):
             self.written, self.state = journal["written"], journal["state"]
-            self._offsets, self._head, self._size = journal["offsets"], journal["head"], journal["size"]
+            self._offsets, self._structure, self._size = (
+                journal[key] for key in ("offsets", "structure", "size")
+            )
             return
         if journal is not None:
             warnings.warn(f"{self._partial} was begun with other settings; starting again", stacklevel=2)
@@ -115,20 +118,27 @@ class EnsembleWriter:
 
     def _lay_out(self) -> None:
         self._journal.unlink(missing_ok=True)
-        columns = {"checksums": "<u4"} | ({"log_weights": "<f8"} if self.weighted else {})
         self._reserve(self.samples * (self._row_bytes + 12))  # first, as HDF5 copes badly with a full disk
         self._stream.truncate(0)
         early = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
         early.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-        layouts = {name: ((self.samples,), kind) for name, kind in columns.items()}
-        with h5py.File(self._stream, "w", libver=_LIBRARY_VERSION, meta_block_size=4096) as file:
+        layouts = {"links": (self._shape, f"<c{self.dtype.itemsize}"), "checksums": (self.samples, "<u4")}
+        if self.weighted:
+            layouts["log_weights"] = (self.samples, "<f8")
+        with h5py.File(self._stream, "w", libver=_LIBRARY_VERSION) as file:
             file.attrs[UNFINISHED] = 1
-            self._offsets = {
-                name: file.create_dataset(name, *layout, dcpl=early.copy(), fill_time="never").id.get_offset()
-                for name, layout in {"links": (self._shape, f"<c{self.dtype.itemsize}"), **layouts}.items()
-            }
+            for name, layout in layouts.items():
+                file.create_dataset(name, *layout, dcpl=early.copy(), fill_time="never")
+            self._offsets = {name: file[name].id.get_offset() for name in layouts}
+            spans = sorted((start, start + file[name].nbytes) for name, start in self._offsets.items())
         self._size = self._stream.seek(0, os.SEEK_END)
-        self._head = os.pread(self._stream.fileno(), min(self._offsets.values()), 0)
+        # All that lies between the datasets is HDF5's own structure, which `finish` may have to restore.
+        edges = [0, *itertools.chain(*spans), self._size]
+        self._structure = {
+            start: os.pread(self._stream.fileno(), end - start, start)
+            for start, end in zip(edges[::2], edges[1::2], strict=True)
+            if end > start
+        }
         self._reserve(self._size)
 
     def _reserve(self, size: int) -> None:
@@ -173,7 +183,7 @@ class EnsembleWriter:
     def save(self, state: dict[str, Any]) -> None:
         """Make the rows so far durable, with `state` (plain values and tensors) for whoever resumes."""
         os.fsync(self._stream.fileno())
-        layout = {"offsets": self._offsets, "head": self._head, "size": self._size}
+        layout = {"offsets": self._offsets, "structure": self._structure, "size": self._size}
         content = io.BytesIO()  # writing to a full disk itself, torch would hide the cause
         torch.save(self._identity | layout | {"written": self.written, "state": state}, content)
         with atomic_path(self._journal, overwrite=True) as temporary:
@@ -184,7 +194,8 @@ class EnsembleWriter:
         if self.written != self.samples:
             raise InputError(f"{self.path} has only {self.written} of its {self.samples} configurations")
         encoded = encode_attributes(self.group, self.lattice, attributes)
-        self._put(0, self._head)  # undoes an earlier finish that was interrupted
+        for offset, data in self._structure.items():  # undoes an earlier finish that was interrupted
+            self._put(offset, data)
         with h5py.File(self._stream, "r+", libver=_LIBRARY_VERSION) as file:
             for name, value in encoded.items():
                 file.attrs[name] = value

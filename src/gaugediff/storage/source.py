@@ -56,10 +56,11 @@ class Source(ABC):
     def read(self, rows: Rows = slice(None)) -> Tensor:
         """The links (B, *L, D, N, N) of these configurations, in the order asked for."""
         count = len(self)
-        index = np.arange(*rows.indices(count)) if isinstance(rows, slice) else np.asarray(rows).reshape(-1)
+        chosen = range(count)[rows] if isinstance(rows, slice) else rows
+        require_memory(len(chosen) * self.row_bytes)
+        index = np.asarray(chosen)
         if index.size and (index.dtype.kind not in "iu" or index.min() < -count or index.max() >= count):
             raise IndexError(f"rows must be whole numbers below {count}")
-        require_memory(index.size * self.row_bytes)
         return self._read(index.astype(np.int64) % count)
 
     def batches(self, size: int | None = None) -> Iterator[Tensor]:
@@ -97,7 +98,9 @@ def complex_type(stored: np.dtype) -> torch.dtype:
 def require_memory(size: int) -> None:
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if size > memory:
-        raise InputError(f"reading needs {size / 1e9:.1f} GB of memory; this machine has {memory / 1e9:.1f}")
+        raise InputError(
+            f"reading it all at once needs {size / 1e9:.1f} GB of memory; there are {memory / 1e9:.1f}"
+        )
 
 
 @contextmanager
