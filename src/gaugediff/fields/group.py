@@ -15,6 +15,21 @@ def trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b as N elementwise products. For small N this beats a batched product, above all when the
+    matrix axes are the slowest in memory."""
+    columns, rows = a.resolve_conj().unsqueeze(-1).unbind(-2), b.resolve_conj().unsqueeze(-3).unbind(-2)
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        total.addcmul_(column, row)
+    return total
+
+
+def norm2(matrix: Tensor) -> Tensor:
+    """Tr M^† M, (..., N, N) -> (..., 1, 1)."""
+    return (matrix * matrix.conj()).sum((-2, -1), keepdim=True).real
+
+
 @dataclass(frozen=True)
 class SU:
     """The special unitary group of n x n matrices."""
@@ -63,8 +78,11 @@ class SU:
 
         Unlike Gram-Schmidt, it commutes with gauge transformations.
         """
-        left, _, right = torch.linalg.svd(matrix)
-        unitary = left @ right
+        unitary = matrix
+        for _ in range(8):  # scaled Newton steps; an SVD would wait for the device
+            inverse = torch.linalg.inv_ex(unitary).inverse.mH
+            balance = (norm2(inverse) / norm2(unitary)) ** 0.25
+            unitary = (unitary * balance + inverse / balance) * 0.5
         return unitary * torch.exp(-1j * torch.linalg.det(unitary).angle() / self.n)[..., None, None]
 
     def orthonormalise(self, matrix: Tensor) -> Tensor:
@@ -78,11 +96,26 @@ class SU:
         return torch.stack(rows, -2)
 
     def exp(self, algebra: Tensor) -> Tensor:
-        return torch.linalg.matrix_exp(algebra)
+        """By a fixed Taylor polynomial and fixed squarings; NaN beyond its range, |A| = 32.
+
+        torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp keeps
+        the precision of small steps.
+        """
+        squarings = 6 if algebra.dtype == torch.complex64 else 10
+        a = algebra * torch.where(norm2(algebra) <= 32**2, 0.5**squarings, torch.nan)
+        a2 = matmul(a, a)
+        a3 = matmul(a2, a)
+        c = [1 / math.factorial(k) for k in range(10)]
+        excess = (a * c[7]).add_(a2, alpha=c[8]).add_(a3, alpha=c[9])
+        for k in (4, 1):
+            excess = matmul(a3, excess).add_(a, alpha=c[k]).add_(a2, alpha=c[k + 1]).add_(a3, alpha=c[k + 2])
+        for _ in range(squarings):
+            excess = matmul(excess, excess).add_(excess, alpha=2)
+        return excess + self.identity(algebra)
 
     def gaussian_like(self, like: Tensor, rng: torch.Generator) -> Tensor:
         """xi_a T_a with independent standard normal xi_a."""
-        entries = torch.randn(like.shape, generator=rng, dtype=like.dtype, device=like.device)
+        entries = torch.empty_like(like).normal_(generator=rng)
         return math.sqrt(2) * self.project_algebra(entries)
 
     def haar(

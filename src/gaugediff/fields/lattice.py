@@ -79,6 +79,24 @@ def neighbours(lattice: Lattice) -> NDArray[np.int32]:
 
 
 @cache
+def staples_by_link(lattice: Lattice) -> NDArray[np.uint32]:
+    """(links, D - 1, 6): the links of the upper staple a b^† c^† and of the lower one d^† e^† f."""
+    d, (ahead, behind), x = lattice.dimension, neighbours(lattice), np.arange(lattice.sites)
+    table = [
+        [
+            [
+                *(ahead[mu] * d + nu, ahead[nu] * d + mu, x * d + nu),
+                *(behind[nu][ahead[mu]] * d + nu, behind[nu] * d + mu, behind[nu] * d + nu),
+            ]
+            for nu in range(d)
+            if nu != mu
+        ]
+        for mu in range(d)
+    ]
+    return np.moveaxis(np.array(table), -1, 0).reshape(lattice.links, d - 1, 6).astype(np.uint32, order="C")
+
+
+@cache
 def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     """Link numbers in sets that cover the lattice, such that no two links of a set share a plaquette."""
     coordinates = np.indices(lattice.extents).reshape(lattice.dimension, -1)

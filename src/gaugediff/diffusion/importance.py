@@ -1,0 +1,62 @@
+"""Exact sampling: reverse steps whose path has a known density, and so a valid importance weight."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.sampler import Observer, Sampler, Samples
+from gaugediff.diffusion.split import split_score
+from gaugediff.fields.field import Field
+from gaugediff.problems import InputError
+from gaugediff.registry import register
+
+
+@register("sampler", "exact")
+@dataclass(frozen=True, kw_only=True)
+class Exact(Sampler):
+    """Steps U -> exp(A) U, with A a Gaussian of mean w score and variance near w, the step's share of v.
+
+    The map (U, A) -> (exp(A) U, -A) preserves the measure, and the way back is A ~ N(0, w). So for any network
+
+        log weight = -S(U_final) + sum over steps of log[N(A; 0, w) / q(A | U)].
+
+    The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along the
+    Wilson force: it moves links in turn, each seeing the force of those already moved. That keeps the
+    Jacobian triangular, and the variance of the weights for a given number of steps several times lower.
+    """
+
+    steps: int = 1000
+    guided: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.corrector is not None:
+            raise InputError("sampler=exact takes no corrector: the weights would be wrong")
+
+    def _step(
+        self, score: Field, links: Field, noise: Field, share: float
+    ) -> tuple[Field, Field, Tensor | float]:
+        """The links, A, and log |det dA / d noise|."""
+        if not self.guided or links.lattice.dimension < 2:
+            step = score * share + noise
+            return links.move(step), step, 0.0
+        stiffness, force, _ = split_score(score, links)
+        # Any function of the state before the step is valid here. The bound keeps the Jacobian regular.
+        bound = 0.25 / (links.lattice.dimension - 1)
+        stiffness = (stiffness * share).clamp(-bound, bound)
+        return links.guided_move(score * share - force * stiffness, noise, stiffness)
+
+    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+        log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
+        for start, end in self.intervals():
+            share = min(1.0, (model.schedule.variance(start) - model.schedule.variance(end)).item())
+            noise = links.noise(rng) * math.sqrt(share)
+            links, step, log_jacobian = self._step(model(start, links), links, noise, share)
+            # |noise|^2 - |A|^2 as one product, since the two nearly cancel.
+            log_weights += (noise - step).dot(noise + step) / (2 * share) + log_jacobian
+            links = links.reunitarise()
+            observe(end, links)
+        return Samples(links, log_weights - model.theory.action(links))

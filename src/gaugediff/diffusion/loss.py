@@ -1,0 +1,71 @@
+"""Denoising score matching."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.diffusion.forward import curvature_factor, random_walk
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.fields.field import Field
+from gaugediff.problems import require_count, unknown
+
+_WEIGHTS = ("sigma", "variance", "likelihood")
+_TARGETS = ("paper", "blend")
+
+
+@dataclass(frozen=True)
+class ScoreMatching:
+    """The mean over components of lambda(t) (score - target)^2.
+
+    noise_steps: the paper's M.
+    weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with which
+        the excess loss is the Kullback-Leibler divergence of the reverse process.
+    target: the paper's -Gamma / v, or its blend with the transported force, which is far less noisy at small t.
+    """
+
+    noise_steps: int = 4
+    weight: str = "sigma"
+    target: str = "paper"
+
+    def __post_init__(self) -> None:
+        require_count("loss.noise_steps", self.noise_steps)
+        for what, name, known in (
+            ("loss.weight", self.weight, _WEIGHTS),
+            ("loss.target", self.target, _TARGETS),
+        ):
+            if name not in known:
+                raise unknown(what, name, known)
+
+    def __call__(self, model: ScoreModel, links: Field, rng: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The loss of each configuration and its diffusion time, both (B,). Times are stratified."""
+        strata = torch.arange(links.batch, dtype=torch.float64, device=links.device)
+        t = ((strata + torch.empty_like(strata).uniform_(generator=rng)) / links.batch).clamp_min(1e-6)
+        with torch.no_grad():
+            noisy, target = self.noise(model, t, links, rng)
+        variance = model.schedule.variance(t)
+        weight = {"sigma": variance.sqrt(), "variance": variance, "likelihood": model.schedule.rate(t)}[
+            self.weight
+        ]
+        miss = model(t, noisy) - target
+        return miss.dot(miss) * weight / (links.lattice.links * links.group.dimension), t
+
+    def noise(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> tuple[Field, Field]:
+        """U_t, and a target whose mean given U_t is the score."""
+        variance = model.schedule.variance(t)
+        if self.target == "paper":
+            fractions = torch.linspace(0, 1, self.noise_steps + 1, dtype=t.dtype, device=t.device)
+            noisy, gamma = random_walk(
+                links, model.schedule.variance(fractions[:, None] * t).diff(dim=0), rng
+            )
+            return noisy, gamma * (-1 / variance)
+
+        share = variance / self.noise_steps
+        factor = curvature_factor(links, share)
+        noisy, gamma = random_walk(links, [share / factor] * self.noise_steps, rng)
+        # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
+        force, kernel = model.theory.force(links), noisy.product(links, adjoint_right=True)
+        stiffness = force.dot(force).mean() / (links.lattice.links * links.group.dimension)
+        trust = 1 / (1 + stiffness * variance)
+        transported = (kernel @ force).product(kernel, adjoint_right=True)
+        return noisy, transported * trust - gamma * (stiffness * trust / factor)

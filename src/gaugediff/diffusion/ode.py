@@ -1,0 +1,64 @@
+"""The probability-flow ODE dU/dt = -sigma^2 score U / 2, by two fourth-order Runge-Kutta methods."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.sampler import Predictor
+from gaugediff.fields.field import Field
+from gaugediff.problems import unknown
+from gaugediff.registry import register
+
+Increment = Callable[[float, Field], Field]
+"""The step times the algebra-valued velocity, at a fraction of the step."""
+
+
+def projected_rk4(increment: Increment, links: Field) -> Field:
+    """The paper's method: classical RK4 on matrices, with each stage projected onto the group."""
+    slopes = [increment(0, links) @ links]
+    for fraction in (0.5, 0.5, 1):
+        stage = (links + slopes[-1] * fraction).project()
+        slopes.append(increment(fraction, stage) @ stage)
+    return (links + (slopes[0] + slopes[3] + (slopes[1] + slopes[2]) * 2) * (1 / 6)).project()
+
+
+def munthe_kaas_rk4(increment: Increment, links: Field) -> Field:
+    """RK4 in the algebra, with the two commutators that fourth order needs; [a, b] = 2 algebra(a b)."""
+    k1 = increment(0, links)
+    k2 = increment(0.5, links.move(k1, 0.5))
+    k3 = increment(0.5, links.move(k2 - (k1 @ k2).algebra() * 0.5, 0.5))
+    k4 = increment(1, links.move(k3))
+    return links.move(k1 + k4 + (k2 + k3) * 2 - (k1 @ k4).algebra(), 1 / 6)
+
+
+_INTEGRATORS = {"rk4": projected_rk4, "lie": munthe_kaas_rk4}
+
+
+@register("sampler", "ode")
+@dataclass(frozen=True, kw_only=True)
+class ODE(Predictor):
+    integrator: str = "rk4"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.integrator not in _INTEGRATORS:
+            raise unknown("sampler.integrator", self.integrator, _INTEGRATORS)
+
+    def predict(
+        self, model: ScoreModel, start: float, end: float, links: Field, rng: torch.Generator | None = None
+    ) -> Field:
+        def increment(fraction: float, stage: Field) -> Field:
+            t = (1 - fraction) * start + fraction * end
+            return model(t, stage) * ((start - end) * model.schedule.rate(t).item() / 2)
+
+        return _INTEGRATORS[self.integrator](increment, links)
+
+    @torch.no_grad()
+    def forward(self, model: ScoreModel, links: Field) -> Iterator[tuple[float, Field]]:
+        """The same flow from data at t = 0 to t = 1."""
+        yield 0.0, links
+        for end, start in reversed(self.intervals()):
+            links = self.predict(model, start, end, links)
+            yield end, links

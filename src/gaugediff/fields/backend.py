@@ -1,0 +1,64 @@
+"""The choice between the two implementations of `Field`."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Field
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.plain import TorchField
+from gaugediff.problems import InputError, unknown
+
+_NAMES = ("auto", "numba", "torch")
+_CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and momenta, stays in the CPU's cache
+
+
+@dataclass(frozen=True)
+class Backend:
+    """`auto` is numba where that is possible: SU(2) or SU(3), on the CPU, in single precision."""
+
+    name: str = "auto"
+    device: torch.device | str = "cpu"
+    dtype: torch.dtype = torch.complex64
+
+    def __post_init__(self) -> None:
+        if self.name not in _NAMES:
+            raise unknown("backend", self.name, _NAMES)
+
+    def resolve(self, group: SU) -> str:
+        possible = group.n <= 3 and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64
+        if self.name == "numba" and not possible:
+            raise InputError(
+                f"the numba backend runs SU(2) and SU(3) on the CPU in single precision, "
+                f"not {group} on {self.device} in {self.dtype}: use backend=torch"
+            )
+        return "numba" if possible and self.name != "torch" else "torch"
+
+    def pack(self, links: Tensor) -> Field:
+        """From (B, *L, D, N, N), moved to this backend's device and precision."""
+        Lattice.of(links)
+        links = links.to(self.device, self.dtype)
+        if self.resolve(SU(links.shape[-1])) == "torch":
+            return TorchField.pack(links)
+        from gaugediff.fields.lanes.field import LaneField  # importing numba takes a while
+
+        return LaneField.pack(links)
+
+    def unit(self, group: SU, lattice: Lattice, batch: int) -> Field:
+        """The cold start."""
+        identity = torch.eye(group.n, dtype=self.dtype, device=self.device)
+        return self.pack(identity.expand(batch, *lattice.link_shape, -1, -1))
+
+    def haar(self, group: SU, lattice: Lattice, batch: int, rng: torch.Generator) -> Field:
+        """The hot start."""
+        return self.unit(group, lattice, batch).haar(rng)
+
+    def split(self, links: Tensor) -> tuple[Tensor, ...]:
+        """A batch (B, *L, D, N, N) in the pieces that run fastest one after another."""
+        if torch.device(self.device).type != "cpu":
+            return (links,)
+        return links.split(
+            32 * max(1, _CACHED_LINKS // (32 * Lattice.of(links).links), torch.get_num_threads() // 2)
+        )

@@ -1,0 +1,37 @@
+"""The paper's cost measure: whole-lattice staple sums, counted as they happen."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from gaugediff.fields.lattice import Lattice
+
+
+@dataclass
+class Cost:
+    links: int = 0
+    """Links whose staples were summed, over all configurations and channels."""
+
+    def per_sample(self, lattice: Lattice, samples: int) -> float:
+        """A sum on a coarser lattice counts as its share of the links."""
+        return self.links / (lattice.links * samples)
+
+
+_OPEN: ContextVar[tuple[Cost, ...]] = ContextVar("costs", default=())
+
+
+@contextmanager
+def count_staples() -> Iterator[Cost]:
+    """Count the staple sums made inside the block. Blocks can be nested."""
+    cost = Cost()
+    token = _OPEN.set((*_OPEN.get(), cost))
+    try:
+        yield cost
+    finally:
+        _OPEN.reset(token)
+
+
+def charge(links: int) -> None:
+    for cost in _OPEN.get():
+        cost.links += links

@@ -1,0 +1,181 @@
+"""The operations that every algorithm is written in, and that each backend provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.cost import charge
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import Lattice
+
+Factor = float | Tensor
+"""One number, or one for each configuration."""
+
+
+@dataclass(frozen=True, eq=False)
+class Field(ABC):
+    """A batch of fields with channels, each an N x N matrix on every link. No operation changes its input.
+
+    `data` is the backend's own; its axis 1 is the channel and its axis 2 the link.
+    Operations on group elements take a single channel.
+    """
+
+    data: Tensor
+    group: SU
+    lattice: Lattice
+    batch: int
+
+    @classmethod
+    @abstractmethod
+    def pack(cls, links: Tensor) -> Self:
+        """From (B, *L, D, N, N)."""
+
+    @abstractmethod
+    def unpack(self) -> Tensor:
+        """To (B, *L, D, N, N)."""
+
+    @property
+    def channels(self) -> int:
+        return self.data.shape[1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.data.device
+
+    @property
+    def real_dtype(self) -> torch.dtype:
+        return self.data.dtype.to_real()
+
+    def _with(self, data: Tensor) -> Self:
+        return type(self)(data, self.group, self.lattice, self.batch)
+
+    def _charge(self) -> None:
+        charge(self.batch * self.channels * self.lattice.links)
+
+    @abstractmethod
+    def _spread(self, values: Tensor) -> Tensor:
+        """(B,) in the shape that broadcasts against `data`."""
+
+    def __add__(self, other: Self) -> Self:
+        return self._with(self.data + other.data)
+
+    def __sub__(self, other: Self) -> Self:
+        return self._with(self.data - other.data)
+
+    def __neg__(self) -> Self:
+        return self._with(-self.data)
+
+    def __mul__(self, factor: Factor) -> Self:
+        if isinstance(factor, Tensor):
+            return self._with(self.data * self._spread(factor.to(self.real_dtype)))
+        return self._with(self.data * factor)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: Self) -> Self:
+        return self.product(other)
+
+    def where(self, keep: Tensor, other: Self) -> Self:
+        """This field for the configurations with `keep` (B,), and `other` for the rest."""
+        return self._with(torch.where(self._spread(keep), self.data, other.data))
+
+    def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
+        """Entry l of the result is entry index[l]: a shift, a part, or the links of another `lattice`."""
+        data = self._select(torch.as_tensor(index, device=self.device))
+        return type(self)(data, self.group, lattice or self.lattice, self.batch)
+
+    def _select(self, index: Tensor) -> Tensor:
+        return self.data.index_select(2, index)
+
+    def join(self, others: Sequence[Self], axis: str) -> Self:
+        """Append fields along the "channels" or the "links"."""
+        dim = {"channels": 1, "links": 2}[axis]
+        return self._with(torch.cat([self.data, *(other.data for other in others)], dim))
+
+    @abstractmethod
+    def product(self, other: Self, adjoint_left: bool = False, adjoint_right: bool = False) -> Self:
+        """The matrix product, link by link and channel by channel."""
+
+    @abstractmethod
+    def adjoint(self) -> Self: ...
+
+    @abstractmethod
+    def algebra(self) -> Self:
+        """The traceless anti-Hermitian part."""
+
+    @abstractmethod
+    def traces(self) -> Tensor:
+        """Complex (B, links)."""
+
+    @abstractmethod
+    def dot(self, other: Self) -> Tensor:
+        """The sum of Re Tr self^† other over links and channels, in float64, (B,)."""
+
+    @abstractmethod
+    def staples(self) -> Self:
+        """S_mu(x), such that U_mu(x) S_mu(x) is the sum of the plaquettes that start with the link."""
+
+    @abstractmethod
+    def layer(self, weights: Tensor, base: Self | None = None) -> Self:
+        """Algorithm 1 of the paper, with weights (B, outputs, 4, inputs) that mix the channels' staples:
+
+            s_k = sum_i w_k[i] S(V_i),   tau = Tr(U s_3 - s_4^† U^†) / N,   U' = (1 + tau) U,
+            X = U' + s_1^† - U' s_2 U',   output = sqrt(N) X / |X|,
+
+        where U is the mean of the input channels V_i. Given a `base`, that is U, there are five kinds of
+        weights, and X = sum_i w_5[i] V_i + tau U + s_1^† - U' s_2 U'.
+        """
+
+    @abstractmethod
+    def plaquette_sum(self) -> Tensor:
+        """sum_p Re Tr U_p in float64, (B,)."""
+
+    def kick(self, factor: Factor, momentum: Self | None = None) -> Self:
+        """momentum + factor algebra(U S)."""
+        change = (self @ self.staples()).algebra() * factor
+        return change if momentum is None else momentum + change
+
+    @abstractmethod
+    def move(self, step: Self, factor: Factor = 1.0) -> Self:
+        """exp(factor step) U, for an algebra field `step`."""
+
+    @abstractmethod
+    def project(self) -> Self:
+        """The polar factor with its determinant's phase divided out; commutes with gauge transformations."""
+
+    @abstractmethod
+    def reunitarise(self) -> Self:
+        """Remove rounding errors from group elements, by Gram-Schmidt."""
+
+    @abstractmethod
+    def noise(self, rng: torch.Generator) -> Self:
+        """xi_a T_a with standard normal xi_a, in this field's shape."""
+
+    @abstractmethod
+    def haar(self, rng: torch.Generator) -> Self:
+        """Uniform group elements in this field's shape."""
+
+    @abstractmethod
+    def subgroup_sweep(self, coupling: float, rng: torch.Generator | None) -> Self:
+        """One Cabibbo-Marinari sweep for exp(coupling sum_p Re Tr U_p): heat bath, or overrelaxation if no rng."""
+
+    @abstractmethod
+    def guided_move(self, drift: Self, noise: Self, stiffness: Tensor) -> tuple[Self, Self, Tensor]:
+        """Move the sets of `independent_links` in turn, each by U -> exp(A) U with
+
+            A = drift - k algebra(U S) + J noise,
+
+        where k = `stiffness` (B,) and S holds the links moved so far. To first order the linear map J is the
+        square root of 1 + H, with H the link's own block of the Hessian of k sum_p Re Tr U_p:
+
+            J xi = c (xi + algebra(m xi + xi m)),   c = x + sqrt(1 + x^2),
+            x = -k Re Tr(U S) / 2N,   m = -k / 4 times the traceless Hermitian part of U S.
+
+        m is kept for N = 3 only: it vanishes for N = 2, and det J has no closed form beyond.
+        Returns the links, A, and the sum of log |det J| in float64, (B,).
+        """

@@ -1,0 +1,167 @@
+"""Compiles kernels, caches them on disk, and spreads their tasks over threads."""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+import platformdirs
+import torch
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import alloca_once_value, voidptr_t
+from numba.extending import intrinsic
+from torch import Tensor
+
+from gaugediff.fields.lanes.tracing import cell_dtype
+
+_WORD = ir.IntType(64)
+_TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, voidptr_t])
+
+
+@cache
+def cache_directory() -> Path | None:
+    """Named after every source file here: numba itself would miss an edit to a formula in another file."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    digest = hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gaugediff")
+    directory = Path(root) / f"kernels-{digest}"
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError:
+        return None
+    return directory
+
+
+@cache
+def _compile(function: Callable[..., Any], signature: tuple[types.Type, ...], **options: bool) -> Any:
+    """numba's result for one signature.
+
+    Each signature gets a copy of the function under its own name. Under one name, processes that fill the
+    cache side by side can give two signatures the same file or symbol, and then run the wrong code.
+    """
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ += "_" + hashlib.sha256(repr((signature, options)).encode()).hexdigest()[:16]
+    directory, previous = cache_directory(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(directory or "")  # read once, when the function is decorated
+    try:
+        dispatcher = numba.njit(cache=directory is not None, nogil=True, error_model="numpy", **options)(copy)
+    finally:
+        numba.config.CACHE_DIR = previous
+    dispatcher.compile(signature)
+    return dispatcher.overloads[signature]
+
+
+def _address(compiled: Any) -> int:
+    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+
+
+def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, kinds: Any, values: Any) -> None:
+    shape = context.call_conv.get_function_type(types.none, kinds)
+    function = builder.inttoptr(address, shape.as_pointer())
+    context.call_conv.call_function(builder, function, types.none, kinds, values)
+
+
+# numba compiles the body of a prange loop four times over. So there is one such loop, which reaches each
+# kernel through its address, and the unrolled kernels are compiled once.
+@intrinsic
+def _run_task(_: Any, entry: Any, body: Any, task: Any, frame: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        entry, body, task, frame = values
+        builder.call(
+            builder.inttoptr(entry, _TASK.as_pointer()), [body, task, builder.inttoptr(frame, voidptr_t)]
+        )
+        return context.get_dummy_value()
+
+    return types.none(*[types.int64] * 4), emit
+
+
+def _spread(entry: int, body: int, tasks: int, frame: int) -> None:
+    for task in numba.prange(tasks):
+        _run_task(entry, body, task, frame)
+
+
+@intrinsic
+def _hand_over(_: Any, spread: Any, body: Any, tasks: Any, arguments: Any) -> Any:
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        spread, body, tasks, packed = values
+        entry = ir.Function(builder.module, _TASK, builder.module.get_unique_name("entry"))
+        entry.linkage = "internal"
+        inner = ir.IRBuilder(entry.append_basic_block())
+        frame = inner.load(inner.bitcast(entry.args[2], packed.type.as_pointer()))
+        unpacked = [inner.extract_value(frame, index) for index in range(len(arguments))]
+        _call(context, inner, entry.args[0], (types.int64, *arguments), (entry.args[1], *unpacked))
+        inner.ret_void()
+        words = [builder.ptrtoint(pointer, _WORD) for pointer in (entry, alloca_once_value(builder, packed))]
+        _call(context, builder, spread, [types.int64] * 4, (words[0], body, tasks, words[1]))
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, types.int64, arguments), emit
+
+
+def _launch(spread: int, body: int, tasks: int, arguments: tuple[Any, ...]) -> None:
+    _hand_over(spread, body, tasks, arguments)
+
+
+def _keep_freed_memory() -> None:
+    """glibc hands each freed field back to the system, and faulting it in again costs more than a kernel."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(OSError, AttributeError):
+        library = ctypes.CDLL("libc.so.6")
+        library.mallopt(trim_threshold, 1 << 30)
+        library.mallopt(mmap_threshold, 1 << 25)
+
+
+@cache
+def _spread_address(parallel: bool) -> int:
+    if sys.platform == "linux":
+        _keep_freed_memory()
+    threads = torch.get_num_threads()
+    address = _address(_compile(_spread, (types.int64,) * 4, parallel=parallel))
+    torch.set_num_threads(threads)  # starting numba's pool changes the count, through OpenMP
+    return address
+
+
+def cells(tensor: Tensor) -> np.ndarray:
+    """View (..., size, width) as an array (...) of cells."""
+    array = tensor.detach().numpy()
+    return np.ndarray(array.shape[:-2], cell_dtype(array.dtype, *array.shape[-2:]), array)
+
+
+def _key(argument: Any) -> Any:
+    return (argument.dtype, argument.ndim) if isinstance(argument, np.ndarray) else type(argument)
+
+
+def kernel(body: Callable[..., None]) -> Callable[..., None]:
+    """Decorator: `f(tasks, *arguments)` runs `body(task, *arguments)` for each task, on torch's threads.
+
+    Tensors must be contiguous, and arrive as arrays of cells. A body neither allocates nor raises.
+    """
+    known: dict[tuple[Any, ...], tuple[int, Callable[..., None]]] = {}
+
+    def run(tasks: int, *given: Any) -> None:
+        arguments = tuple(cells(value) if isinstance(value, Tensor) else value for value in given)
+        key = tuple(map(_key, arguments))
+        if key not in known:
+            kinds = numba.typeof(arguments)
+            compiled = _compile(body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
+            known[key] = _address(compiled), _compile(_launch, (*[types.int64] * 3, kinds)).entry_point
+        address, launch = known[key]
+        threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+        parallel = threads > 1 and tasks > 1
+        spread = _spread_address(parallel)
+        if parallel and numba.get_num_threads() != threads:
+            numba.set_num_threads(threads)
+        launch(spread, address, tasks, arguments)
+
+    return run

@@ -1,0 +1,207 @@
+"""The fused layer and its backward pass. `Field.layer` states the formula."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes.formulas import add_to, adjoint, dot, load, store
+from gaugediff.fields.lanes.kernels import Array
+from gaugediff.fields.lanes.launch import kernel
+from gaugediff.fields.lanes.tracing import formula
+from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
+
+_CHUNK = 256  # links per task; fixed, so that rounding does not depend on the number of threads
+
+
+@formula
+def _trace_of_product(a: Matrix, b: Matrix) -> Complex:
+    return a.H.inner(b)
+
+
+@formula
+def _inner(a: Matrix, b: Matrix) -> Complex:
+    return a.inner(b)
+
+
+@formula
+def _conj(z: Complex) -> Complex:
+    return z.conj()
+
+
+@formula
+def _tau(w3: Real, w4: Real, trace: Complex) -> Complex:
+    """w3 T - w4 conj(T). The map is symmetric, so it also carries gradients back."""
+    return Complex((w3 - w4) * trace.re, (w3 + w4) * trace.im)
+
+
+@formula
+def _add_tau_gradients(dw3: Cell, dw4: Cell, trace: Complex, dtau: Complex) -> None:
+    dw3.store(dw3.value + (trace.conj() * dtau).re)
+    dw4.store(dw4.value - (trace * dtau).re)
+
+
+@formula
+def _store_normalised(out: Cell, factor: Cell, x: Matrix) -> None:
+    inverse = (x.n / (x.inner(x).re + 1e-24)).sqrt()
+    factor.store(inverse)
+    out.store(x * inverse)
+
+
+@kernel
+def _mix(
+    task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, traces: Array, n: int
+) -> None:
+    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is written here as the mean input."""
+    chunks = len(traces) // len(v)
+    block, start = task // chunks, task % chunks * _CHUNK
+    inputs, residual, t = v.shape[1], w.shape[2] == 5, traces[task]
+    for link in range(start, min(start + _CHUNK, v.shape[2])):
+        b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
+        if not residual:
+            total = load(vs[0])
+            for i in range(1, inputs):
+                total = total + vs[i]
+            store(b, total * (1 / inputs))
+        for i in range(inputs):
+            store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
+        for o in range(out.shape[1]):
+            wo = w[block, o]
+            tau, s2 = _tau(wo[2, 0], wo[3, 0], t[0]), wo[1, 0] * ss[0]
+            for i in range(1, inputs):
+                tau, s2 = tau + _tau(wo[2, i], wo[3, i], t[i]), s2 + wo[1, i] * ss[i]
+            scale = tau + 1
+            x = (b @ s2 * (scale * scale * -1) + (tau if residual else scale)) @ b
+            for i in range(inputs):
+                x = x + wo[0, i] * adjoint(ss[i])
+            for i in range(inputs if residual else 0):
+                x = x + wo[4, i] * vs[i]
+            _store_normalised(out[block, o, link], factors[block, o, link], x)
+
+
+@kernel
+def _mix_backward(
+    task: int,
+    dv: Array,
+    direction: Array,
+    dbase: Array,
+    dw: Array,
+    dout: Array,
+    out: Array,
+    factors: Array,
+    v: Array,
+    s: Array,
+    base: Array,
+    w: Array,
+    numbers: Array,
+    matrices: Array,
+    n: int,
+    for_inputs: bool,
+    for_base: bool,
+) -> None:
+    """Writes the gradients that do not pass through the staples, and in `direction` the adjoint of theirs."""
+    chunks = len(dw) // len(v)
+    block, start = task // chunks, task % chunks * _CHUNK
+    inputs, outputs, residual = v.shape[1], out.shape[1], w.shape[2] == 5
+    t, dtau, dx, ds2, db = (
+        numbers[task, 0],
+        numbers[task, 1],
+        matrices[task, 0],
+        matrices[task, 1],
+        matrices[task, 2, 0],
+    )
+    wb, dwb = w[block], dw[task]
+    for link in range(start, min(start + _CHUNK, v.shape[2])):
+        b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
+        for i in range(inputs):
+            store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
+        store(db, b * 0)
+        for o in range(outputs):
+            g, y, wo = dout[block, o, link], out[block, o, link], wb[o]
+            store(dx[o], (g - y * (dot(y, g) * (1 / n))) * factors[block, o, link])
+            tau = _tau(wo[2, 0], wo[3, 0], t[0])
+            for i in range(1, inputs):
+                tau = tau + _tau(wo[2, i], wo[3, i], t[i])
+            scale = _conj(tau + 1)
+            weight = scale * scale * -1
+            store(ds2[o], adjoint(b) @ dx[o] @ adjoint(b))
+            s2 = wo[1, 0] * ss[0]
+            for i in range(1, inputs):
+                s2 = s2 + wo[1, i] * ss[i]
+            store(dtau[o], _inner(b, dx[o]) - 2 * scale * _inner(s2, ds2[o]))
+            store(ds2[o], ds2[o] * weight)
+            if for_base:
+                store(matrices[task, 2, 1], s2 * _conj(weight))
+                add_to(db, dx[o] @ adjoint(matrices[task, 2, 1] @ b))
+                add_to(db, adjoint(b @ matrices[task, 2, 1]) @ dx[o])
+                add_to(db, dx[o] * (_conj(tau) if residual else scale))
+        for i in range(inputs):
+            for o in range(outputs):
+                add_to(dwb[o, 0, i], dot(adjoint(ss[i]), dx[o]))
+                add_to(dwb[o, 1, i], dot(ss[i], ds2[o]))
+                _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
+            for o in range(outputs if residual else 0):
+                add_to(dwb[o, 4, i], dot(vs[i], dx[o]))
+            dtrace = _tau(wb[0, 2, i], wb[0, 3, i], dtau[0])
+            for o in range(1, outputs):
+                dtrace = dtrace + _tau(wb[o, 2, i], wb[o, 3, i], dtau[o])
+            dtrace = dtrace * (1 / n)
+            if for_base:
+                add_to(db, adjoint(ss[i]) * dtrace)
+            if for_inputs:
+                h = b * _conj(dtrace)
+                for o in range(outputs):
+                    h = h + wb[o, 0, i] * dx[o] + wb[o, 1, i] * adjoint(ds2[o])
+                store(direction[block, i, link], h)
+        if for_base and residual:
+            store(dbase[block, link], db)
+        for i in range(inputs if for_inputs else 0):
+            total = wb[0, 4, i] * dx[0] if residual else db * (1 / inputs)
+            for o in range(1, outputs if residual else 0):
+                total = total + wb[o, 4, i] * dx[o]
+            store(dv[block, i, link], total)
+
+
+def _colours(field: Tensor) -> int:
+    return round((field.shape[-2] / 2) ** 0.5)
+
+
+def _tasks(field: Tensor) -> int:
+    return len(field) * -(-field.shape[2] // _CHUNK)
+
+
+class FusedLayer(torch.autograd.Function):
+    """Fields (blocks, channels, links, 2 N^2, lanes); weights (blocks, outputs, kinds, inputs, 1, lanes)."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, plaquettes: np.ndarray) -> Tensor:
+        blocks, inputs, links, size, width = v.shape
+        s = torch.empty_like(v)
+        kernels.staples(blocks * inputs, s.flatten(0, 1), v.flatten(0, 1), plaquettes)
+        out, factors = (v.new_empty(blocks, w.shape[1], links, rows, width) for rows in (size, 1))
+        base = v.new_empty(blocks, links, size, width) if base is None else base[:, 0]
+        _mix(_tasks(v), out, factors, v, s, base, w, v.new_empty(_tasks(v), inputs, 2, width), _colours(v))
+        ctx.save_for_backward(out, factors, v, s, base, w)
+        ctx.plaquettes = plaquettes
+        return out
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dout: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        v, base, w = saved[2], saved[4], saved[5]
+        for_inputs, _, for_given_base, _ = ctx.needs_input_grad
+        for_base = for_given_base if w.shape[2] == 5 else for_inputs
+        tasks, most, (size, width) = _tasks(v), max(2, v.shape[1], w.shape[1]), v.shape[-2:]
+        dv, direction, dbase = torch.empty_like(v), torch.empty_like(v), torch.empty_like(base)
+        dw = w.new_zeros(tasks, *w.shape[1:])
+        scratch = v.new_empty(tasks, 2, most, 2, width), v.new_empty(tasks, 3, most, size, width)
+        flags = _colours(v), for_inputs, for_base
+        _mix_backward(tasks, dv, direction, dbase, dw, dout.contiguous(), *saved, *scratch, *flags)
+        if for_inputs:
+            rows = [field.flatten(0, 1) for field in (dv, v, direction)]
+            kernels.staples_backward(len(rows[0]), *rows, ctx.plaquettes)
+        dw = dw.unflatten(0, (len(v), -1)).sum(1)
+        return dv if for_inputs else None, dw, dbase[:, None] if for_given_base else None, None

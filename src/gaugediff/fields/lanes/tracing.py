@@ -1,0 +1,124 @@
+"""Makes lane values numba types, so that kernels can hold them and call formulas on them."""
+
+import inspect
+import operator
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from gaugediff.fields.lanes.values import INT, Cell, Complex, Matrix, Real, assemble
+
+_FIELD = "gaugediff_lanes"
+
+
+@cache
+def cell_dtype(scalar: np.dtype, size: int, width: int) -> np.dtype:
+    """An array element of `size` vectors. Through it N and the lane count reach kernels as types."""
+    return np.dtype([(_FIELD, scalar, (size, width))])
+
+
+class Lanes(types.Type):
+    """A Real, Complex or Matrix in registers: `size` vectors of `width` floats."""
+
+    def __init__(self, size: int, width: int) -> None:
+        self.size, self.width = size, width
+        super().__init__(f"Lanes({size}, {width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.ArrayType(ir.VectorType(ir.FloatType(), lanes.width), lanes.size))
+
+
+def _shape(kind: types.Type) -> tuple[int, int] | None:
+    if isinstance(kind, Lanes):
+        return kind.size, kind.width
+    if isinstance(kind, types.Record) and _FIELD in kind.fields:
+        return kind.typeof(_FIELD).shape
+    return None
+
+
+def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, width: int) -> Any:
+    if isinstance(kind, Lanes):
+        return assemble([Real(builder, builder.extract_value(value, index)) for index in range(kind.size)])
+    if isinstance(kind, types.Record):
+        array = kind.typeof(_FIELD)
+        vector = ir.VectorType(context.get_value_type(array.dtype), width)
+        return Cell(builder, builder.bitcast(value, vector.as_pointer()), array.shape[0])
+    if isinstance(kind, types.Boolean):
+        return value
+    vector = ir.VectorType(ir.FloatType(), width)(ir.Undefined)
+    vector = builder.insert_element(vector, context.cast(builder, value, kind, types.float32), INT(0))
+    return Real(builder, builder.shuffle_vector(vector, vector, ir.VectorType(INT, width)(None)))
+
+
+def _leave(builder: ir.IRBuilder, value: Real | Complex | Matrix) -> ir.Value:
+    parts = value.parts()
+    bundle = ir.ArrayType(parts[0].vector.type, len(parts))(ir.Undefined)
+    for index, part in enumerate(parts):
+        bundle = builder.insert_value(bundle, part.vector, index)
+    return bundle
+
+
+def _define(
+    key: Callable[..., Any], result: object, wants_cell: list[bool], *patterns: tuple[Any, ...]
+) -> None:
+    """Teach numba that `key(...)` in a kernel means the code that `key` emits on lane values."""
+
+    def result_type(*kinds: types.Type) -> types.Type | None:
+        shapes = [shape for shape in map(_shape, kinds) if shape is not None]
+        if not shapes or len(kinds) != len(wants_cell):
+            return None
+        largest, width = max(shapes)
+        return types.none if result is None else Lanes({Real: 1, Complex: 2}.get(result, largest), width)  # type: ignore[call-overload]
+
+    def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
+        width = next(shape[1] for shape in map(_shape, signature.args) if shape is not None)
+        # One function per formula and module, inlined by LLVM: emitting code from Python is slow.
+        returned = ir.VoidType() if result is None else context.get_value_type(signature.return_type)
+        shape = ir.FunctionType(returned, [argument.type for argument in arguments])
+        name = f"{key.__module__}.{key.__name__}" + "".join(f".{kind._code}" for kind in signature.args)
+        function = get_or_insert_function(builder.module, shape, name)
+        if function.is_declaration:
+            function.linkage = "internal"
+            function.attributes.add("alwaysinline")
+            inner = ir.IRBuilder(function.append_basic_block())
+            values = []
+            for kind, argument, as_cell in zip(signature.args, function.args, wants_cell, strict=True):
+                value = _enter(context, inner, kind, argument, width)
+                values.append(value.value if isinstance(value, Cell) and not as_cell else value)
+            answer = key(*values)
+            inner.ret_void() if result is None else inner.ret(_leave(inner, answer))
+        call = builder.call(function, arguments)
+        return context.get_dummy_value() if result is None else call
+
+    names = [inspect.Parameter(f"a{i}", inspect.Parameter.POSITIONAL_ONLY) for i in range(len(wants_cell))]
+    result_type.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
+    type_callable(key)(lambda context: result_type)
+    for pattern in patterns:
+        lower_builtin(key, *pattern)(lower)
+
+
+def formula(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Decorator: a function of lane values that both kernels and other formulas can call.
+
+    An array element arrives as a `Cell` where the parameter is annotated so, and as its value otherwise.
+    A plain number arrives as a `Real`. The return annotation gives the result's type.
+    """
+    signature = inspect.signature(function)
+    wants_cell = [parameter.annotation is Cell for parameter in signature.parameters.values()]
+    _define(function, signature.return_annotation, wants_cell, (types.VarArg(types.Any),))
+    return function
+
+
+for _operator in (operator.add, operator.sub, operator.mul, operator.matmul):
+    _operands = (Lanes, types.Record, types.Number)
+    _patterns = [(a, b) for a in _operands for b in _operands if (a, b) != (types.Number, types.Number)]
+    _define(_operator, Matrix, [False, False], *_patterns)

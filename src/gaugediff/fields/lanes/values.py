@@ -1,0 +1,253 @@
+"""Numbers and matrices with one value per lane. Their arithmetic emits LLVM vector code, unrolled over N."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
+from numba.core.cgutils import alloca_once_value, get_or_insert_function
+
+INT = ir.IntType(32)
+_FUSE = ("contract", "nsz")  # allows fused multiply-adds, and keeps NaN and the order of sums
+
+
+@dataclass(frozen=True)
+class Real:
+    builder: ir.IRBuilder
+    vector: ir.Value
+
+    def constant(self, value: float) -> "Real":
+        kind = self.vector.type
+        return Real(self.builder, ir.Constant(kind, [float(value)] * kind.count))
+
+    def _vector_of(self, other: "Real | float") -> ir.Value:
+        return (other if isinstance(other, Real) else self.constant(other)).vector
+
+    def _binary(self, instruction: str, other: Any) -> "Real":
+        if not isinstance(other, Real | int | float):
+            return NotImplemented
+        emit = getattr(self.builder, instruction)
+        return Real(self.builder, emit(self.vector, self._vector_of(other), flags=_FUSE))
+
+    def __add__(self, other: Any) -> "Real":
+        return self._binary("fadd", other)
+
+    def __sub__(self, other: Any) -> "Real":
+        return self._binary("fsub", other)
+
+    def __mul__(self, other: Any) -> Any:
+        return self._binary("fmul", other)
+
+    def __truediv__(self, other: "Real | float") -> "Real":
+        return self._binary("fdiv", other) if isinstance(other, Real) else self * (1 / other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: float) -> "Real":
+        return self.constant(other) - self
+
+    def __rtruediv__(self, other: float) -> "Real":
+        return self.constant(other) / self
+
+    def __neg__(self) -> "Real":
+        return Real(self.builder, self.builder.fneg(self.vector, flags=_FUSE))
+
+    def __gt__(self, other: "Real | float") -> ir.Value:
+        """A mask; false for NaN."""
+        return self.builder.fcmp_ordered(">", self.vector, self._vector_of(other))
+
+    def _intrinsic(self, name: str) -> "Real":
+        kind = self.vector.type
+        full_name = f"llvm.{name}.v{kind.count}f32"
+        function = get_or_insert_function(self.builder.module, ir.FunctionType(kind, [kind]), full_name)
+        return Real(self.builder, self.builder.call(function, [self.vector]))
+
+    def sqrt(self) -> "Real":
+        return self._intrinsic("sqrt")
+
+    def __abs__(self) -> "Real":
+        return self._intrinsic("fabs")
+
+    def parts(self) -> list["Real"]:
+        return [self]
+
+
+@dataclass(frozen=True)
+class Complex:
+    re: Real
+    im: Real
+
+    def __add__(self, other: "Complex | Real | float") -> "Complex":
+        if isinstance(other, Complex):
+            return Complex(self.re + other.re, self.im + other.im)
+        return Complex(self.re + other, self.im)
+
+    def __neg__(self) -> "Complex":
+        return Complex(-self.re, -self.im)
+
+    def __sub__(self, other: "Complex | Real | float") -> "Complex":
+        return self + -other
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Complex):
+            return Complex(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+        if isinstance(other, Matrix):
+            return NotImplemented
+        return Complex(self.re * other, self.im * other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def add_product(self, a: "Complex", b: "Complex") -> "Complex":
+        """self + a b, in the order that makes four fused multiply-adds."""
+        return Complex(self.re + a.re * b.re - a.im * b.im, self.im + a.re * b.im + a.im * b.re)
+
+    def conj(self) -> "Complex":
+        return Complex(self.re, -self.im)
+
+    def norm2(self) -> Real:
+        return self.re * self.re + self.im * self.im
+
+    def parts(self) -> list[Real]:
+        return [self.re, self.im]
+
+
+def sum_of_products(pairs: Sequence[tuple[Complex, Complex]]) -> Complex:
+    total = pairs[0][0] * pairs[0][1]
+    for a, b in pairs[1:]:
+        total = total.add_product(a, b)
+    return total
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """`entry(i, j)` is called at each use, so a matrix in memory takes no registers until it is needed."""
+
+    n: int
+    entry: Callable[[int, int], Complex]
+
+    @classmethod
+    def of(cls, n: int, entry: Callable[[int, int], Complex]) -> "Matrix":
+        """Compute every entry now."""
+        entries = {(i, j): entry(i, j) for i in range(n) for j in range(n)}
+        return cls(n, lambda i, j: entries[i, j])
+
+    def __getitem__(self, index: tuple[int, int]) -> Complex:
+        return self.entry(*index)
+
+    @property
+    def H(self) -> "Matrix":
+        return Matrix(self.n, lambda i, j: self[j, i].conj())
+
+    def __add__(self, other: "Matrix | Complex | Real | float") -> "Matrix":
+        """A number stands for that multiple of the identity."""
+        if isinstance(other, Matrix):
+            return Matrix.of(self.n, lambda i, j: self[i, j] + other[i, j])
+        return Matrix.of(self.n, lambda i, j: self[i, j] + other if i == j else self[i, j])
+
+    def __neg__(self) -> "Matrix":
+        return Matrix(self.n, lambda i, j: -self[i, j])
+
+    def __sub__(self, other: "Matrix | Complex | Real | float") -> "Matrix":
+        return self + -other
+
+    def __mul__(self, factor: Complex | Real | float) -> "Matrix":
+        return Matrix.of(self.n, lambda i, j: self[i, j] * factor)
+
+    __rmul__ = __mul__
+
+    def __matmul__(self, other: "Matrix") -> "Matrix":
+        span = range(self.n)
+        return Matrix.of(self.n, lambda i, j: sum_of_products([(self[i, k], other[k, j]) for k in span]))
+
+    def trace(self) -> Complex:
+        return sum((self[i, i] for i in range(1, self.n)), self[0, 0])
+
+    def inner(self, other: "Matrix") -> Complex:
+        """Tr self^† other. Rows are summed apart, for shorter chains of dependent instructions."""
+        span = range(self.n)
+        rows = [sum_of_products([(self[i, j].conj(), other[i, j]) for j in span]) for i in span]
+        return sum(rows[1:], rows[0])
+
+    def parts(self) -> list[Real]:
+        return [part for i in range(self.n) for j in range(self.n) for part in self[i, j].parts()]
+
+
+def assemble(parts: Sequence[Real]) -> Any:
+    """The inverse of `parts()`."""
+    if len(parts) == 1:
+        return parts[0]
+    if len(parts) == 2:
+        return Complex(*parts)
+    n = round((len(parts) / 2) ** 0.5)
+    return Matrix(n, lambda i, j: Complex(parts[2 * (i * n + j)], parts[2 * (i * n + j) + 1]))
+
+
+def where(mask: ir.Value, a: Any, b: Any) -> Any:
+    pairs = zip(a.parts(), b.parts(), strict=True)
+    return assemble([Real(x.builder, x.builder.select(mask, x.vector, y.vector)) for x, y in pairs])
+
+
+def repeat_while(
+    pending: Callable[..., ir.Value], step: Callable[..., Sequence[Any]], *state: Any
+) -> list[Any]:
+    """state = step(*state) in the lanes where pending(*state), until there are none."""
+    builder = state[0].parts()[0].builder
+    slots = [[alloca_once_value(builder, part.vector) for part in value.parts()] for value in state]
+    test, body, done = (builder.append_basic_block(name) for name in ("test", "body", "done"))
+    builder.branch(test)
+
+    builder.position_at_end(test)
+    current = [assemble([Real(builder, builder.load(slot)) for slot in value]) for value in slots]
+    mask = pending(*current)
+    bits = builder.bitcast(mask, ir.IntType(mask.type.count))
+    builder.cbranch(builder.icmp_unsigned("!=", bits, bits.type(0)), body, done)
+
+    builder.position_at_end(body)
+    for value, old, new in zip(slots, current, step(*current), strict=True):
+        for slot, part in zip(value, where(mask, new, old).parts(), strict=True):
+            builder.store(part.vector, slot)
+    builder.branch(test)
+
+    builder.position_at_end(done)
+    return current
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An element of an array: `size` vectors in memory."""
+
+    builder: ir.IRBuilder
+    pointer: ir.Value
+    size: int
+
+    def read(self, index: int) -> ir.Value:
+        return self.builder.load(self.builder.gep(self.pointer, [INT(index)]), align=4)
+
+    def write(self, index: int, vector: ir.Value) -> None:
+        self.builder.store(vector, self.builder.gep(self.pointer, [INT(index)]), align=4)
+
+    @property
+    def value(self) -> Any:
+        """A matrix is read at each use of an entry: do not use it after a `store` to this cell."""
+        if self.size <= 2:
+            return assemble([Real(self.builder, self.read(index)) for index in range(self.size)])
+        n = round((self.size / 2) ** 0.5)
+        return Matrix(
+            n, lambda i, j: Complex(*(Real(self.builder, self.read(2 * (i * n + j) + k)) for k in (0, 1)))
+        )
+
+    def store(self, value: Real | Complex | Matrix) -> None:
+        for index, part in enumerate(value.parts()):
+            self.write(index, part.vector)
+
+    def accumulate(self, term: Matrix, first: ir.Value) -> None:
+        """Add `term`; if `first`, the cell counts as zero, which saves a pass to clear the array."""
+        module, vector = self.builder.module, self.pointer.type.pointee
+        name = f"zeros.{self.size}.{vector.count}"
+        if name not in module.globals:
+            zeros = ir.GlobalVariable(module, ir.ArrayType(vector, self.size), name)
+            zeros.initializer, zeros.linkage, zeros.align = zeros.value_type(None), "linkonce_odr", 64
+        nothing = self.builder.bitcast(module.globals[name], self.pointer.type)
+        source = Cell(self.builder, self.builder.select(first, nothing, self.pointer), self.size)
+        for index, part in enumerate(term.parts()):
+            self.write(index, (Real(self.builder, source.read(index)) + part).vector)

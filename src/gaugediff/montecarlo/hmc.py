@@ -1,0 +1,130 @@
+"""Hybrid Monte Carlo with H = |P|^2 / 2 + S, for a batch of independent chains."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Factor, Field
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.randomness import generator
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError, require_count
+from gaugediff.registry import register
+
+_ACCEPTANCE = 0.8
+_LONGEST = 3.0  # a free link has forgotten its start by then
+_UNTESTED = 5
+
+
+def leapfrog(
+    kick: Callable[[Field, Factor, Field], Field], links: Field, momentum: Field, step: Factor, steps: int
+) -> tuple[Field, Field]:
+    """Drift, kick, drift, so that each step takes one force. `kick(U, step, P)` is P + step force(U)."""
+    links = links.move(momentum, step / 2)
+    for remaining in reversed(range(steps)):
+        momentum = kick(links, step, momentum)
+        links = links.move(momentum, step if remaining else step / 2)
+    return links, momentum
+
+
+def trajectory(
+    theory: Theory, links: Field, step: Factor, steps: int, rng: torch.Generator
+) -> tuple[Field, Tensor]:
+    """A proposal and its change of energy, float64 (B,)."""
+    momentum = links.noise(rng)
+    before = momentum.dot(momentum) / 2 + theory.action(links)
+    links, momentum = leapfrog(theory.kick, links, momentum, step, steps)
+    links = links.reunitarise()
+    return links, momentum.dot(momentum) / 2 + theory.action(links) - before
+
+
+def _uniform(links: Field, rng: torch.Generator) -> Tensor:
+    return torch.rand(links.batch, generator=rng, dtype=torch.float64, device=links.device)
+
+
+@register("algorithm", "hmc")
+@dataclass
+class HMC:
+    theory: Theory
+    steps: int = 15
+
+    def __post_init__(self) -> None:
+        require_count("algorithm.steps", self.steps)
+        # The energy error of leapfrog is the sum of (step frequency)^4 over all modes.
+        lattice = self.theory.lattice
+        frequency = math.sqrt(self.theory.coupling * max(1, 2 * lattice.dimension - 2) + 1e-9)
+        modes = lattice.links * self.theory.group.dimension
+        self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), _LONGEST / self.steps)
+
+    def _advance(self, links: Field, step: Tensor, rng: torch.Generator) -> tuple[Field, Tensor]:
+        proposal, change = trajectory(self.theory, links, step, self.steps, rng)
+        accepted = _uniform(links, rng).log() < -change  # false for NaN
+        return proposal.where(accepted, links), accepted
+
+    def update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
+        """One exact update, and which chains accepted it. Steps vary by 20%, so that no mode resonates."""
+        return self._advance(links, self.step_size * (0.8 + 0.4 * _uniform(links, rng)), rng)
+
+    def cautious_update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
+        """Exact too, but one trajectory in four is shortened up to 16-fold.
+
+        Far from equilibrium the energy error grows with the volume, and only short trajectories are accepted.
+        """
+        draw = _uniform(links, rng)
+        return self._advance(
+            links, self.step_size * torch.where(draw < 0.25, 16 ** (4 * draw - 1), 0.7 + 0.45 * draw), rng
+        )
+
+    def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
+        """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes the step."""
+        if index < _UNTESTED:
+            return trajectory(self.theory, links, self.step_size, self.steps, rng)[0]
+        links, accepted = self.update(links, rng)
+        gain = 0.5 / math.sqrt(1 + max(0, index - 20) / 4)
+        tuned = self.step_size * math.exp(gain * (accepted.double().mean().item() - _ACCEPTANCE))
+        self.step_size = min(tuned, _LONGEST / self.steps)
+        return links
+
+
+def _evolve(algorithm: HMC, links: Field, trajectories: int, rng: torch.Generator) -> tuple[Field, Tensor]:
+    accepted = torch.zeros((), device=links.device)
+    for _ in range(trajectories):
+        links, kept = algorithm.cautious_update(links, rng)
+        accepted = accepted + kept.float().mean()
+    return links, accepted / max(1, trajectories)
+
+
+@torch.no_grad()
+def finish(links: Field, theory: Theory, trajectories: int, rng: torch.Generator) -> tuple[Field, float]:
+    """Append Metropolis-corrected trajectories to samples. Returns them and the acceptance."""
+    links, acceptance = _evolve(HMC(theory), links, trajectories, rng)
+    return links, acceptance.item()
+
+
+@torch.no_grad()
+def hmc(
+    links: Tensor, *, beta: float, trajectories: int, steps: int = 15, seed: int = 0, backend: str = "auto"
+) -> Tensor:
+    """Evolve each configuration of (B, *L, D, N, N) by HMC for the Wilson action, with accept/reject.
+
+    The step size follows from beta and the volume, for an acceptance near 80%. Calls that continue a chain
+    need different seeds.
+    """
+    lattice = Lattice.of(links)
+    theory = Theory(SU(links.shape[-1]), lattice, beta)
+    algorithm, chosen = HMC(theory, steps), Backend(backend, links.device, links.dtype)
+    require_count("trajectories", trajectories, least=0)
+    rng = generator(seed, "hmc", device=links.device)
+    pieces = []
+    for piece in chosen.split(links):
+        field = chosen.pack(piece)
+        off_group = field - field.reunitarise()
+        if links.device.type == "cpu" and not off_group.dot(off_group).max() < 1e-6 + 1e-10 * lattice.links:
+            raise InputError(f"the links are not in {theory.group}")
+        pieces.append(_evolve(algorithm, field, trajectories, rng)[0].unpack())
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

@@ -1,0 +1,28 @@
+"""A deep network of residual layers, each built on the input link."""
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Field
+from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, TimeWeights, time_embedding
+from gaugediff.problems import require_count
+from gaugediff.registry import register
+
+
+@register("network", "resnet")
+class GaugeLinkResNet(FieldNetwork):
+    """The layers learn what the score adds to a multiple of the Wilson force, which is all of it at t = 0."""
+
+    def __init__(self, lattice: Lattice, width: int = 4, layers: int = 8) -> None:
+        super().__init__()
+        hidden = [require_count("model.width", width)] * (require_count("model.layers", layers) - 1)
+        self.layers, self.readout = ConvStack([1, *hidden, 1], lattice, residual=True), Readout()
+        self.force = TimeWeights(torch.ones(()))
+
+    def forward(self, t: Tensor, links: Field) -> Field:
+        embedding = time_embedding(t)
+        force = (links @ links.staples()).algebra() * (
+            self.force(embedding) / (2 - 2 * links.lattice.dimension)
+        )
+        return force + self.readout(embedding, self.layers(embedding, links, links), links)

@@ -1,0 +1,72 @@
+"""GaugeLinkUNet: layers at several resolutions. Equivariant under translations by 2^depth sites."""
+
+from functools import cache
+
+import numpy as np
+from torch import Tensor, nn
+
+from gaugediff.fields.field import Field
+from gaugediff.fields.lattice import Lattice, neighbours
+from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, time_embedding
+from gaugediff.problems import InputError, require_count
+from gaugediff.registry import register
+
+
+@cache
+def _halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray, np.ndarray]:
+    """The coarse lattice, the first and second fine link of each of its links, and the way back."""
+    d = fine.dimension
+    corners = np.arange(fine.sites).reshape(fine.extents)[(slice(None, None, 2),) * d].ravel()
+    first = (corners[:, None] * d + np.arange(d)).ravel()
+    second = (neighbours(fine)[0][:, corners].T * d + np.arange(d)).ravel()
+    merged = np.arange(fine.links)
+    merged[np.concatenate([first, second])] = fine.links + np.arange(2 * len(first))
+    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second, merged
+
+
+def downsample(fine: Field) -> Field:
+    """U^c_mu(x) = U_mu(x) U_mu(x + mu), on the sites with even coordinates."""
+    coarse, first, second, _ = _halves(fine.lattice)
+    return fine.take(first, coarse) @ fine.take(second, coarse)
+
+
+def upsample(coarse: Field, skip: Field) -> Field:
+    """Split each coarse link with the skip's other half; links off the coarse grid are the skip's."""
+    _, first, second, merged = _halves(skip.lattice)
+    left = coarse.product(skip.take(second), adjoint_right=True)
+    right = skip.take(first).product(coarse, adjoint_left=True)
+    return skip.join([left, right], "links").take(merged)
+
+
+@register("network", "unet")
+class GaugeLinkUNet(FieldNetwork):
+    """`layers` layers of `width` channels before and after each of `depth` halvings, and at the bottom."""
+
+    def __init__(self, lattice: Lattice, width: int = 4, depth: int = 1, layers: int = 2) -> None:
+        super().__init__()
+        hidden = [require_count("model.width", width)] * require_count("model.layers", layers)
+        levels = range(require_count("model.depth", depth))
+        self.down = nn.ModuleList(ConvStack([width if level else 1, *hidden], lattice) for level in levels)
+        self.bottom = ConvStack([width, *hidden], lattice)
+        self.up = nn.ModuleList(ConvStack([*hidden, width if level else 1], lattice) for level in levels)
+        self.readout = Readout()
+        self._check(lattice)
+
+    def _check(self, lattice: Lattice) -> None:
+        stride = 2 ** len(self.down)
+        if any(extent % stride or extent < 2 * stride for extent in lattice.extents):
+            raise InputError(
+                f"a U-Net of depth {len(self.down)} cannot halve lattice {lattice}: "
+                f"each extent must be a multiple of {stride}, and at least {2 * stride}"
+            )
+
+    def forward(self, t: Tensor, links: Field) -> Field:
+        self._check(links.lattice)
+        embedding, channels, skips = time_embedding(t), links, []
+        for stack in self.down:
+            skips.append(stack(embedding, channels))
+            channels = downsample(skips[-1])
+        channels = self.bottom(embedding, channels)
+        for stack in reversed(self.up):
+            channels = stack(embedding, upsample(channels, skips.pop()))
+        return self.readout(embedding, channels, links)

@@ -1,0 +1,121 @@
+"""Gauge-invariant numbers of a configuration. Each maps a field to float64 (B,)."""
+
+import re
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Field
+from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
+from gaugediff.problems import InputError, unknown
+from gaugediff.registry import parts, register
+
+
+def direction(links: Field, mu: int) -> Field:
+    """U_mu(x), with one entry per site."""
+    return links.take(np.arange(mu, links.lattice.links, links.lattice.dimension))
+
+
+def shifted(field: Field, mu: int, steps: int) -> Field:
+    """M(x + steps mu), for a field with one entry per site."""
+    sites = np.arange(field.lattice.sites).reshape(field.lattice.extents)
+    return field.take(np.roll(sites, -steps, mu).ravel())
+
+
+def line(links: Field, mu: int, length: int) -> Field:
+    """The product of `length` links from x along mu."""
+    product = single = direction(links, mu)
+    for _ in range(length - 1):
+        product = single @ shifted(product, mu, 1)
+    return product
+
+
+def _mean_loop(links: Field, m: int, n: int, planes: Iterable[tuple[int, int]]) -> Tensor:
+    loops = []
+    for mu, nu in planes:
+        along, across = line(links, mu, m), line(links, nu, n)
+        loops.append((along @ shifted(across, mu, m)).dot(across @ shifted(along, nu, n)))
+    return torch.stack(loops).mean(0) / (links.group.n * links.lattice.sites)
+
+
+def wilson_loop(links: Field, m: int, n: int) -> Tensor:
+    """Re Tr / N of the m x n loop, averaged over sites, planes and both orientations."""
+    if links.lattice.dimension < 2:
+        raise InputError("a matrix model has no Wilson loops: measure trace or trace_squared")
+    if m == n == 1:
+        return links.plaquette_sum() / (links.group.n * links.lattice.plaquettes)
+    planes = list(combinations(range(links.lattice.dimension), 2))
+    return _mean_loop(links, m, n, planes if m == n else planes + [(nu, mu) for mu, nu in planes])
+
+
+@register("observable", "plaquette_spatial")
+def plaquette_spatial(links: Field) -> Tensor:
+    if links.lattice.dimension < 3:
+        raise InputError("spatial plaquettes need at least three dimensions")
+    return _mean_loop(links, 1, 1, combinations(range(links.lattice.dimension - 1), 2))
+
+
+@register("observable", "plaquette_temporal")
+def plaquette_temporal(links: Field) -> Tensor:
+    time = links.lattice.dimension - 1
+    return _mean_loop(links, 1, 1, [(mu, time) for mu in range(time)])
+
+
+def polyakov_loop(links: Field, mu: int) -> Tensor:
+    """The site average of Tr / N of the line that winds round direction mu, complex (B,)."""
+    lattice = links.lattice
+    sites = np.arange(lattice.sites).reshape(lattice.extents).take([0], mu).ravel()
+    product = links.take(sites * lattice.dimension + mu)
+    for _ in range(lattice.extents[mu] - 1):
+        sites = neighbours(lattice)[0, mu, sites].astype(np.int64)
+        product = product @ links.take(sites * lattice.dimension + mu)
+    return product.traces().to(torch.complex128).mean(1) / links.group.n
+
+
+@register("observable", "polyakov_abs")
+def polyakov_abs(links: Field) -> Tensor:
+    """In the last direction, time."""
+    return polyakov_loop(links, links.lattice.dimension - 1).abs()
+
+
+@register("observable", "polyakov_real")
+def polyakov_real(links: Field) -> Tensor:
+    return polyakov_loop(links, links.lattice.dimension - 1).real
+
+
+@register("observable", "trace")
+def link_trace(links: Field) -> Tensor:
+    """Re Tr U / N. Invariant in the matrix model only."""
+    return links.traces().real.double().mean(1) / links.group.n
+
+
+@register("observable", "trace_squared")
+def link_trace_squared(links: Field) -> Tensor:
+    """Re Tr U^2 / N."""
+    return link_trace(links @ links)
+
+
+def observable(name: str) -> Callable[[Field], Tensor]:
+    """A loop such as `2x1`, or a registered function."""
+    if loop := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", name):
+        return partial(wilson_loop, m=int(loop[1]), n=int(loop[2]))
+    if name not in parts("observable"):
+        raise unknown("observable", name, [*parts("observable"), "1x1", "2x1"])
+    return parts("observable")[name]
+
+
+def standard_observables(lattice: Lattice) -> list[str]:
+    """The paper's four loops where they fit without winding, and the Polyakov loop above two dimensions."""
+    if lattice == MATRIX:
+        return ["trace", "trace_squared"]
+    loops = [f"{m}x{n}" for m, n in ((1, 1), (2, 1), (3, 1), (2, 2)) if m < min(lattice.extents)]
+    return loops + ["polyakov_abs"] * (lattice.dimension > 2)
+
+
+@torch.no_grad()
+def measure(links: Field, names: Iterable[str]) -> dict[str, np.ndarray]:
+    return {name: observable(name)(links).double().cpu().numpy().copy() for name in names}
