@@ -4,7 +4,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from gaugediff.montecarlo.chains import Chains
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
@@ -14,6 +13,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.chains import Chains
 from gaugediff.physics import characters
 from gaugediff.physics.exact import eigenangle_density, exact_log_partition, exact_mean, exact_spread
 from gaugediff.physics.exact_score import exact_score
@@ -55,6 +55,14 @@ def test_large_groups_approach_gross_witten(n):
     """At N = infinity and beta = 2 N^2 / lambda, the plaquette is 1 / lambda or 1 - lambda / 4."""
     assert exact_mean(torus(n, 2 * n**2 / 8, 16, 16), "1x1") == pytest.approx(1 / 8, abs=0.1 / n**2)
     assert exact_mean(torus(n, 2 * n**2, 16, 16), "1x1") == pytest.approx(3 / 4, abs=0.5 / n**2)
+
+
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_the_ends_of_the_coupling_range_are_haar_and_gaussian(n):
+    assert exact_mean(torus(n, 0.0, 4, 6), "2x1") == exact_log_partition(torus(n, 0.0, 4, 6)) == 0
+    weak = Theory(SU(n), MATRIX, 1000.0)
+    assert 1 - exact_mean(weak, "trace") == pytest.approx((n**2 - 1) / 2000, rel=0.01)
+    assert exact_spread(weak, "trace") == pytest.approx(math.sqrt((n**2 - 1) / 2) / 1000, rel=0.01)
 
 
 def test_large_torus_obeys_the_area_law():
@@ -105,7 +113,8 @@ def test_no_exact_value_where_none_is_known():
     assert exact_log_partition(torus(3, 6.0, 4, 4, 4)) is None
     assert exact_mean(torus(3, 6.0, 3, 8), "3x1") is None
     assert exact_mean(torus(3, 6.0, 8, 8), "polyakov_abs") is None
-    assert exact_mean(torus(12, 1e4, 8, 8), "1x1") is None
+    assert exact_mean(torus(12, 1e3, 8, 8), "1x1") is None
+    assert exact_spread(torus(2, 1e6, 8, 8), "1x1") is None
 
 
 @pytest.mark.parametrize("n", [2, 3, 5])

@@ -12,6 +12,7 @@ from typing import Any
 from urllib.parse import quote
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from gaugediff.analysis.pages import render, write_text
 from gaugediff.analysis.plots import BLUE, panels
@@ -151,5 +152,10 @@ def _figure(results: list[_Result]) -> Figure | None:
             if cost and bias and result.status != "untrusted":
                 panel.loglog(cost, bias, "o", color=BLUE)
                 panel.annotate(str(place), (cost, bias), xytext=(5, 3), textcoords="offset points")
+        for axis in (panel.xaxis, panel.yaxis) if panel.lines else ():
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(LogLocator(subs=(1,) if high > 100 * low else (1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
         panel.set(xlabel=f"{_HEADINGS[unit]} per sample", ylabel="worst bias / sigma")
     return figure if any(panel.lines for panel in axes) else None

@@ -39,7 +39,7 @@ def costs(run: Run) -> dict[str, CostRow]:
         rows["finished"] = CostRow(label, run.cost.staples + extra.staples, run.cost.seconds + extra.seconds)
     if run.monte_carlo is not None:
         known = {key: value for key, value in run.monte_carlo.items() if value is not None}
-        label = f"Monte Carlo ({known.get('algorithm', 'reference')}): the next configuration of a chain"
+        label = f"{run.algorithm}: the next configuration in equilibrium"
         staples, seconds = (known.get(f"{unit}_per_sample", math.nan) for unit in ("staples", "seconds"))
         rows["monte_carlo"] = CostRow(label, staples, seconds)
     return rows | _hot_start(run)
@@ -60,7 +60,7 @@ def cost_sentence(rows: dict[str, CostRow]) -> str:
 
 
 def _hot_start(run: Run) -> dict[str, CostRow]:
-    """What HMC needs from a hot start to match the samples' bias, as far as its chains resolve that."""
+    """The cost from a hot start to match the samples' bias, as far as the few chains resolve that."""
     if run.relaxation is None or not math.isfinite(run.verdict.worst_bias):
         return {}
     goals = [
@@ -70,7 +70,7 @@ def _hot_start(run: Run) -> dict[str, CostRow]:
     if not biases:
         return {}
     tolerance = max(run.verdict.worst_bias, 2 / math.sqrt(goals[0][0].shape[1]))
-    label = f"HMC from a hot start to within {tolerance:.2f} sigma"
+    label = f"{run.algorithm} from a hot start to within {tolerance:.2f} sigma"
     reached = np.flatnonzero(np.max(biases, axis=0) <= tolerance)
     if len(reached) == 0:
         label += f": not reached in {run.relaxation.staples[-1]:.0f} staple sums"

@@ -110,7 +110,7 @@ def measure_source(
     for links in source.batches(_batch_size(source)):
         field = backend.pack(links)
         batches.append(measure(field, names))
-        if lattice != MATRIX:
+        if lattice != MATRIX and source.group.n > 2:  # SU(2) traces are real
             batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
             batches[-1] |= _along_flow(field, times, flow_step)
@@ -148,6 +148,8 @@ def creutz_ratio(series: Series, m: int, n: int) -> Estimate:
 def reference_scale(series: Series, times: Array, t2e: Array) -> Estimate:
     """t0, where t^2 <E> first reaches 0.3, from `t2e` (configurations, times)."""
     means = [series.mean(column) for column in t2e.T]
+    if not np.isfinite(means).all():
+        return Estimate(math.nan, caveat="not finite")
     if math.isnan(_crossing(times, *means)):
         return Estimate(math.nan, caveat=f"t^2 E ends at {means[-1]:.3f}, below {_T0_LEVEL}: flow longer")
     return estimate_function(series, partial(_crossing, times), *t2e.T)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from itertools import cycle
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -36,14 +37,14 @@ def panels(titles: Sequence[str], label: str, width: float = 3.0) -> tuple[Figur
 
 def add_legend(figure: Figure) -> Figure:
     """One legend above all panels, without repeats."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
         columns = min(len(entries), int(figure.get_figwidth() / 2.5))
         legend = figure.legend(
-            entries.values(), entries, loc="outside upper center", ncols=columns, frameon=False
+            list(entries.values()), list(entries), loc="outside upper center", ncols=columns, frameon=False
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -57,16 +58,17 @@ def loops_figure(
     relaxation: Relaxation | None = None,
     forward_ode: Trace | None = None,
     targets: Mapping[str, Target] | None = None,
+    algorithm: str = "HMC",
 ) -> Figure:
     """Observables against diffusion time. Bands and bars are one standard deviation over configurations.
 
-    HMC has no diffusion time: it runs from t = 1 to t = 0 in proportion to its cost.
+    Monte Carlo has no diffusion time: `relaxation` runs from t = 1 to t = 0 in proportion to its cost.
     """
     figure, axes = panels(names, "diffusion time t")
     points = [(reverse, "reverse process", RED, "o"), (forward_ode, "forward ODE", PURPLE, "^")]
     if relaxation is not None:
         total = relaxation.staples[-1]
-        label = f"HMC, hot start to {total:.0f} staple sums"
+        label = f"{algorithm}, hot start to {total:.0f} staple sums"
         points.insert(0, (Trace(1 - relaxation.staples / total, relaxation.values), label, GREEN, "s"))
     for panel, name in zip(axes, names, strict=True):
         if forward is not None and name in forward.values:
@@ -118,6 +120,7 @@ def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
                 values, places, xerr=errors, fmt="os"[i % 2], color=(RED, GREEN)[i % 2], label=label
             )
             panel.set_yticks(range(len(rows)), list(verdict.observables))
+            panel.locator_params(axis="x", nbins=5)
             panel.set_ylim(len(rows) - 0.5, -0.5)
     left.axvline(0, color="k", lw=0.8)
     right.axvline(1, color="k", lw=0.8)

@@ -87,7 +87,7 @@ def figures(run: Run) -> dict[str, Figure]:
     if traces := [trace for trace in (run.forward, run.reverse, run.relaxation) if trace]:
         names = [name for name in targets if any(name in trace.values for trace in traces)]
         made["diffusion"] = plots.loops_figure(
-            names, run.forward, run.reverse, run.relaxation, targets=targets
+            names, run.forward, run.reverse, run.relaxation, targets=targets, algorithm=run.algorithm
         )
     if run.eigenangles:
         made["eigenangles"] = plots.eigenangle_figure(run.theory, run.eigenangles)

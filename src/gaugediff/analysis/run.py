@@ -54,7 +54,7 @@ class Run:
     forward: Trace | None = None
     reverse: Trace | None = None
     relaxation: Relaxation | None = None
-    """HMC from a hot start."""
+    """The algorithm of `monte_carlo`, from a hot start."""
     loss: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     """Label -> (training steps, losses)."""
     loss_by_time: tuple[Array, Array] | None = None
@@ -66,10 +66,16 @@ class Run:
     facts: Mapping[str, Any] = field(default_factory=dict)
     """Further plain values for the report, such as the number of parameters or the training time."""
 
+    @property
+    def algorithm(self) -> str:
+        """The Monte Carlo algorithm's name in prose."""
+        name = (self.monte_carlo or {}).get("algorithm", "hmc")
+        return {"hmc": "HMC", "heatbath": "Heat bath", "rejection": "Rejection sampling"}.get(name, name)
+
     @cached_property
     def verdict(self) -> Verdict:
         return judge(self.theory, self.samples, self.reference)
 
     @cached_property
     def finished_verdict(self) -> Verdict | None:
-        return self.finished and judge(self.theory, self.finished.samples, self.reference)
+        return judge(self.theory, self.finished.samples, self.reference) if self.finished else None

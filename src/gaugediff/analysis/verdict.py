@@ -75,7 +75,7 @@ class Weights:
 
     def __str__(self) -> str:
         share = with_error(100 * self.effective_fraction, 100 * self.effective_fraction_error)
-        exact = "" if math.isnan(self.log_z_exact) else f", exactly {self.log_z_exact:.4f}"
+        exact = "" if math.isnan(self.log_z_exact) else f"; the exact value is {self.log_z_exact:.4f}"
         log_z = with_error(self.log_z, self.log_z_error)
         return f"Effective sample size {number(self.effective_samples)}, or {share}%. log Z = {log_z}{exact}."
 
@@ -196,6 +196,6 @@ def _conclude(
     if z > stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests))):
         significance = f" ({z:.1f} standard errors)" if math.isfinite(z) else ""
         return "biased", f"The samples are biased: {finding}{significance}."
-    errors = [row.bias_error for row in rows.values() if not math.isnan(row.bias_error)]
-    resolution = f" A bias below about {3 * max(errors):.2f} sigma could go unseen." if errors else ""
-    return "consistent", f"No bias found: all agrees within {z:.1f} standard errors.{resolution}"
+    bounds = [abs(row.bias) + 2 * row.bias_error for row in rows.values() if not math.isnan(row.bias_error)]
+    limit = f" A bias of up to {max(bounds):.2f} sigma is not ruled out." if bounds else ""
+    return "consistent", f"No significant bias: the largest deviation is {z:.1f} standard errors.{limit}"

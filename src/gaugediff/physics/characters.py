@@ -16,6 +16,7 @@ from gaugediff.problems import InputError
 Irrep = tuple[int, ...]
 
 _WORST_CONDITION = 1e9  # leaves seven digits in float64
+_LARGEST_COUPLING = 500  # beyond, variances drown in the rounding of the means
 
 
 class NoExactValue(InputError):
@@ -85,6 +86,8 @@ def _scaled_coefficient(rep: Irrep, beta: float) -> float:
 @lru_cache(maxsize=64)
 def _bessel(n: int, beta: float) -> NDArray[np.float64]:
     """exp(-x) I_k(x) at x = beta / N, for every order k that matters."""
+    if beta > _LARGEST_COUPLING * n:
+        raise NoExactValue(f"the character expansion is not summed beyond beta = {_LARGEST_COUPLING} N")
     table = ive(np.arange(bandwidth(n, beta)), beta / n)
     if not np.linalg.cond(table[np.abs(np.arange(n) - np.arange(n)[:, None])]) < _WORST_CONDITION:
         raise NoExactValue(f"the character expansion of SU({n}) loses its precision at beta = {beta:g}")
