@@ -1,6 +1,7 @@
 # @package _global_
 # Your own configurations. They decide the group and the lattice; beta must be given.
 data:
+  train: null  # all of them
   path: ???  # a file, a folder or a glob
   boundary: periodic  # of the links in the files: periodic or antiperiodic
 group: null

@@ -18,5 +18,5 @@ hydra:
       seed: ${seed}
     params:
       learning_rate: tag(log, interval(0.001, 0.03))
-      model.width: range(2, 6)
-      sampler.steps: range(1, 8)
+      ++model.width: range(2, 6)
+      ++sampler.steps: range(1, 8)

@@ -24,10 +24,10 @@ TIME_BINS = 10
 _BIN_NAMES = [f"loss_by_time/{k / TIME_BINS:.1f}-{(k + 1) / TIME_BINS:.1f}" for k in range(TIME_BINS)]
 
 
-def _record(trainer: Trainer, module: Any, metrics: dict[str, float]) -> None:
-    module.history.append({"step": module.step, **metrics})
+def _record(trainer: Trainer, pl_module: Any, metrics: dict[str, float]) -> None:
+    pl_module.history.append({"step": pl_module.step, **metrics})
     for logger in trainer.loggers:
-        logger.log_metrics(metrics, module.step)
+        logger.log_metrics(metrics, pl_module.step)
 
 
 def _on_any_rank(trainer: Trainer, condition: bool) -> bool:
@@ -37,28 +37,29 @@ def _on_any_rank(trainer: Trainer, condition: bool) -> bool:
 class LossLog(Callback):
     """The progress bar, and the mean loss since the last row, in all and by diffusion time."""
 
-    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
-        for row in module.history if trainer.logger else []:
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        for row in pl_module.history if trainer.logger else []:
             trainer.loggers[0].log_metrics(row, row["step"])
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.bar = progress(
-            "training", module.steps, " steps", initial=module.step, disable=trainer.global_rank > 0
+            "training", pl_module.steps, " steps", initial=pl_module.step, disable=trainer.global_rank > 0
         )
-        self.origin = time.perf_counter() - module.seconds
+        self.origin = time.perf_counter() - pl_module.seconds
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self.bar.update()
-        module.seconds = time.perf_counter() - self.origin
-        if module.step % module.settings.log_every and module.step < module.steps:
+        pl_module.seconds = time.perf_counter() - self.origin
+        if pl_module.step % pl_module.settings.log_every and pl_module.step < pl_module.steps:
             return
-        losses, times = np.hstack([pair.cpu().double().numpy() for pair in module.unlogged])
-        module.unlogged = []
+        losses, times = np.hstack([pair.cpu().double().numpy() for pair in pl_module.unlogged])
+        pl_module.unlogged = []
         if _on_any_rank(trainer, not np.isfinite(losses).all()):
-            raise _diverged(module)
+            raise _diverged(pl_module)
         bins = np.minimum(times * TIME_BINS, TIME_BINS - 1).astype(int)
         by_time = {_BIN_NAMES[k]: float(losses[bins == k].mean()) for k in np.unique(bins)}
-        _record(trainer, module, {"loss": float(losses.mean()), "learning_rate": module.rate, **by_time})
+        rate = pl_module.adam.param_groups[0]["lr"]
+        _record(trainer, pl_module, {"loss": float(losses.mean()), "learning_rate": rate, **by_time})
         self.bar.set_postfix(loss=f"{losses.mean():.4g}", refresh=False)
 
     def on_train_end(self, *_: Any) -> None:
@@ -69,9 +70,9 @@ class LossLog(Callback):
             self.bar.close()
 
 
-def _diverged(module: Any) -> Diverged:
+def _diverged(pl_module: Any) -> Diverged:
     return Diverged(
-        f"training diverged by step {module.step}: the loss or the weights are not finite. "
+        f"training diverged by step {pl_module.step}: the loss or the weights are not finite. "
         "The last good checkpoint is kept; try a lower learning_rate"
     )
 
@@ -82,9 +83,9 @@ class Monitor(Callback):
     def __init__(self, sampler: Any, names: list[str], reference: Series | None) -> None:
         self.sampler, self.names, self.reference = sampler, names, reference
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
-        settings, model = module.settings, module.model
-        if module.step % settings.monitor.every or not trainer.is_global_zero:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        settings, model = pl_module.settings, pl_module.model
+        if pl_module.step % settings.monitor.every or not trainer.is_global_zero:
             return
         model.eval()
         found = []
@@ -98,7 +99,7 @@ class Monitor(Callback):
         model.train()
         series = Series({name: np.concatenate([batch[name] for batch in found]) for name in self.names})
         metrics = metrics_of(judge(model.theory, series, self.reference), "monitor")
-        _record(trainer, module, {name: float(value) for name, value in metrics.items()})
+        _record(trainer, pl_module, {name: float(value) for name, value in metrics.items()})
 
 
 class Saver(Callback):
@@ -108,20 +109,20 @@ class Saver(Callback):
         self.path = path
         self.signal: int | None = None
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         # Lightning's handler sends to the other ranks from wherever it interrupts, which can hang them.
         # Lightning puts the earlier handlers back when the training ends.
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: setattr(self, "signal", number))
-        self._save(trainer, module)
+        self._save(trainer, pl_module)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         stop = self.signal is not None
         if trainer.world_size > 1:
             stop = _on_any_rank(trainer, stop)
-        if stop or module.step % module.settings.save_every == 0 or module.step == module.steps:
-            self._save(trainer, module)
+        if stop or pl_module.step % pl_module.settings.save_every == 0 or pl_module.step == pl_module.steps:
+            self._save(trainer, pl_module)
         if stop:
             raise Terminated(self.signal or signal.SIGTERM)
 
@@ -129,12 +130,12 @@ class Saver(Callback):
         if self.signal is not None:
             raise Terminated(self.signal)
 
-    def _save(self, trainer: Trainer, module: Any) -> None:
-        numbers = [*module.weights, *module.unlogged]
+    def _save(self, trainer: Trainer, pl_module: Any) -> None:
+        numbers = [*pl_module.weights, *pl_module.unlogged]
         if _on_any_rank(trainer, not all(tensor.isfinite().all() for tensor in numbers)):
-            raise _diverged(module)
+            raise _diverged(pl_module)
         if trainer.is_global_zero:
-            module.checkpoint().write(self.path, overwrite=True)
+            pl_module.checkpoint().write(self.path, overwrite=True)
 
 
 class FinalEvaluation(Callback):
@@ -144,14 +145,14 @@ class FinalEvaluation(Callback):
         self.directory = directory
         self.run: Run | None = None
 
-    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        settings, out = module.settings, self.directory / "samples.h5"
-        model = module.model.to(trainer.strategy.root_device).eval()
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        settings, out = pl_module.settings, self.directory / "samples.h5"
+        model = pl_module.model.to(trainer.strategy.root_device).eval()
         raw = draw_raw(model, settings, self.directory, out)
         if not trainer.is_global_zero:
             return
         run = assess(model, settings, self.directory, raw, out)
-        rows = [row for row in module.history if "loss" in row]
+        rows = [row for row in pl_module.history if "loss" in row]
         last = rows[-max(1, len(rows) // 5) :]
         bins = {k: [row[name] for row in last if name in row] for k, name in enumerate(_BIN_NAMES)}
         filled = [k for k in bins if bins[k]]
@@ -161,7 +162,11 @@ class FinalEvaluation(Callback):
                 "training": (np.array([row["step"] for row in rows]), np.array([row["loss"] for row in rows]))
             },
             loss_by_time=((np.array(filled) + 0.5) / TIME_BINS, np.array([np.mean(bins[k]) for k in filled])),
-            facts={**run.facts, "training steps": module.step, "training seconds": round(module.seconds, 1)},
+            facts={
+                **run.facts,
+                "training steps": pl_module.step,
+                "training seconds": round(pl_module.seconds, 1),
+            },
         )
         self.run = conclude(run, settings, self.directory)
-        log_result(trainer.loggers, self.run, module.step)
+        log_result(trainer.loggers, self.run, pl_module.step)

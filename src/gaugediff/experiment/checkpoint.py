@@ -69,6 +69,8 @@ class Checkpoint:
         for entry in fields(cls):
             if not isinstance(content.get(entry.name), getattr(entry.type, "__origin__", entry.type)):  # type: ignore[arg-type]
                 raise InputError(f"{path} is damaged: it has no valid '{entry.name}'")
+        if content["theory"].keys() != {"group", "lattice", "beta"}:
+            raise InputError(f"{path} is damaged: it has no valid 'theory'")
         return cls(**{entry.name: content[entry.name] for entry in fields(cls)})
 
     def theory_on(self, lattice: object = None) -> Theory:

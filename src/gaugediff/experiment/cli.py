@@ -29,7 +29,7 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     root = _Parser(prog="gaugediff", description="Diffusion-model sampling of SU(N) lattice gauge fields.")
     root.add_argument("--version", action="store_true", help="print the version")
     commands = root.add_subparsers(title="commands", metavar="COMMAND")
@@ -43,6 +43,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         parser = add(name, summary, epilog=f"example: gaugediff {name} {example}")
         parser.add_argument("overrides", nargs="*", metavar="name=value", help="settings; --cfg lists them")
         parser.add_argument("--cfg", action="store_true", help="print the settings and the options, and stop")
+        parser.add_argument("--config-dir", type=Path, metavar="DIR", help="own options, as DIR/model/x.yaml")
         if name != "generate":
             parser.add_argument("-m", "--multirun", action="store_true", help="sweep over lists: beta=4,6,12")
 
@@ -125,14 +126,17 @@ def _dispatch(command: str, options: argparse.Namespace) -> None:
         command
     ):
         return handler(options)
-    from gaugediff.experiment import launch
+    from gaugediff.experiment import launch, overrides
 
     if command == "resume":
-        launch.resume(options.path)
-    elif options.cfg:
-        launch.show(command, options.overrides)
+        return launch.resume(options.path)
+    arguments = options.overrides
+    if options.config_dir is not None:
+        arguments = overrides.from_folder(options.config_dir, arguments)
+    if options.cfg:
+        launch.show(command, [word for word in arguments if word != "job"])  # Hydra's is `--cfg job`
     else:
-        launch.launch(command, options.overrides, getattr(options, "multirun", False))
+        launch.launch(command, arguments, getattr(options, "multirun", False))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

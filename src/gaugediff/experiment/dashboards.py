@@ -12,9 +12,8 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger, Wand
 from gaugediff.analysis.report import figures
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.verdict import Verdict
-from gaugediff.experiment.ensembles import digest
 from gaugediff.experiment.extras import require_extra
-from gaugediff.experiment.rundir import CONFIG
+from gaugediff.experiment.rundir import CONFIG, run_id
 from gaugediff.experiment.schema import Dashboard, Train
 from gaugediff.problems import unknown
 
@@ -36,12 +35,11 @@ def _wandb(settings: Train, directory: Path, sweep: str | None) -> Logger:
     run = wandb.init(
         name=f"{sweep}/{directory.name}" if sweep else directory.name,
         dir=directory,
-        # A resumed job keeps its id, and a new job in the same folder gets another.
-        id=digest({str(directory): (directory / CONFIG).stat().st_mtime_ns}),
+        id=run_id(directory),
         project=settings.logger.project,
         entity=settings.logger.entity,
         group=sweep,
-        mode=settings.logger.mode,
+        mode="online" if online else "offline",
         resume="allow" if online else None,
         config=asdict(settings),
         settings=wandb.Settings(console="off", silent=not online, x_disable_stats=not online),

@@ -14,17 +14,14 @@ from platformdirs import user_cache_path
 
 from gaugediff.experiment.console import progress, say
 from gaugediff.experiment.memory import require_memory
-from gaugediff.experiment.resolve import absolute, backend_of, load_plugins, theory_of
+from gaugediff.experiment.resolve import backend_of, ensemble_path, load_plugins, theory_of
 from gaugediff.experiment.schema import Common, Evaluation, Generate
 from gaugediff.montecarlo.chains import Chains
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
+from gaugediff.storage.atomic import prepare_target
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
-
-
-def digest(job: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def _chains(settings: Common, theory: Theory, stream: str, samples: int) -> Chains:
@@ -55,8 +52,9 @@ def generate(settings: Generate) -> Ensemble:
     theory, backend = theory_of(settings), backend_of(settings)
     count = min(settings.chains, settings.samples)
     require_memory(theory, backend, chains=count)
+    settings.out = ensemble_path(settings.out)
+    prepare_target(settings.out, settings.overwrite)
     chains = _chains(settings, theory, "generate", settings.samples)
-    settings.out = absolute(settings.out)
     config = asdict(settings)
     writer = EnsembleWriter(
         settings.out,
@@ -75,7 +73,8 @@ def generate(settings: Generate) -> Ensemble:
 def cached(settings: Evaluation, label: str, job: Mapping[str, Any], make: Callable[[Path], Any]) -> Ensemble:
     """The cache's ensemble for `job`. If it is missing, one process calls `make` and the others wait."""
     folder = Path(settings.cache) if settings.cache else user_cache_path("gaugediff")
-    path = folder / f"{label}_{digest(job)}.h5"
+    digest = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16]
+    path = folder / f"{label}_{digest}.h5"
     folder.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path.with_suffix(".lock"))
     try:

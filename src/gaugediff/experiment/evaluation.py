@@ -20,8 +20,8 @@ from gaugediff.experiment.checkpoint import Checkpoint, locate
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.ensembles import monte_carlo
 from gaugediff.experiment.memory import require_memory
-from gaugediff.experiment.resolve import absolute, backend_of, load_plugins, sampler_of
-from gaugediff.experiment.rundir import claim, is_started
+from gaugediff.experiment.resolve import absolute, backend_of, ensemble_path, load_plugins, sampler_of
+from gaugediff.experiment.rundir import REPORT, TRACE, claim, is_started
 from gaugediff.experiment.sampling import TRACED_SAMPLES, TRACED_TIMES, correct, draw
 from gaugediff.experiment.schema import Evaluation, Part, Sample
 from gaugediff.fields.backend import Backend
@@ -91,7 +91,7 @@ def _diagnostics(
 ) -> dict[str, Any]:
     theory, found = model.theory, dict[str, Any]()
     names = standard_observables(theory.lattice)
-    with np.load(directory / "reverse.npz") as trace:
+    with np.load(directory / TRACE) as trace:
         found["reverse"] = Trace(
             trace["times"], dict(zip(names, trace["values"].swapaxes(0, 1), strict=True))
         )
@@ -115,7 +115,7 @@ def _diagnostics(
 def draw_raw(model: ScoreModel, settings: Evaluation, directory: Path, out: Path) -> Path:
     """The part of the evaluation in which every rank takes part."""
     path = directory / "raw.h5" if settings.finish or settings.chain else out
-    draw(model, settings, path, directory / "reverse.npz")
+    draw(model, settings, directory, path)
     return path
 
 
@@ -127,6 +127,7 @@ def assess(model: ScoreModel, settings: Evaluation, directory: Path, raw_path: P
     def series(ensemble: Ensemble) -> Series:
         return series_of(ensemble, backend, observables_of(settings, theory), settings.sample_batch)
 
+    samples = series(raw)
     facts: dict[str, Any] = {"parameters": sum(weight.numel() for weight in model.parameters())}
     found = _diagnostics(model, settings, directory, reference) if settings.diagnostics else {}
     if reference is not None:
@@ -139,7 +140,9 @@ def assess(model: ScoreModel, settings: Evaluation, directory: Path, raw_path: P
             found["finished"] = Finish(series(corrected), settings.finish, hmc["acceptance"], cost)
         if settings.chain:
             facts["chain acceptance"] = corrected.attributes["chain_acceptance"]
-            facts["chain verdict"] = judge(theory, series(corrected), found.get("reference")).sentence
+            # A chain that hardly moves has wide error bars, but it is no better than its weights.
+            judged = series(corrected) if samples.trusted else samples
+            facts["chain verdict"] = judge(theory, judged, found.get("reference")).sentence
     if theory.is_matrix_model and raw.log_weights is None:
         found["eigenangles"] = {"samples": torch.linalg.eigvals(raw.read(slice(2**16))).angle().numpy()}
     if not theory.is_matrix_model and (settings.diagnostics or settings.flow):
@@ -150,7 +153,7 @@ def assess(model: ScoreModel, settings: Evaluation, directory: Path, raw_path: P
                 if ensemble is not None
             }
     cost = Cost(raw.attributes["staples_per_sample"], raw.attributes["seconds_per_sample"])
-    return Run(theory, series(raw), cost, asdict(settings), facts=facts, **found)
+    return Run(theory, samples, cost, asdict(settings), facts=facts, **found)
 
 
 def objective(run: Run, budget: float | None) -> float:
@@ -177,9 +180,7 @@ def conclude(run: Run, settings: Evaluation, directory: Path) -> Run:
     if (chains := run.monte_carlo) is not None:
         costs["Monte Carlo"] = Cost(chains["staples_per_sample"], chains["seconds_per_sample"])
     each = [f"{name} {c.staples:.0f} ({1e3 * c.seconds:.3g} ms)" for name, c in costs.items() if c]
-    print(
-        *lines, f"Staple sums a sample: {', '.join(each)}", f"Report: {directory / 'report.html'}", sep="\n"
-    )
+    print(*lines, f"Staple sums a sample: {', '.join(each)}", f"Report: {directory / REPORT}", sep="\n")
     return run
 
 
@@ -200,7 +201,7 @@ def sample(settings: Sample, directory: Path) -> Run:
     settings.lattice = None if settings.lattice is None else str(Lattice.parse(settings.lattice))
     check_evaluation(settings, checkpoint.theory_on(settings.lattice))
     model = checkpoint.model(backend_of(settings), settings.lattice)
-    settings.out = settings.out and absolute(settings.out)
+    settings.out = settings.out and ensemble_path(settings.out)
     out = Path(settings.out or directory / "samples.h5")
     if settings.out and not is_started(directory):
         prepare_target(out, settings.overwrite)

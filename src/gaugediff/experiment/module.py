@@ -44,10 +44,6 @@ class ScoreTraining(LightningModule):
             self.adam.load_state_dict(self.resumed.training["optimizer"])
         return self.adam
 
-    @property
-    def rate(self) -> float:
-        return self.settings.learning_rate * one_cycle(self.step / self.steps, self.settings.warmup)
-
     def transfer_batch_to_device(self, batch: Tensor, device: torch.device, dataloader_idx: int) -> Tensor:
         return batch  # packing moves it
 
@@ -61,7 +57,8 @@ class ScoreTraining(LightningModule):
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         if self.settings.clip:
             torch.nn.utils.clip_grad_norm_(self.weights, self.settings.clip, foreach=True)
-        optimizer.param_groups[0]["lr"] = self.rate
+        share = one_cycle(self.step / self.steps, self.settings.warmup)
+        optimizer.param_groups[0]["lr"] = self.settings.learning_rate * share
         self.step += 1
 
     def checkpoint(self) -> Checkpoint:

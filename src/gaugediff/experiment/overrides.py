@@ -1,5 +1,6 @@
 """The command line as people type it, made into overrides that Hydra accepts."""
 
+import codecs
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1
 """In the package when that came from a wheel, and else in the checkout."""
 
 _PATHS = ("out", "cache", "checkpoint", "data.path", "hydra.run.dir", "hydra.sweep.dir")
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _PRESETS = ("experiment", "sweep")
 _EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/launcher=s": "slurm"}
 
@@ -42,7 +44,7 @@ def _store_file(group: str, path: Path) -> str:
     """Make a user's file an option of a group. Hydra itself would miss a header behind a byte-order mark."""
     data = path.expanduser().read_bytes()
     try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = data.decode("utf-16" if data.startswith(_MARKS[1:]) else "utf-8-sig")
         text = re.sub("\r\n?", "\n", text)
         if not isinstance(yaml.safe_load(text), dict):
             raise InputError(f"{path} must hold settings, as in 'beta: 6.0'")
@@ -56,8 +58,26 @@ def _store_file(group: str, path: Path) -> str:
     header = re.search(r"^#\s*@package\s+(\S+)", text, re.MULTILINE)
     package = header[1] if header else "_global_" if group in _PRESETS else None
     name = re.sub(r"\W", "_", f"file {path.with_suffix('')}", flags=re.ASCII)
+    if group == "experiment":
+        node = OmegaConf.create(_with_choices(OmegaConf.to_container(node)))
     ConfigStore.instance().store(name, node, group, package)
     return name
+
+
+def _with_choices(preset: Any) -> Any:
+    """Read `model: unet` and `model: {name: unet}` as choosing that option, as the command line does."""
+    entries = preset.pop("defaults", None) or []
+    if not isinstance(entries, list):
+        raise InputError("defaults must be a list, with entries such as '- override /model: unet'")
+    for group in [group for group in groups_of("train") if group in preset and group not in _PRESETS]:
+        value = preset[group]
+        if not isinstance(value, dict):
+            entries.append({f"override /{group}": _option(group, str(preset.pop(group)))})
+        elif "name" in value:
+            entries.append(
+                {f"override /{group}": value["name"] if value["name"] in options_of(group) else None}
+            )
+    return preset | {"defaults": entries}
 
 
 def _option(group: str, word: str) -> str:
@@ -65,13 +85,30 @@ def _option(group: str, word: str) -> str:
         return word
     if word.lower().endswith((".yaml", ".yml")) and ("/" in word or not (CONF / group / word).exists()):
         return _store_file(group, Path(word))
-    name, known = word.lower().removesuffix(".yaml"), options_of(group)
+    name, known = word.removesuffix(".yaml"), options_of(group)
+    name = name if name in known else name.lower()
     if group == "group":
         name = SU.parse(word).name
-        ConfigStore.instance().store(name, {"group": name}, group, "_global_")  # for an N without a file
+        if name not in known:
+            ConfigStore.instance().store(name, {"group": name}, group, "_global_")
     elif name not in known:
         raise unknown(group, word, known)
-    return quoted(name) if name.isdecimal() else name
+    elif (path := CONF / group / f"{name}.yaml").read_bytes().startswith(_MARKS):
+        return _store_file(group, path)
+    return name
+
+
+def from_folder(folder: Path, arguments: Sequence[str]) -> list[str]:
+    """Hydra's --config-dir: `model=mine` becomes `model=<folder>/model/mine.yaml` if that exists."""
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder}: no such folder")
+    changed = []
+    for argument in arguments:
+        key, _, value = argument.lstrip("+").partition("=")
+        files = {word: folder / key / f"{word}.yaml" for word in _words(value)}
+        words = [str(file) if file.is_file() else word for word, file in files.items()]
+        changed.append(argument if words == list(files) else f"{key}={','.join(words)}")
+    return changed
 
 
 def _words(value: str) -> list[str]:
@@ -83,7 +120,8 @@ def _spell(key: str, value: str, groups: Sequence[str], multirun: bool) -> str:
         words = _words(
             value.removeprefix("choice(").removesuffix(")") if value.startswith("choice(") else value
         )
-        return ",".join(_option(key, word) for word in words)
+        names = [_option(key, word) for word in words]
+        return ",".join(quoted(name) if name.isdecimal() else name for name in names)
     if value[:1] in "'\"" or value == "null":
         return value
     if key == "plugins":
@@ -121,6 +159,8 @@ def translate(command: str, arguments: Sequence[str], multirun: bool = False) ->
         raise InputError("give either steps or epochs, not both")
     if "steps" in given:
         overrides.append("epochs=null")
+    if "data.path" in given and "data" not in given:
+        overrides.append("data=files")
     if "dimension='0'" in overrides and "model" in groups and not given & {"model", "experiment"}:
         overrides.append("model=mlp")  # the default network needs a lattice
     return overrides
@@ -141,11 +181,12 @@ def settings_from(command: str, config: DictConfig, context: Any) -> Common:
     plain: Any = OmegaConf.to_container(config)
     plain.pop("hydra", None)
     typed = [override.lstrip("+").partition("=")[0] for override in context.overrides.task]
-    for group in typed if context.runtime.choices.get("experiment") else []:
+    preset = context.runtime.choices.get("experiment")
+    for group in typed:
         choice = context.runtime.choices.get(group)
         if choice and group in ("group", "dimension"):
             plain[group] = _option_values(group, choice)[group]
-        elif choice and f"{group}." in keys(SCHEMAS[command]):
+        elif choice and preset and f"{group}." in keys(SCHEMAS[command]):
             adjusted = {key: value for key, value in plain[group].items() if f"{group}.{key}" in typed}
             plain[group] = _option_values(group, choice) | adjusted
     return parse(SCHEMAS[command], plain)

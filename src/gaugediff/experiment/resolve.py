@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,12 @@ _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 def absolute(path: str) -> str:
     """A path that still holds when a run is resumed from another folder."""
     return str(Path(path).expanduser().absolute())
+
+
+def ensemble_path(out: str) -> str:
+    if Path(out).suffix.lower() in (".nersc", ".ildg", ".lime", ".npy", ".pt"):
+        raise InputError(f"out={out} would be an HDF5 file: name it .h5, and then use gaugediff convert")
+    return absolute(out)
 
 
 def load_plugins(settings: Common) -> None:
@@ -56,10 +63,9 @@ def _import_file(path: Path) -> None:
 def make_backend(name: str, device: str, dtype: str) -> Backend:
     if dtype not in _DTYPES:
         raise unknown("dtype", dtype, _DTYPES)
-    kind = device.partition(":")[0]
-    if kind not in ("cpu", "cuda"):
+    if not re.fullmatch(r"cpu|cuda(:\d+)?", device):
         raise unknown("device", device, ("cpu", "cuda"))
-    if kind == "cuda" and not torch.cuda.is_available():
+    if device != "cpu" and not torch.cuda.is_available():
         raise InputError("this PyTorch sees no CUDA device: use trainer=cpu or device=cpu")
     return Backend(name, device, _DTYPES[dtype])
 

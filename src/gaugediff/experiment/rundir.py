@@ -1,5 +1,6 @@
 """A run directory belongs to one set of settings, and to one process at a time."""
 
+import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,8 +17,10 @@ from gaugediff.storage.atomic import atomic_path
 
 CONFIG = "config.yaml"
 SUMMARY = "summary.json"
+REPORT = "report.html"
+TRACE = "reverse.npz"
 _PRODUCTS = (
-    *(SUMMARY, "report.html", "metrics.csv", "checkpoints/last.ckpt", "reverse.npz", "tensorboard", "wandb"),
+    *(SUMMARY, REPORT, "metrics.csv", "checkpoints/last.ckpt", TRACE, "tensorboard", "wandb"),
     *(f"{name}.h5{suffix}" for name in ("samples", "raw") for suffix in ("", ".partial", ".partial.state")),
 )
 
@@ -36,7 +39,13 @@ def _stored(directory: Path) -> dict[str, Any]:
 
 def stored_settings(directory: Path) -> Common:
     config = _stored(directory)
+    config.pop("id", None)
     return parse(SCHEMAS[config.pop("command")], config)
+
+
+def run_id(directory: Path) -> str:
+    """A name that a run keeps when it is resumed or moved, and that no other run has."""
+    return str(_stored(directory).get("id"))
 
 
 def is_started(directory: Path) -> bool:
@@ -56,10 +65,12 @@ def claim(directory: Path, settings: Common) -> Iterator[None]:
     try:
         stored = _stored(directory) if is_started(directory) else {}
         changed = [key for key in config if key != "overwrite" and config[key] != stored.get(key)]
+        if stored and "command" in changed:  # or sampling could delete its own checkpoint
+            raise InputError(f"{directory} holds a run of {stored['command']}: give another hydra.run.dir")
         if changed:
             _clear(directory, settings.overwrite, f"a run with another {changed[0]}" if stored else None)
             with atomic_path(directory / CONFIG, overwrite=True) as temporary:
-                OmegaConf.save(config, temporary)
+                OmegaConf.save({"id": f"run{secrets.token_hex(6)}", **config}, temporary)
         yield
     finally:
         lock.release()

@@ -17,12 +17,14 @@ from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import Diverged, progress
 from gaugediff.experiment.resolve import sampler_of
+from gaugediff.experiment.rundir import TRACE, run_id
 from gaugediff.experiment.schema import Evaluation
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import finish
 from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.problems import InputError
 from gaugediff.storage.atomic import atomic_path
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
@@ -84,8 +86,8 @@ def draw_batch(
     )
 
 
-def _rehearse(model: ScoreModel, settings: Evaluation) -> Batch:
-    """A short run, which loads or compiles the kernels before anything is timed."""
+def rehearse(model: ScoreModel, settings: Evaluation) -> Batch:
+    """A short run, which shows faults early and compiles the kernels before anything is timed."""
     short = settings.sampler | ({"steps": 2} if settings.sampler.get("steps", 0) > 2 else {})
     count, rng = min(settings.sample_batch, settings.samples, 16), generator(0, device=model.backend.device)
     return draw_batch(model, sampler_of(replace(settings, sampler=short)), count, rng)
@@ -99,18 +101,19 @@ def _from_all_ranks(value: Any) -> list[Any]:
     return values
 
 
-def _job(model: ScoreModel, settings: Evaluation) -> dict[str, Any]:
-    """All that decides the raw samples."""
-    weights = hashlib.sha256(repr(model.schedule.variance(0.5).item()).encode())
+def _job(model: ScoreModel, directory: Path) -> dict[str, Any]:
+    """The run fixes the settings, but the checkpoint that they name may have been trained further since."""
+    weights = hashlib.sha256()
     for tensor in model.network.state_dict().values():
         weights.update(tensor.cpu().numpy().tobytes())
-    keys = ("sampler", "corrector", "seed", "samples", "sample_batch", "backend", "dtype")
-    job = {key: getattr(settings, key) for key in keys}
-    return job | {"theory": model.theory.to_dict(), "weights": weights.hexdigest()[:16]}
+    return {"run": run_id(directory), "weights": weights.hexdigest()[:16]}
 
 
 def _is_done(path: Path, job: Mapping[str, Any]) -> bool:
-    return path.exists() and Ensemble(path).attributes.get("job") == job
+    try:
+        return path.exists() and Ensemble(path).attributes.get("job") == job
+    except InputError:
+        return False
 
 
 def _writer(
@@ -122,16 +125,16 @@ def _writer(
     )
 
 
-def draw(model: ScoreModel, settings: Evaluation, path: Path, trace_path: Path) -> None:
+def draw(model: ScoreModel, settings: Evaluation, directory: Path, path: Path) -> None:
     """Write raw samples to `path`. The ranks take batches in turn, and the first one writes them all.
 
     Batch i has its own random stream, so the samples do not depend on the number of ranks.
     """
     rank, ranks = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    sampler, job, size = sampler_of(settings), _job(model, settings), settings.sample_batch
-    weighted = _rehearse(model, settings).log_weights is not None
+    sampler, size = sampler_of(settings), settings.sample_batch
+    weighted = rehearse(model, settings).log_weights is not None
     writer = None
-    if rank == 0 and not _is_done(path, job):
+    if rank == 0 and not _is_done(path, job := _job(model, directory)):
         writer = _writer(path, model, settings, job, weighted)
     written = _from_all_ranks(writer.written if writer else None)[0]
     if written is None:
@@ -156,11 +159,11 @@ def draw(model: ScoreModel, settings: Evaluation, path: Path, trace_path: Path) 
         advance(settings.samples)
     if writer:
         if state["traces"]:
-            with atomic_path(trace_path, overwrite=True) as temporary:
+            with atomic_path(directory / TRACE, overwrite=True) as temporary:
                 np.savez(temporary, times=state["times"], values=torch.cat(state["traces"], -1).numpy())
         costs = {f"{key}_per_sample": state[key] / settings.samples for key in ("staples", "seconds")}
-        config = asdict(settings)
-        writer.finish({"theory": job["theory"], "seed": settings.seed, "config": config, "job": job, **costs})
+        origin = {"theory": model.theory.to_dict(), "seed": settings.seed, "config": asdict(settings)}
+        writer.finish(origin | costs | {"job": job})
 
 
 def _require_finite(batch: Batch) -> None:
@@ -184,7 +187,7 @@ def correct(model: ScoreModel, settings: Evaluation, raw: Ensemble, path: Path) 
 
     HMC leaves the target invariant, so weights that the chain has not used up stay valid.
     """
-    job = raw.attributes["job"] | {"chain": settings.chain, "finish": settings.finish}
+    job = raw.attributes["job"]
     if _is_done(path, job):
         return Ensemble(path)
     theory, count = model.theory, len(raw)

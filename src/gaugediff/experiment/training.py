@@ -21,10 +21,11 @@ from gaugediff.experiment.console import Terminated
 from gaugediff.experiment.dashboards import check_dashboard, open_loggers
 from gaugediff.experiment.datamodule import EnsembleData
 from gaugediff.experiment.evaluation import check_evaluation, observables_of, reference_of, series_of
-from gaugediff.experiment.memory import require_memory
+from gaugediff.experiment.memory import require_memory, require_training_memory
 from gaugediff.experiment.module import ScoreTraining
 from gaugediff.experiment.resolve import backend_of, load_plugins, theory_of
 from gaugediff.experiment.rundir import claim
+from gaugediff.experiment.sampling import rehearse
 from gaugediff.experiment.schema import Train
 from gaugediff.experiment.userdata import adopt_files
 from gaugediff.fields.randomness import generator
@@ -37,14 +38,13 @@ def prepare(settings: Train) -> ScoreModel:
     if settings.data.path is not None:
         adopt_files(settings)
     theory, backend = theory_of(settings), backend_of(settings)
-    require_memory(
-        theory, backend, batch_size=settings.batch_size, chains=settings.chains if settings.data.train else 0
-    )
+    require_memory(theory, backend, chains=min(settings.chains, settings.data.train or 0))
     check_evaluation(settings, theory)
     check_dashboard(settings.logger)
     ScoreMatching(**vars(settings.loss))
     _monitor_sampler(settings)
     with torch.random.fork_rng(devices=[]):
+        require_training_memory(settings, theory, backend)
         torch.manual_seed(generator(settings.seed, "weights").initial_seed())
         return build_model(theory, settings.model, settings.schedule, backend)
 
@@ -83,9 +83,10 @@ def make_trainer(
 def train(settings: Train, directory: Path, sweep: str | None = None) -> Run | None:
     """Train and evaluate in `directory`, going on from its checkpoint. The first rank gets the result."""
     model = prepare(settings)
-    first = settings.trainer.count == 1 or rank_zero_only.rank == 0
+    first = settings.trainer.count == 1 or rank_zero_only.rank == 0  # type: ignore[attr-defined]
     with ExitStack() as stack:
         if first:
+            rehearse(model.eval(), settings)
             stack.enter_context(claim(directory, settings))
         resumed = Checkpoint.read(directory / LAST) if (directory / LAST).exists() else None
         if resumed:
@@ -93,7 +94,7 @@ def train(settings: Train, directory: Path, sweep: str | None = None) -> Run | N
         start = resumed.step if resumed else 0
         loggers = stack.enter_context(open_loggers(settings, directory, sweep, start)) if first else []
         data = EnsembleData(settings, model.theory, start)
-        module = ScoreTraining(model, settings, data.steps.stop, resumed)
+        module = ScoreTraining(model.train(), settings, data.steps.stop, resumed)
         final = FinalEvaluation(directory)
         callbacks = [LossLog(), *_monitors(settings, model, first), Saver(directory / LAST), final]
         stack.enter_context(warnings.catch_warnings())
@@ -110,5 +111,5 @@ def _monitors(settings: Train, model: ScoreModel, first: bool) -> list[Callback]
     if not (first and settings.monitor.every):
         return []
     names, ensemble = observables_of(settings, model.theory), reference_of(settings, model.theory)
-    reference = ensemble and series_of(ensemble, model.backend, names, settings.sample_batch)
-    return [Monitor(_monitor_sampler(settings), names, reference or None)]
+    reference = series_of(ensemble, model.backend, names, settings.sample_batch) if ensemble else None
+    return [Monitor(_monitor_sampler(settings), names, reference)]
