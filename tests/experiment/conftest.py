@@ -1,0 +1,102 @@
+import json
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from gaugediff.experiment.cli import main
+
+TINY = {
+    "lattice": "4x4",
+    "beta": 3,
+    "model": "conv",
+    "sampler": "ode",
+    "corrector": "none",
+    "sampler.steps": 2,
+    "steps": 12,
+    "batch_size": 8,
+    "data.train": 48,
+    "test": 0,
+    "samples": 24,
+    "sample_batch": 8,
+    "chains": 16,
+    "diagnostics": "false",
+    "logger": "csv",
+    "log_every": 4,
+    "save_every": 5,
+}
+
+
+@pytest.fixture(scope="session")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+@pytest.fixture(autouse=True)
+def sandbox(tmp_path, cache, monkeypatch):
+    """Nothing is written to the checkout or to the user's folders."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GAUGEDIFF_CACHE", str(cache))
+    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        monkeypatch.delenv(name)
+    for name in ("CACHE", "CONFIG", "DATA"):
+        monkeypatch.setenv(f"WANDB_{name}_DIR", str(cache / "wandb"))
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[2]
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """The overrides of a run that takes a moment. `name=` without a value drops one of them."""
+
+    def overrides(*changes):
+        chosen = TINY | dict(change.split("=", 1) for change in changes)
+        return [f"{key}={value}" for key, value in chosen.items() if value != ""]
+
+    return overrides
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command in this process, and check its exit status."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        found = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        assert found == status, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """The one line with which a command is refused."""
+
+    def run(*arguments):
+        (line,) = cli(*arguments, status=2).err.splitlines()
+        assert line.startswith("error: ")
+        return line
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def summary():
+    return lambda directory: json.loads(Path(directory, "summary.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def trained(tmp_path_factory, tiny, cache):
+    """A run that is long enough to learn, with everything switched on. Tests leave it as it is."""
+    directory = tmp_path_factory.mktemp("trained") / "mein Lauf é=1"
+    longer = ["steps=300", "batch_size=32", "data.train=1024", "test=256", "samples=256", "sample_batch=64"]
+    full = ["chains=64", "sampler.steps=4", "diagnostics=true", "monitor.every=150", "log_every=50"]
+    places = ["save_every=100", f"cache={cache}", f"hydra.run.dir={directory}"]
+    assert main(["train", *tiny(*longer, *full, *places)]) == 0
+    return directory

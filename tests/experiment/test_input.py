@@ -1,0 +1,184 @@
+"""Input as people type it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from gaugediff.experiment import extras, memory
+from gaugediff.experiment.overrides import options_of, settings_for
+from gaugediff.experiment.training import prepare
+from gaugediff.problems import InputError
+
+
+def prepared(*arguments):
+    settings = settings_for("train", arguments)
+    prepare(settings)
+    return settings
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        ("group=SU3", "group=su3"),
+        ("group=SU(2)", "group=su2"),
+        ("beta=6", "beta=6.0"),
+        ("lattice=[8,4]", "lattice=8x4"),
+        ("lattice=8,4", "lattice=8x4"),
+        ("lattice=8×4", "lattice=8x4"),
+        ("model=UNet", "model=unet"),
+        ("learning_rate=1e-3", "learning_rate=0.001"),
+    ],
+)
+def test_spellings_give_the_same_settings(typed, plain):
+    assert repr(prepared(typed)) == repr(prepared(plain))
+
+
+def test_any_n_and_the_lattice_follows_the_dimension():
+    settings = prepared("group=su5", "dimension=4")
+    assert (settings.group, settings.lattice) == ("su5", "4x4x4x4")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("beta=-1", "beta must be zero or positive"),
+        ("beta=six", "beta: Value 'six'"),
+        ("beta=4,6", "add -m"),
+        ("beta 6", "write name=value"),
+        ("betta=6", "did you mean 'beta'"),
+        ("group=u1", "unknown group 'u1'"),
+        ("group=3", "unknown group '3'"),
+        ("dimension=5", "choose from 0, 2, 3, 4"),
+        ("lattice=4x4x4x4", "does not match dimension=2"),
+        ("model=unet lattice=5x4", "5x4"),
+        ("model=unte", "did you mean 'unet'"),
+        ("model=unet model.widht=4", "did you mean 'width'"),
+        ("sampler.step=4", "did you mean 'steps'"),
+        ("loss.wieght=sigma", "did you mean 'loss.weight'"),
+        ("loss.weight=sigm", "sigma"),
+        ("observables=polyakov", "did you mean 'polyakov_"),
+        ("steps=0", "steps must be a whole number of at least 1"),
+        ("steps=2.5", "steps: Value '2.5'"),
+        ("steps=10 epochs=2", "either steps or epochs"),
+        ("chain=true sampler=ode", "needs weighted samples"),
+        ("group=su4 backend=numba", "use backend=torch"),
+        ("logger.mode=onlin", "did you mean 'online'"),
+        ("dimension=4 lattice=256x256x256x256", "GB of memory"),
+        ("data=files beta=6", "data.path must be given"),
+        ("dimension=0 sampler=kinetic", "needs plaquettes"),
+        ("plugins=absent.py", "no such file"),
+        ("model.channels=[2,", "model.channels"),
+        ("-m trainer=ddp beta=4,6", "cannot be swept"),
+        ("sweep=optuna trainer=ddp", "cannot be swept"),
+    ],
+)
+def test_faults_get_one_line_before_any_work(refused, tmp_path, arguments, message):
+    assert message in refused("train", *arguments.split(), "cache=cache")
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_the_memory_estimate_knows_the_network(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 2e9)
+    large = ["model=resnet", "lattice=64x64", "batch_size=32", "sample_batch=32"]
+    assert prepared(*large, "model.width=4", "model.layers=2").lattice == "64x64"
+    with pytest.raises(InputError, match=r"batch_size=32 on 64x64 needs about \d"):
+        prepared(*large, "model.width=4", "model.layers=32")
+
+
+def test_a_misspelt_command_gets_a_suggestion(refused):
+    assert "did you mean 'train'" in refused("trian")
+
+
+@pytest.mark.parametrize("override", ["logger=tensorboard", "sweep=optuna", "hydra/launcher=slurm"])
+def test_a_missing_extra_names_its_install_command(refused, monkeypatch, override):
+    def absent(name):
+        raise extras.PackageNotFoundError(name)
+
+    monkeypatch.setattr(extras, "distribution", absent)
+    assert "pip install '.[" in refused("train", override)
+
+
+@pytest.mark.parametrize("group", ["model", "schedule", "sampler", "corrector", "algorithm", "experiment"])
+def test_every_shipped_option_builds(group):
+    options = options_of(group)
+    assert options
+    for option in options:
+        extra = {"mlp": ["dimension=0"], "exact": ["corrector=none"]}.get(option, [])
+        extra += ["sampler=ode"] * (group == "corrector")
+        assert prepare(settings_for("train", [f"{group}={option}", *extra])).theory.beta > 0
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_own_yaml_files(encoding, newline):
+    text = "# @package _global_\ndefaults:\n  - override /model: unet\nbeta: 4\nlearning_rate: 1e-3  # é\n"
+    Path("mes réglages.yaml").write_text(text, encoding=encoding, newline=newline)
+    settings = prepared("experiment=mes réglages.yaml")
+    assert (settings.model["name"], settings.beta, settings.learning_rate) == ("unet", 4.0, 0.001)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"betta: 4", "did you mean 'beta'"),
+        (b"beta: 4\nbeta: 5", "duplicate key"),
+        (b"beta: [4", "not valid YAML"),
+        (b"beta=4", "must hold settings"),
+        (b"# \xe9\nbeta: 4", "not UTF-8"),
+        (b"model: unte", "did you mean 'unet'"),
+        (b"loss: 4", "loss"),
+        (b"defaults: 4", "defaults"),
+    ],
+)
+def test_faulty_yaml_files(refused, content, message):
+    Path("mine.yaml").write_bytes(content)
+    assert message in refused("train", "experiment=mine.yaml")
+
+
+def test_own_yaml_chooses_options_like_the_command_line():
+    Path("mine.yaml").write_text("group: SU2\ndimension: 4\nmodel: unet\nsampler: {name: sde, steps: 3}")
+    typed = prepared("group=su2", "dimension=4", "model=unet", "sampler=sde", "sampler.steps=3")
+    assert prepared("experiment=mine.yaml") == typed
+
+
+def test_a_folder_of_own_options(cli):
+    Path("mine/model").mkdir(parents=True)
+    Path("mine/model/wide.yaml").write_text("name: unet\r\nwidth: 7\r\n", encoding="utf-8-sig")
+    assert "width: 7" in cli("train", "--config-dir", "mine", "model=wide", "beta=2", "--cfg").out
+
+
+def test_a_preset_beats_the_defaults_and_the_command_line_beats_the_preset():
+    preset = "defaults: [{override /sampler: ode}]\nbeta: 4\ngroup: su2\nepochs: 3\nsampler: {steps: 1}"
+    Path("mine.yaml").write_text(preset)
+    settings = prepared("experiment=mine.yaml")
+    assert (settings.beta, settings.group, settings.epochs, settings.sampler["steps"]) == (4, "su2", 3, 1)
+    typed = ["beta=5", "group=su3", "steps=7", "sampler=sde", "sampler.noise=0.5"]
+    settings = prepared("experiment=mine.yaml", *typed)
+    assert (settings.beta, settings.group, settings.epochs, settings.steps) == (5, "su3", None, 7)
+    assert settings.sampler == prepared(*typed).sampler
+
+
+def test_a_config_cannot_name_a_class():
+    with pytest.raises(InputError, match="_target_"):
+        prepared("model._target_=os.getcwd")
+
+
+def test_commands_import_no_more_than_they_need(trained):
+    script = """if True:
+        import sys, gaugediff
+        from gaugediff.experiment.cli import main
+        try:
+            main(["--help"])
+        except SystemExit:
+            assert not {"torch", "numpy", "hydra"} & set(sys.modules)
+        gaugediff.load(sys.argv[1], backend="torch")
+        small = ["backend=torch", "samples=2"]
+        assert main(["generate", "dimension=0", "out=x.h5", *small]) == 0
+        assert main(["sample", f"checkpoint={sys.argv[1]}", "test=0", "diagnostics=false", *small]) == 0
+        assert not {"lightning", "wandb"} & set(sys.modules)
+    """
+    result = subprocess.run([sys.executable, "-c", script, trained], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "generate" in result.stdout

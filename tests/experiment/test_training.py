@@ -1,0 +1,144 @@
+import csv
+import errno
+import os
+from collections import Counter
+from pathlib import Path
+
+import pytest
+import torch
+
+import gaugediff
+from gaugediff.experiment.checkpoint import Checkpoint
+from gaugediff.experiment.datamodule import Batches
+from gaugediff.experiment.module import ScoreTraining, one_cycle
+from gaugediff.storage.hdf5 import Ensemble
+
+
+def test_a_run_learns_and_writes_everything(trained, summary):
+    files = {"config.yaml", "samples.h5", "summary.json", "report.html", "metrics.csv", "checkpoints"}
+    assert files <= {path.name for path in trained.iterdir()}
+    assert [path.name for path in (trained / "checkpoints").iterdir()] == ["last.ckpt"]
+    assert Checkpoint.read(trained).step == 300
+    result = summary(trained)["raw"]
+    assert result["worst_bias"] < 0.5  # Haar-random links are off by 3 sigma
+
+    x, y = gaugediff.read(trained / "samples.h5").unbind(-3)
+    loops = x @ y.roll(-1, 1) @ x.roll(-1, 2).mH @ y.mH
+    plaquette = loops.diagonal(dim1=-2, dim2=-1).real.mean().item()
+    assert result["observables"]["1x1"]["mean"] == pytest.approx(plaquette, abs=1e-5)
+
+    rows = list(csv.DictReader((trained / "metrics.csv").read_text().splitlines()))
+    assert [row["step"] for row in rows if row["loss"]] == ["50", "100", "150", "200", "250", "300"]
+    assert [row["step"] for row in rows if row["monitor/1x1/bias"]] == ["150", "300"]
+    assert float(rows[-1]["final/worst_bias"]) == pytest.approx(result["worst_bias"])
+
+
+@pytest.mark.parametrize(
+    ("changes", "shape"),
+    [
+        ("group=su2 dimension=3 lattice=4x4x6 model=unet algorithm=heatbath", (4, 4, 6, 3, 2, 2)),
+        ("dimension=4 lattice=2x2x2x4 algorithm=heatbath", (2, 2, 2, 4, 4, 3, 3)),
+        ("group=su4 lattice=2x3 algorithm=heatbath dtype=complex128", (2, 3, 2, 4, 4)),
+        ("dimension=0 lattice= model= test=32 diagnostics=true", (1, 1, 3, 3)),
+    ],
+)
+def test_other_theories(cli, tiny, changes, shape):
+    result = cli("train", *tiny(*changes.split(), "steps=", "epochs=2", "hydra.run.dir=run"))
+    assert gaugediff.read("run/samples.h5").shape == (24, *shape)
+    assert Checkpoint.read("run").step == 12
+    assert "bias / sigma" in result.out
+    assert "warning" not in result.err
+
+
+def test_seeds_and_the_cache(cli, tiny):
+    runs = {"a": ["beta=3", "group=SU3"], "b": ["beta=3.0", "lattice=[4,4]"], "c": ["seed=1"]}
+    for name, changes in runs.items():
+        result = cli("train", *tiny(*changes, "test=16", "cache=cache", f"hydra.run.dir={name}"))
+        assert ("generating" in result.err) == (name != "b")
+    a, b, c = (gaugediff.read(f"{name}/samples.h5") for name in runs)
+    assert torch.equal(a, b)
+    assert not torch.equal(a, c)
+    ensembles = [gaugediff.read(path).flatten(1) for path in Path("cache").glob("*.h5")]
+    assert sorted(map(len, ensembles)) == [16, 16, 48, 48]
+    assert len(torch.cat(ensembles).real.unique(dim=0)) == 128  # no chain is shared
+
+
+def test_a_run_is_not_overwritten_unasked(cli, refused, tiny):
+    cli("train", *tiny("hydra.run.dir=run"))
+    before = Path("run/samples.h5").read_bytes()
+    assert "another steps" in refused("train", *tiny("hydra.run.dir=run", "steps=6"))
+    assert Path("run/samples.h5").read_bytes() == before
+    cli("train", *tiny("hydra.run.dir=run", "steps=6", "overwrite=true"))
+    assert Checkpoint.read("run").step == 6
+
+
+def test_a_nan_loss_stops_and_keeps_the_last_good_state(cli, tiny, monkeypatch):
+    step = ScoreTraining.training_step
+
+    def spoiled(self, *arguments):
+        return step(self, *arguments) * (torch.nan if self.step == 8 else 1)
+
+    monkeypatch.setattr(ScoreTraining, "training_step", spoiled)
+    assert "error: training diverged" in cli("train", *tiny("hydra.run.dir=run"), status=1).err
+    kept = Checkpoint.read("run")
+    assert kept.step == 5
+    assert all(weight.isfinite().all() for weight in kept.weights.values())
+
+
+def test_a_full_disk_stops_and_keeps_the_last_good_state(cli, tiny, monkeypatch):
+    write, calls = Path.write_bytes, []
+
+    def filling(path, data):
+        calls.extend([path] * (path.suffix == ".ckpt"))
+        if len(calls) < 3:
+            return write(path, data)
+        write(path, data[:100])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "write_bytes", filling)
+        assert "error: the disk is full" in cli("train", *tiny("hydra.run.dir=run"), status=1).err
+    assert [path.name for path in Path("run/checkpoints").iterdir()] == ["last.ckpt"]
+    assert Checkpoint.read("run").step == 5
+    cli("resume", "run")
+    assert Checkpoint.read("run").step == 12
+
+
+def test_the_rate_makes_one_cycle():
+    rates = [one_cycle(step / 100, 0.3) for step in range(101)]
+    assert rates[:31] == sorted(rates[:31])
+    assert rates[30:] == sorted(rates[30:], reverse=True)
+    assert (rates[0], rates[30], rates[100]) == pytest.approx((0.04, 1, 0))
+    assert one_cycle(0, 0) == 1
+
+
+def ensemble_of(count, **options):
+    gaugediff.write("data.h5", torch.eye(2, dtype=torch.complex64).expand(count, 2, 2, 2, 2, 2), **options)
+    return Ensemble("data.h5")
+
+
+def test_ranks_share_out_each_pass_over_the_data():
+    ensemble = ensemble_of(20)
+    ranks = [Batches(ensemble, 3, 0, range(10), rank, 2) for rank in range(2)]
+    rows = [row for step in range(10) for batches in ranks for row in batches.rows(step)]
+    passes = [rows[:20], rows[20:40], rows[40:]]
+    assert all(sorted(one) == list(range(20)) for one in passes)
+    assert passes[0] != passes[1]
+    assert Batches(ensemble, 3, 0, range(7, 10), 1, 2).rows(7) == ranks[1].rows(7)
+
+
+def test_weighted_data_are_drawn_by_weight():
+    weights = torch.tensor([0.0, 0.1, 0.2, 0.7])
+    batches = Batches(ensemble_of(4, log_weights=weights.log() + 1000), 100, 0, range(40))
+    counts = Counter(row for step in range(40) for row in batches.rows(step))
+    assert counts[0] == 0
+    assert [counts[row] / 4000 for row in range(4)] == pytest.approx(weights.tolist(), abs=0.03)
+
+
+def test_the_example_of_own_parts(cli, refused, root, summary):
+    example = [f"experiment={root}/examples/custom.yaml", f"plugins={root}/examples/custom.py"]
+    small = ["lattice=4x4", "steps=100", "data.train=256", "test=0", "samples=64", "diagnostics=false"]
+    cli("train", *example, *small, "logger=csv", "hydra.run.dir=run")
+    assert summary("run")["raw"]["worst_bias"] < 1
+    checkpoint = Checkpoint.read("run")
+    assert (checkpoint.network["name"], checkpoint.corrector["name"]) == ("plaquettes", "fixed_langevin")
