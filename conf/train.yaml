@@ -20,8 +20,9 @@ beta: 6.0
 steps: 4000
 epochs: null  # the length in passes over the data, instead of steps
 batch_size: 32  # for each process
-learning_rate: 0.01  # the peak of one cycle
-warmup: 0.3  # the share of the steps before the peak
+optimizer: soap  # or adam
+learning_rate: 0.02  # the peak of one cycle
+warmup: 0.1  # the share of the steps before the peak
 clip: 1.0  # the largest gradient norm; 0 turns clipping off
 
 loss:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.fields.field import Factor, Field
-from gaugediff.montecarlo.hmc import leapfrog
+from gaugediff.fields.field import Factor, Field, leapfrog
 from gaugediff.problems import require_count, require_positive
 from gaugediff.registry import register
 
@@ -30,7 +29,7 @@ class HMD:
 
     def __call__(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
         def kick(position: Field, step: Factor, momentum: Field) -> Field:
-            return momentum + model(t, position) * step
+            return momentum + model(t, position, step)
 
         return leapfrog(kick, links, links.noise(rng), self.length / self.steps, self.steps)[0]
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from gaugediff.diffusion.schedules import Schedule, Time
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.field import Field
+from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.layers import FieldNetwork
 from gaugediff.physics.theory import Theory
@@ -24,7 +24,8 @@ class ScoreModel(nn.Module):
         # The steepness of the force, so that the network's output is of order one at any beta.
         self.size = theory.coupling * max(1, 2 * theory.lattice.dimension - 2)
 
-    def forward(self, t: Time, links: Field) -> Field:
+    def forward(self, t: Time, links: Field, factor: Factor = 1.0) -> Field:
+        """The score, times `factor` at no extra cost."""
         times = (
             t
             if isinstance(t, Tensor)
@@ -36,7 +37,7 @@ class ScoreModel(nn.Module):
             output = self.network(noisiness, links)
         else:
             output = links.pack(self.network(noisiness, links.unpack())).algebra()
-        return output * (self.size * signal)
+        return output * (self.size * factor * signal)
 
     def score(self, t: Tensor, links: Tensor) -> Tensor:
         """The algebra field at times t (B,) for links (B, *L, D, N, N), in their shape, precision and device."""

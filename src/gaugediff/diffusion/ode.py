@@ -17,20 +17,22 @@ Increment = Callable[[float, Field], Field]
 
 def projected_rk4(increment: Increment, links: Field) -> Field:
     """The paper's method: classical RK4 on matrices, with each stage projected onto the group."""
-    slopes = [increment(0, links) @ links]
-    for fraction in (0.5, 0.5, 1):
-        stage = (links + slopes[-1] * fraction).project()
-        slopes.append(increment(fraction, stage) @ stage)
-    return (links + (slopes[0] + slopes[3] + (slopes[1] + slopes[2]) * 2) * (1 / 6)).project()
+    slope = increment(0, links) @ links
+    total = links.plus(slope, 1 / 6)
+    for fraction, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
+        stage = links.plus(slope, fraction).project()
+        slope = increment(fraction, stage) @ stage
+        total = total.plus(slope, weight)
+    return total.project()
 
 
 def munthe_kaas_rk4(increment: Increment, links: Field) -> Field:
     """RK4 in the algebra, with the two commutators that fourth order needs; [a, b] = 2 algebra(a b)."""
     k1 = increment(0, links)
     k2 = increment(0.5, links.move(k1, 0.5))
-    k3 = increment(0.5, links.move(k2 - (k1 @ k2).algebra() * 0.5, 0.5))
+    k3 = increment(0.5, links.move(k2.plus((k1 @ k2).algebra(), -0.5), 0.5))
     k4 = increment(1, links.move(k3))
-    return links.move(k1 + k4 + (k2 + k3) * 2 - (k1 @ k4).algebra(), 1 / 6)
+    return links.move((k1 + k4).plus(k2 + k3, 2) - (k1 @ k4).algebra(), 1 / 6)
 
 
 _INTEGRATORS = {"rk4": projected_rk4, "lie": munthe_kaas_rk4}
@@ -51,7 +53,7 @@ class ODE(Predictor):
     ) -> Field:
         def increment(fraction: float, stage: Field) -> Field:
             t = (1 - fraction) * start + fraction * end
-            return model(t, stage) * ((start - end) * model.schedule.rate(t).item() / 2)
+            return model(t, stage, (start - end) * model.schedule.rate(t).item() / 2)
 
         return _INTEGRATORS[self.integrator](increment, links)
 

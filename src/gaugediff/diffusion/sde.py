@@ -31,4 +31,4 @@ class SDE(Predictor):
         drift = (1 + self.noise**2) / 2 * (start - end) * schedule.rate(start).item()
         # The rate diverges at t = 1, where the score vanishes but the noise does not: integrate it.
         variance = self.noise**2 * (schedule.variance(start) - schedule.variance(end)).item()
-        return links.move(model(start, links) * drift + links.noise(rng) * math.sqrt(min(variance, 4.0)))
+        return links.move(model(start, links, drift).plus(links.noise(rng), math.sqrt(min(variance, 4.0))))

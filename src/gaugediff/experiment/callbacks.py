@@ -58,7 +58,7 @@ class LossLog(Callback):
             raise _diverged(pl_module)
         bins = np.minimum(times * TIME_BINS, TIME_BINS - 1).astype(int)
         by_time = {_BIN_NAMES[k]: float(losses[bins == k].mean()) for k in np.unique(bins)}
-        rate = pl_module.adam.param_groups[0]["lr"]
+        rate = pl_module.descent.param_groups[0]["lr"]
         _record(trainer, pl_module, {"loss": float(losses.mean()), "learning_rate": rate, **by_time})
         self.bar.set_postfix(loss=f"{losses.mean():.4g}", refresh=False)
 

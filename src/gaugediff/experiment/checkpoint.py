@@ -24,7 +24,18 @@ SHIPPED = Path(__file__).parents[1] / "models"
 LAST = Path("checkpoints/last.ckpt")
 """The checkpoint's place in a run directory."""
 
-_RECIPE = ("seed", "algorithm", "loss", "steps", "epochs", "batch_size", "learning_rate", "warmup", "clip")
+_RECIPE = (
+    "seed",
+    "algorithm",
+    "loss",
+    "steps",
+    "epochs",
+    "batch_size",
+    "optimizer",
+    "learning_rate",
+    "warmup",
+    "clip",
+)
 
 
 @dataclass(frozen=True)

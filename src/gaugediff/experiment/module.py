@@ -1,6 +1,7 @@
 """The LightningModule: one score-matching step, its optimiser and its checkpoint."""
 
 import math
+import warnings
 from dataclasses import asdict
 from typing import Any
 
@@ -13,6 +14,7 @@ from gaugediff.diffusion.model import ScoreModel
 from gaugediff.experiment.checkpoint import Checkpoint
 from gaugediff.experiment.schema import Train
 from gaugediff.fields.randomness import generator
+from gaugediff.networks.soap import SOAP
 
 
 def one_cycle(done: float, warmup: float) -> float:
@@ -38,11 +40,14 @@ class ScoreTraining(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self.weights = [weight for weight in self.model.parameters() if weight.requires_grad]
-        fused = not any(weight.is_complex() for weight in self.weights)
-        self.adam = torch.optim.Adam(self.weights, fused=fused)
+        real = not any(weight.is_complex() for weight in self.weights)
+        soap = self.settings.optimizer == "soap" and real
+        if self.settings.optimizer == "soap" and not real:
+            warnings.warn("SOAP needs real weights, so this network is trained with Adam", stacklevel=1)
+        self.descent = SOAP(self.weights) if soap else torch.optim.Adam(self.weights, fused=real)
         if self.resumed:
-            self.adam.load_state_dict(self.resumed.training["optimizer"])
-        return self.adam
+            self.descent.load_state_dict(self.resumed.training["optimizer"])
+        return self.descent
 
     def transfer_batch_to_device(self, batch: Tensor, device: torch.device, dataloader_idx: int) -> Tensor:
         return batch  # packing moves it
@@ -58,7 +63,8 @@ class ScoreTraining(LightningModule):
         if self.settings.clip:
             torch.nn.utils.clip_grad_norm_(self.weights, self.settings.clip, foreach=True)
         share = one_cycle(self.step / self.steps, self.settings.warmup)
-        optimizer.param_groups[0]["lr"] = self.settings.learning_rate * share
+        for group in optimizer.param_groups:
+            group["lr"] = self.settings.learning_rate * share
         self.step += 1
 
     def checkpoint(self) -> Checkpoint:
@@ -74,7 +80,7 @@ class ScoreTraining(LightningModule):
             step=self.step,
             seconds=self.seconds,
             training={
-                "optimizer": self.adam.state_dict(),
+                "optimizer": self.descent.state_dict(),
                 "history": self.history,
                 "unlogged": self.unlogged,
             },

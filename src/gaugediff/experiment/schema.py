@@ -132,6 +132,7 @@ class Train(Physics, Evaluation):
     steps: int
     epochs: int | None
     batch_size: int
+    optimizer: str
     learning_rate: float
     warmup: float
     clip: float
@@ -147,6 +148,8 @@ class Train(Physics, Evaluation):
         _require_counts(self.data, "data.", train=1)
         _require_counts(self.monitor, "monitor.", every=0, samples=2)
         _require_counts(self.trainer, "trainer.", devices=1, nodes=1)
+        if self.optimizer not in ("adam", "soap"):
+            raise unknown("optimizer", self.optimizer, ("adam", "soap"))
         require_positive("learning_rate", self.learning_rate)
         require_positive("clip", self.clip, or_zero=True)
         if not 0 <= self.warmup < 1:
@@ -176,11 +179,11 @@ def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
     try:
         plain = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
         settings: Any = OmegaConf.to_object(OmegaConf.merge(OmegaConf.structured(schema), plain))
-    except MissingMandatoryValue as error:
-        raise InputError(f"{error.full_key} must be given, as in {error.full_key}=...") from None
     except OmegaConfBaseException as error:
         if isinstance(error, KeyError):
             raise unknown("setting", error.full_key, keys(schema)) from None
+        if isinstance(error, MissingMandatoryValue) or "Incompatible value 'None'" in str(error):
+            raise InputError(f"{error.full_key} must be given, as in {error.full_key}=...") from None
         raise InputError(f"{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
     settings.check()
     return settings

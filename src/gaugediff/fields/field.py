@@ -1,9 +1,9 @@
 """The operations that every algorithm is written in, and that each backend provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 import torch
@@ -77,6 +77,10 @@ class Field(ABC):
 
     __rmul__ = __mul__
 
+    def plus(self, other: Self, factor: float) -> Self:
+        """self + factor other, in one pass."""
+        return self._with(torch.add(self.data, other.data, alpha=factor))
+
     def __matmul__(self, other: Self) -> Self:
         return self.product(other)
 
@@ -144,6 +148,15 @@ class Field(ABC):
     def move(self, step: Self, factor: Factor = 1.0) -> Self:
         """exp(factor step) U, for an algebra field `step`."""
 
+    def leapfrog(self, momentum: Self, coupling: float, step: Factor, steps: int) -> tuple[Self, Self]:
+        """Links and momenta after `steps` steps in the potential -coupling sum_p Re Tr U_p."""
+        return leapfrog(lambda u, h, p: u.kick(-coupling * h, p), self, momentum, step, steps)
+
+    def distance_from_group(self) -> Tensor:
+        """The sum of |U - reunitarised U|^2 in float64, (B,)."""
+        miss = self - self.reunitarise()
+        return miss.dot(miss)
+
     @abstractmethod
     def project(self) -> Self:
         """The polar factor with its determinant's phase divided out; commutes with gauge transformations."""
@@ -179,3 +192,17 @@ class Field(ABC):
         m is kept for N = 3 only: it vanishes for N = 2, and det J has no closed form beyond.
         Returns the links, A, and the sum of log |det J| in float64, (B,).
         """
+
+
+F = TypeVar("F", bound=Field)
+
+
+def leapfrog(
+    kick: Callable[[F, Factor, F], F], links: F, momentum: F, step: Factor, steps: int
+) -> tuple[F, F]:
+    """Drift, kick, drift, so that each step takes one force. `kick(U, step, P)` is P + step force(U)."""
+    links = links.move(momentum, step / 2)
+    for remaining in reversed(range(steps)):
+        momentum = kick(links, step, momentum)
+        links = links.move(momentum, step if remaining else step / 2)
+    return links, momentum

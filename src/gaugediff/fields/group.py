@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,19 +16,55 @@ def trace(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
 
 
+class _Product(torch.autograd.Function):
+    """With its own backward pass, which is two more such products rather than 2 N reductions."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        ctx.save_for_backward(a, b)
+        columns, rows = a.resolve_conj().unsqueeze(-1).unbind(-2), b.resolve_conj().unsqueeze(-3).unbind(-2)
+        total = columns[0] * rows[0]
+        for column, row in zip(columns[1:], rows[1:], strict=True):
+            total.addcmul_(column, row)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (a, b), (for_a, for_b) = ctx.saved_tensors, ctx.needs_input_grad
+        if a.ndim > 2 and gradient.stride(-3) != 1 == a.stride(-3):  # reductions lose the fast layout
+            gradient = gradient.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
+        return matmul(gradient, b.mH) if for_a else None, matmul(a.mH, gradient) if for_b else None
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b as N elementwise products. For small N this beats a batched product, above all when the
-    matrix axes are the slowest in memory."""
-    columns, rows = a.resolve_conj().unsqueeze(-1).unbind(-2), b.resolve_conj().unsqueeze(-3).unbind(-2)
-    total = columns[0] * rows[0]
-    for column, row in zip(columns[1:], rows[1:], strict=True):
-        total.addcmul_(column, row)
-    return total
+    """a @ b as N elementwise products: for small N the faster way, if the matrix axes are slowest in memory."""
+    return _Product.apply(a, b)
 
 
 def norm2(matrix: Tensor) -> Tensor:
     """Tr M^† M, (..., N, N) -> (..., 1, 1)."""
     return (matrix * matrix.conj()).sum((-2, -1), keepdim=True).real
+
+
+def _adjugate(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The adjugate and the determinant (..., 1, 1) of a well-conditioned matrix, by Faddeev-LeVerrier."""
+    n = matrix.shape[-1]
+    identity, product = torch.eye(n, dtype=matrix.dtype, device=matrix.device), matrix
+    for k in range(1, n):
+        adjugate = -product + trace(product)[..., None, None] / k * identity
+        product = matmul(matrix, adjugate)
+    return adjugate, trace(product)[..., None, None] / n
+
+
+def determinant(matrix: Tensor) -> Tensor:
+    """(..., N, N) -> (...)."""
+    return _adjugate(matrix)[1][..., 0, 0]
+
+
+def normal_like(like: Tensor, rng: torch.Generator) -> Tensor:
+    """Complex entries with <|z|^2> = 1, in the same order in memory; torch fills only contiguous ones fast."""
+    entries = torch.randn(like.numel(), generator=rng, dtype=like.dtype, device=like.device)
+    return entries.as_strided(like.shape, torch.empty_like(like, device="meta").stride())
 
 
 @dataclass(frozen=True)
@@ -79,11 +116,11 @@ class SU:
         Unlike Gram-Schmidt, it commutes with gauge transformations.
         """
         unitary = matrix
-        for _ in range(8):  # scaled Newton steps; an SVD would wait for the device
-            inverse = torch.linalg.inv_ex(unitary).inverse.mH
-            balance = (norm2(inverse) / norm2(unitary)) ** 0.25
-            unitary = (unitary * balance + inverse / balance) * 0.5
-        return unitary * torch.exp(-1j * torch.linalg.det(unitary).angle() / self.n)[..., None, None]
+        for _ in range(6 if matrix.dtype == torch.complex64 else 8):  # an SVD would wait for the device
+            adjugate, det = _adjugate(unitary)
+            balance = det.abs() ** (-1 / self.n)  # Newton's step, scaled by the determinant
+            unitary = unitary * (balance / 2) + (adjugate * (0.5 / (balance * det))).mH
+        return unitary * torch.exp(-1j * determinant(unitary).angle() / self.n)[..., None, None]
 
     def orthonormalise(self, matrix: Tensor) -> Tensor:
         """Gram-Schmidt on the rows, with the determinant's phase taken out of the last."""
@@ -92,7 +129,12 @@ class SU:
             for earlier in rows + rows:  # a second pass removes the rounding left by nearly parallel rows
                 row = row - (earlier.conj() * row).sum(-1, keepdim=True) * earlier
             rows.append(row * (row.real.square() + row.imag.square()).sum(-1, keepdim=True).rsqrt())
-        rows[-1] = rows[-1] * torch.linalg.det(torch.stack(rows, -2)).conj()[..., None]
+        rows[-1] = (
+            rows[-1]
+            * determinant(torch.stack([row.movedim(-1, 0) for row in rows]).movedim((0, 1), (-2, -1))).conj()[
+                ..., None
+            ]
+        )
         return torch.stack(rows, -2)
 
     def exp(self, algebra: Tensor) -> Tensor:
@@ -101,7 +143,7 @@ class SU:
         torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp keeps
         the precision of small steps.
         """
-        squarings = 6 if algebra.dtype == torch.complex64 else 10
+        squarings = 5 if algebra.dtype == torch.complex64 else 10
         a = algebra * torch.where(norm2(algebra) <= 32**2, 0.5**squarings, torch.nan)
         a2 = matmul(a, a)
         a3 = matmul(a2, a)
@@ -115,7 +157,7 @@ class SU:
 
     def gaussian_like(self, like: Tensor, rng: torch.Generator) -> Tensor:
         """xi_a T_a with independent standard normal xi_a."""
-        entries = torch.empty_like(like).normal_(generator=rng)
+        entries = normal_like(like, rng)
         return math.sqrt(2) * self.project_algebra(entries)
 
     def haar(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gaugediff.fields.cost import charge
 from gaugediff.fields.field import Factor, Field
-from gaugediff.fields.group import SU, matmul, norm2, trace
+from gaugediff.fields.group import SU, determinant, matmul, norm2, normal_like, trace
 from gaugediff.fields.lattice import Lattice, independent_links, staples_by_link
 from gaugediff.fields.subgroups import update_subgroups
 
@@ -91,11 +91,11 @@ class TorchField(Field):
 
     def layer(self, weights: Tensor, base: Self | None = None) -> Self:
         w, staples, n = weights.to(self.real_dtype).unbind(2), self.staples().data, self.group.n
-        u = self.data.mean(1, keepdim=True) if base is None else base.data
-        loops = (u.mT * staples).sum((-2, -1)) / n
+        u = self.data.movedim(2, -1).mean(1, keepdim=True).movedim(-1, 2) if base is None else base.data
+        loops = (staples * u.mT).sum((-2, -1)) / n
         tau = torch.complex((w[2] - w[3]) @ loops.real, (w[2] + w[3]) @ loops.imag)[..., None, None]
-        scaled = u * (1 + tau)
-        kept = scaled if base is None else _mix(w[4], self.data) + u * tau
+        scaled = _links_fastest(u * (1 + tau))
+        kept = scaled if base is None else _mix(w[4], self.data) + (scaled - u)
         x = kept + _mix(w[0], staples).mH - matmul(matmul(scaled, _mix(w[1], staples)), scaled)
         return self._with(x * (n / (norm2(x) + 1e-24)).sqrt())
 
@@ -110,7 +110,7 @@ class TorchField(Field):
         return self._with(matmul(self.group.exp((step * factor).data), self.data))
 
     def project(self) -> Self:
-        return self._with(_links_fastest(self.group.project_group(self.data)))
+        return self._with(self.group.project_group(self.data))
 
     def reunitarise(self) -> Self:
         return self._with(_links_fastest(self.group.orthonormalise(self.data)))
@@ -119,7 +119,7 @@ class TorchField(Field):
         return self._with(self.group.gaussian_like(self.data, rng))
 
     def haar(self, rng: torch.Generator) -> Self:
-        return self._with(torch.empty_like(self.data).normal_(generator=rng)).reunitarise()
+        return self._with(normal_like(self.data, rng)).reunitarise()
 
     def _loops_at(self, index: Tensor) -> Tensor:
         """U S on a set of links."""
@@ -157,7 +157,7 @@ class TorchField(Field):
                 m = ((loops + loops.mH) / 2 - mean * group.identity(loops)) * -0.25
                 xi = xi + 2 * group.project_algebra(matmul(m, xi))
                 roots, cartan = (
-                    torch.linalg.det(group.identity(m) - m).real,
+                    determinant(group.identity(m) - m).real,
                     1 - norm2(m)[..., 0, 0] * (2 / 3),
                 )
                 log_det = log_det + (roots.square() * cartan).abs().log()

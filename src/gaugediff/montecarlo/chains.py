@@ -72,6 +72,7 @@ class Chains:
     def _pilot(self, length: int, progress: Callable[[], object]) -> float:
         """The longest autocorrelation time of the standard observables, over `length` further updates."""
         names, rows = standard_observables(self.theory.lattice), []
+        names = [name for name in names if name not in ("2x1", "3x1")]  # costly, and between the others
         for _ in range(length):
             self._update()
             rows.append(np.concatenate([list(measure(piece, names).values()) for piece in self._pieces], 1))

@@ -1,14 +1,13 @@
 """Hybrid Monte Carlo with H = |P|^2 / 2 + S, for a batch of independent chains."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.field import Factor, Field
+from gaugediff.fields.field import Factor, Field, leapfrog
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
@@ -21,24 +20,16 @@ _LONGEST = 3.0  # a free link has forgotten its start by then
 _UNTESTED = 5
 
 
-def leapfrog(
-    kick: Callable[[Field, Factor, Field], Field], links: Field, momentum: Field, step: Factor, steps: int
-) -> tuple[Field, Field]:
-    """Drift, kick, drift, so that each step takes one force. `kick(U, step, P)` is P + step force(U)."""
-    links = links.move(momentum, step / 2)
-    for remaining in reversed(range(steps)):
-        momentum = kick(links, step, momentum)
-        links = links.move(momentum, step if remaining else step / 2)
-    return links, momentum
-
-
 def trajectory(
     theory: Theory, links: Field, step: Factor, steps: int, rng: torch.Generator
 ) -> tuple[Field, Tensor]:
     """A proposal and its change of energy, float64 (B,)."""
     momentum = links.noise(rng)
     before = momentum.dot(momentum) / 2 + theory.action(links)
-    links, momentum = leapfrog(theory.kick, links, momentum, step, steps)
+    if theory.is_matrix_model:
+        links, momentum = leapfrog(theory.kick, links, momentum, step, steps)
+    else:
+        links, momentum = links.leapfrog(momentum, theory.coupling, step, steps)
     links = links.reunitarise()
     return links, momentum.dot(momentum) / 2 + theory.action(links) - before
 
@@ -123,8 +114,10 @@ def hmc(
     pieces = []
     for piece in chosen.split(links):
         field = chosen.pack(piece)
-        off_group = field - field.reunitarise()
-        if links.device.type == "cpu" and not off_group.dot(off_group).max() < 1e-6 + 1e-10 * lattice.links:
+        if (
+            links.device.type == "cpu"
+            and not field.distance_from_group().max() < 1e-6 + 1e-10 * lattice.links
+        ):
             raise InputError(f"the links are not in {theory.group}")
         pieces.append(_evolve(algorithm, field, trajectories, rng)[0].unpack())
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

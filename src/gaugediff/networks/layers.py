@@ -15,9 +15,12 @@ _TERMS = 8
 
 
 def time_embedding(t: Tensor) -> Tensor:
-    """Chebyshev polynomials on [0, 1], the higher ones damped so that weights start smooth. (B,) -> (B, 8)."""
+    """Chebyshev polynomials in (1 - t)^2, the higher ones damped so that weights stay smooth. (B,) -> (B, 8).
+
+    They are flat at t = 1, where the loss hardly constrains the network but an ODE's first stage relies on it.
+    """
     order = torch.arange(_TERMS, dtype=t.dtype, device=t.device)
-    return torch.cos(torch.acos((1 - 2 * t).clamp(-1, 1))[:, None] * order) / (1 + order)
+    return torch.cos(torch.acos((2 * (1 - t) ** 2 - 1).clamp(-1, 1))[:, None] * order) / (1 + order) ** 2
 
 
 class FieldNetwork(nn.Module):

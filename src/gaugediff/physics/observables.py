@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 from itertools import combinations
 
 import numpy as np
@@ -20,10 +20,14 @@ def direction(links: Field, mu: int) -> Field:
     return links.take(np.arange(mu, links.lattice.links, links.lattice.dimension))
 
 
+@cache
+def _shifted_sites(lattice: Lattice, mu: int, steps: int) -> np.ndarray:
+    return np.roll(np.arange(lattice.sites).reshape(lattice.extents), -steps, mu).ravel()
+
+
 def shifted(field: Field, mu: int, steps: int) -> Field:
     """M(x + steps mu), for a field with one entry per site."""
-    sites = np.arange(field.lattice.sites).reshape(field.lattice.extents)
-    return field.take(np.roll(sites, -steps, mu).ravel())
+    return field.take(_shifted_sites(field.lattice, mu, steps))
 
 
 def line(links: Field, mu: int, length: int) -> Field:
@@ -35,9 +39,9 @@ def line(links: Field, mu: int, length: int) -> Field:
 
 
 def _mean_loop(links: Field, m: int, n: int, planes: Iterable[tuple[int, int]]) -> Tensor:
-    loops = []
+    loops, lines = [], cache(partial(line, links))
     for mu, nu in planes:
-        along, across = line(links, mu, m), line(links, nu, n)
+        along, across = lines(mu, m), lines(nu, n)
         loops.append((along @ shifted(across, mu, m)).dot(across @ shifted(along, nu, n)))
     return torch.stack(loops).mean(0) / (links.group.n * links.lattice.sites)
 

@@ -117,6 +117,27 @@ class LaneField(Field):
     def move(self, step: Self, factor: Factor = 1.0) -> Self:
         return self._make(kernels.move, self, step, self._factor(factor))
 
+    def leapfrog(self, momentum: Self, coupling: float, step: Factor, steps: int) -> tuple[Self, Self]:
+        """In place, so that a block's links, momenta and staples stay in its thread's cache."""
+        links, momentum = self.move(momentum, step / 2), self._with(momentum._copy())
+        u, p, blocks = rows(links.data), rows(momentum.data), len(self.data)
+        s, kick = torch.empty_like(u), self._factor(-coupling * step)
+        staples = kernels.staples.bind(blocks, s, u, tables.plaquettes(self.lattice))
+        whole, half = (
+            kernels.kick_and_move.bind(blocks, u, p, s, kick, self._factor(x)) for x in (step, step / 2)
+        )
+        for advance in [whole] * (steps - 1) + [half]:
+            self._charge()
+            staples()
+            advance()
+        return links, momentum
+
+    def where(self, keep: Tensor, other: Self) -> Self:
+        return self._make(kernels.choose, self, other, self._factor(keep))
+
+    def distance_from_group(self) -> Tensor:
+        return self._run(kernels.distance_from_group, self._sums(), self).flatten()[: self.batch]
+
     def project(self) -> Self:
         return self._make(kernels.project_group, self)
 

@@ -6,12 +6,17 @@ from llvmlite import ir
 
 from gaugediff.fields.lanes.elementary import complex_normal
 from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products
+from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products, where
 
 
 @formula
 def store(cell: Cell, value: Matrix) -> None:
     cell.store(value)
+
+
+@formula
+def prefetch(cell: Cell) -> None:
+    cell.prefetch()
 
 
 @formula
@@ -33,6 +38,11 @@ def load(value: Matrix) -> Matrix:
 @formula
 def adjoint(m: Matrix) -> Matrix:
     return m.H
+
+
+@formula
+def choose(keep: Real, a: Matrix, b: Matrix) -> Matrix:
+    return where(keep > 0, a, b)
 
 
 @formula

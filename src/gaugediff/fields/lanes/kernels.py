@@ -5,15 +5,15 @@ from typing import Any
 from llvmlite import ir
 
 from gaugediff.fields.lanes import formulas
-from gaugediff.fields.lanes.formulas import add_in_double, add_to, adjoint, algebra, dot, exp, store
-from gaugediff.fields.lanes.launch import kernel
+from gaugediff.fields.lanes.formulas import add_in_double, add_to, adjoint, algebra, dot, exp, prefetch, store
+from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Matrix
 
 Array = Any
 
 
-@kernel
+@Kernel
 def pack(block: int, out: Array, plain: Array, pad: bool) -> None:
     """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last configuration, or hold zero."""
     batch, width = len(plain), out.shape[2]
@@ -25,7 +25,7 @@ def pack(block: int, out: Array, plain: Array, pad: bool) -> None:
                 target[entry, lane] = source[entry] if pad or index < batch else 0
 
 
-@kernel
+@Kernel
 def unpack(block: int, out: Array, packed: Array) -> None:
     width = packed.shape[2]
     for start in range(0, out.shape[1], 64):
@@ -35,7 +35,7 @@ def unpack(block: int, out: Array, packed: Array) -> None:
                 target[entry] = source[entry, lane]
 
 
-@kernel
+@Kernel
 def product(row: int, out: Array, a: Array, b: Array, adjoint_left: bool, adjoint_right: bool) -> None:
     for link in range(out.shape[1]):
         left = adjoint(a[row, link]) if adjoint_left else formulas.load(a[row, link])
@@ -43,43 +43,43 @@ def product(row: int, out: Array, a: Array, b: Array, adjoint_left: bool, adjoin
         store(out[row, link], left @ right)
 
 
-@kernel
+@Kernel
 def project_algebra(row: int, out: Array, m: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], algebra(m[row, link]))
 
 
-@kernel
+@Kernel
 def project_group(row: int, out: Array, m: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.project_group(m[row, link]))
 
 
-@kernel
+@Kernel
 def orthonormalise(row: int, out: Array, m: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.orthonormalise(m[row, link]))
 
 
-@kernel
+@Kernel
 def gaussian(row: int, out: Array, state: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.gaussian(state[row], out[row, link]))
 
 
-@kernel
+@Kernel
 def haar(row: int, out: Array, state: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.haar(state[row], out[row, link]))
 
 
-@kernel
+@Kernel
 def move(row: int, out: Array, u: Array, a: Array, factor: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], exp(a[row, link] * factor[row]) @ u[row, link])
 
 
-@kernel
+@Kernel
 def kick(row: int, staples: Array, u: Array, p: Array, factor: Array, add: bool) -> None:
     """Overwrites the staples with p + factor algebra(U S)."""
     for link in range(u.shape[1]):
@@ -87,13 +87,35 @@ def kick(row: int, staples: Array, u: Array, p: Array, factor: Array, add: bool)
         store(staples[row, link], algebra(p[row, link]) + change if add else change)
 
 
-@kernel
+@Kernel
+def kick_and_move(row: int, u: Array, p: Array, staples: Array, kick: Array, drift: Array) -> None:
+    """The rest of a leapfrog step once the staples are known, in place."""
+    for link in range(u.shape[1]):
+        momentum = algebra(p[row, link]) + algebra(u[row, link] @ staples[row, link]) * kick[row]
+        store(p[row, link], momentum)
+        store(u[row, link], exp(momentum * drift[row]) @ u[row, link])
+
+
+@Kernel
+def distance_from_group(row: int, out: Array, m: Array) -> None:
+    for link in range(m.shape[1]):
+        miss = formulas.orthonormalise(m[row, link]) - m[row, link]
+        add_in_double(out[row], dot(miss, miss))
+
+
+@Kernel
+def choose(row: int, out: Array, a: Array, b: Array, keep: Array) -> None:
+    for link in range(out.shape[1]):
+        store(out[row, link], formulas.choose(keep[row], a[row, link], b[row, link]))
+
+
+@Kernel
 def inner(row: int, out: Array, a: Array, b: Array) -> None:
     for link in range(a.shape[1]):
         add_in_double(out[row], dot(a[row, link], b[row, link]))
 
 
-@kernel
+@Kernel
 def plaquette_sum(row: int, out: Array, field: Array, plaquettes: Array) -> None:
     u = field[row]
     for p in plaquettes:
@@ -105,21 +127,26 @@ def _accumulate(cell: Cell, term: Matrix, first: ir.Value) -> None:
     cell.accumulate(term, first)
 
 
-@kernel
+@Kernel
 def staples(row: int, out: Array, field: Array, plaquettes: Array) -> None:
     """By plaquette, since its four staples share two corners: six products instead of eight."""
     s, u = out[row], field[row]
-    for p in plaquettes:
+    for index, p in enumerate(plaquettes):
+        q = plaquettes[min(index + 1, len(plaquettes) - 1)]
         a, b, c, d = u[p[0]], u[p[1]], u[p[2]], u[p[3]]
         x = b @ adjoint(c)
         _accumulate(s[p[0]], x @ adjoint(d), p[4] != 0)
+        prefetch(u[q[1]])
         _accumulate(s[p[3]], adjoint(a @ x), p[7] != 0)
+        prefetch(u[q[2]])
         y = adjoint(d) @ a
         _accumulate(s[p[1]], adjoint(c) @ y, p[5] != 0)
+        prefetch(s[q[1]])
         _accumulate(s[p[2]], adjoint(y @ b), p[6] != 0)
+        prefetch(s[q[2]])
 
 
-@kernel
+@Kernel
 def staples_backward(row: int, out: Array, field: Array, direction: Array, plaquettes: Array) -> None:
     """Adds the gradient for the links to `out`; `direction` is the adjoint of the gradient for the staples.
 
@@ -127,18 +154,25 @@ def staples_backward(row: int, out: Array, field: Array, direction: Array, plaqu
     gradient is the adjoint of the change of the staples when the links move along `direction`.
     """
     g, u, h = out[row], field[row], direction[row]
-    for p in plaquettes:
+    for index, p in enumerate(plaquettes):
+        q = plaquettes[min(index + 1, len(plaquettes) - 1)]
         a, b, c, d = u[p[0]], u[p[1]], u[p[2]], u[p[3]]
         da, db, dc, dd = h[p[0]], h[p[1]], h[p[2]], h[p[3]]
         x = b @ adjoint(c)
         add_to(g[p[0]], dd @ adjoint(x))
+        prefetch(u[q[1]])
         add_to(g[p[3]], da @ x)
+        prefetch(u[q[2]])
         dx = db @ adjoint(c) + b @ adjoint(dc)
         add_to(g[p[0]], d @ adjoint(dx))
+        prefetch(h[q[1]])
         add_to(g[p[3]], a @ dx)
+        prefetch(h[q[2]])
         y = adjoint(d) @ a
         add_to(g[p[1]], adjoint(y) @ dc)
+        prefetch(g[q[1]])
         add_to(g[p[2]], y @ db)
+        prefetch(g[q[2]])
         dy = adjoint(dd) @ a + adjoint(d) @ da
         add_to(g[p[1]], adjoint(dy) @ c)
         add_to(g[p[2]], dy @ b)

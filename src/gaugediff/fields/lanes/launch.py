@@ -7,7 +7,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -132,36 +132,36 @@ def _spread_address(parallel: bool) -> int:
     return address
 
 
-def cells(tensor: Tensor) -> np.ndarray:
+def _cells(tensor: Tensor) -> np.ndarray:
     """View (..., size, width) as an array (...) of cells."""
-    array = tensor.detach().numpy()
+    array = tensor.numpy(force=True)
     return np.ndarray(array.shape[:-2], cell_dtype(array.dtype, *array.shape[-2:]), array)
 
 
-def _key(argument: Any) -> Any:
-    return (argument.dtype, argument.ndim) if isinstance(argument, np.ndarray) else type(argument)
-
-
-def kernel(body: Callable[..., None]) -> Callable[..., None]:
+class Kernel:
     """Decorator: `f(tasks, *arguments)` runs `body(task, *arguments)` for each task, on torch's threads.
 
     Tensors must be contiguous, and arrive as arrays of cells. A body neither allocates nor raises.
     """
-    known: dict[tuple[Any, ...], tuple[int, Callable[..., None]]] = {}
 
-    def run(tasks: int, *given: Any) -> None:
-        arguments = tuple(cells(value) if isinstance(value, Tensor) else value for value in given)
-        key = tuple(map(_key, arguments))
-        if key not in known:
+    def __init__(self, body: Callable[..., None]) -> None:
+        self._body = body
+        self._known: dict[tuple[Any, ...], tuple[int, Callable[..., None]]] = {}
+
+    def __call__(self, tasks: int, *arguments: Any) -> None:
+        self.bind(tasks, *arguments)()
+
+    def bind(self, tasks: int, *given: Any) -> Callable[[], None]:
+        """The call with its arguments prepared, for loops that work in place."""
+        arguments = tuple([_cells(value) if isinstance(value, Tensor) else value for value in given])
+        key = tuple([(x.dtype, x.ndim) if type(x) is np.ndarray else type(x) for x in arguments])
+        if (entry := self._known.get(key)) is None:
             kinds = numba.typeof(arguments)
-            compiled = _compile(body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
-            known[key] = _address(compiled), _compile(_launch, (*[types.int64] * 3, kinds)).entry_point
-        address, launch = known[key]
-        threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
-        parallel = threads > 1 and tasks > 1
-        spread = _spread_address(parallel)
-        if parallel and numba.get_num_threads() != threads:
+            body = _compile(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
+            launch = _compile(_launch, (*[types.int64] * 3, kinds)).entry_point
+            entry = self._known[key] = _address(body), launch
+        threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS) if tasks > 1 else 1
+        spread = _spread_address(threads > 1)
+        if threads > 1 and numba.get_num_threads() != threads:
             numba.set_num_threads(threads)
-        launch(spread, address, tasks, arguments)
-
-    return run
+        return partial(entry[1], spread, entry[0], tasks, arguments)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes import kernels
-from gaugediff.fields.lanes.formulas import add_to, adjoint, dot, load, store
+from gaugediff.fields.lanes.formulas import add_to, adjoint, dot, load, prefetch, store
 from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import kernel
+from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
 
@@ -50,7 +50,7 @@ def _store_normalised(out: Cell, factor: Cell, x: Matrix) -> None:
     out.store(x * inverse)
 
 
-@kernel
+@Kernel
 def _mix(
     task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, traces: Array, n: int
 ) -> None:
@@ -67,7 +67,12 @@ def _mix(
             store(b, total * (1 / inputs))
         for i in range(inputs):
             store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
+        ahead = min(link + 1, v.shape[2] - 1)
+        for i in range(inputs):
+            prefetch(v[block, i, ahead])
+            prefetch(s[block, i, ahead])
         for o in range(out.shape[1]):
+            prefetch(out[block, o, ahead])
             wo = w[block, o]
             tau, s2 = _tau(wo[2, 0], wo[3, 0], t[0]), wo[1, 0] * ss[0]
             for i in range(1, inputs):
@@ -81,7 +86,7 @@ def _mix(
             _store_normalised(out[block, o, link], factors[block, o, link], x)
 
 
-@kernel
+@Kernel
 def _mix_backward(
     task: int,
     dv: Array,
@@ -113,31 +118,41 @@ def _mix_backward(
         matrices[task, 2, 0],
     )
     wb, dwb = w[block], dw[task]
+    s2, left, right = matrices[task, 2, 1], matrices[task, 2, 2], matrices[task, 2, 3]
     for link in range(start, min(start + _CHUNK, v.shape[2])):
         b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
         for i in range(inputs):
             store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
         store(db, b * 0)
+        ahead = min(link + 1, v.shape[2] - 1)
+        prefetch(base[block, ahead])
         for o in range(outputs):
+            prefetch(out[block, o, ahead])
+            prefetch(dout[block, o, ahead])
             g, y, wo = dout[block, o, link], out[block, o, link], wb[o]
             store(dx[o], (g - y * (dot(y, g) * (1 / n))) * factors[block, o, link])
             tau = _tau(wo[2, 0], wo[3, 0], t[0])
             for i in range(1, inputs):
                 tau = tau + _tau(wo[2, i], wo[3, i], t[i])
             scale = _conj(tau + 1)
-            weight = scale * scale * -1
-            store(ds2[o], adjoint(b) @ dx[o] @ adjoint(b))
-            s2 = wo[1, 0] * ss[0]
+            mixed = wo[1, 0] * ss[0]
             for i in range(1, inputs):
-                s2 = s2 + wo[1, i] * ss[i]
-            store(dtau[o], _inner(b, dx[o]) - 2 * scale * _inner(s2, ds2[o]))
-            store(ds2[o], ds2[o] * weight)
+                mixed = mixed + wo[1, i] * ss[i]
+            store(s2, mixed * _conj(scale))
+            # With s2 scaled by 1 + tau, x holds (1 + tau) (b - b s2 b).
+            store(right, dx[o] @ adjoint(b))
+            both = adjoint(b) @ right
+            store(dtau[o], _inner(b, dx[o]) - 2 * _inner(s2, both))
+            store(ds2[o], both * (scale * scale * -1))
             if for_base:
-                store(matrices[task, 2, 1], s2 * _conj(weight))
-                add_to(db, dx[o] @ adjoint(matrices[task, 2, 1] @ b))
-                add_to(db, adjoint(b @ matrices[task, 2, 1]) @ dx[o])
-                add_to(db, dx[o] * (_conj(tau) if residual else scale))
+                store(left, adjoint(b) @ dx[o])
+                add_to(db, (dx[o] - right @ adjoint(s2) - adjoint(s2) @ left) * scale)
+                if residual:
+                    store(db, db - dx[o])
         for i in range(inputs):
+            prefetch(s[block, i, ahead])
+            prefetch(direction[block, i, ahead])
+            prefetch(dv[block, i, ahead])
             for o in range(outputs):
                 add_to(dwb[o, 0, i], dot(adjoint(ss[i]), dx[o]))
                 add_to(dwb[o, 1, i], dot(ss[i], ds2[o]))
@@ -194,7 +209,7 @@ class FusedLayer(torch.autograd.Function):
         v, base, w = saved[2], saved[4], saved[5]
         for_inputs, _, for_given_base, _ = ctx.needs_input_grad
         for_base = for_given_base if w.shape[2] == 5 else for_inputs
-        tasks, most, (size, width) = _tasks(v), max(2, v.shape[1], w.shape[1]), v.shape[-2:]
+        tasks, most, (size, width) = _tasks(v), max(4, v.shape[1], w.shape[1]), v.shape[-2:]
         dv, direction, dbase = torch.empty_like(v), torch.empty_like(v), torch.empty_like(base)
         dw = w.new_zeros(tasks, *w.shape[1:])
         scratch = v.new_empty(tasks, 2, most, 2, width), v.new_empty(tasks, 3, most, size, width)

@@ -7,7 +7,7 @@ from llvmlite import ir
 from gaugediff.fields.lanes.elementary import log, on_circle, uniform
 from gaugediff.fields.lanes.formulas import add_in_double, algebra, determinant, dot, exp, store
 from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import kernel
+from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products
 
@@ -72,7 +72,7 @@ def _reflect(u: Cell, loop: Cell) -> None:
     _rotate_subgroups(u, loop, lambda centre, _: _times(centre, centre))
 
 
-@kernel
+@Kernel
 def subgroup_sweep(
     row: int, field: Array, loops: Array, state: Array, table: Array, coupling: float, heat: bool
 ) -> None:
@@ -102,7 +102,7 @@ def _shaped_noise(log_jacobian: Cell, noise: Matrix, loop: Matrix, stiffness: Re
     return noise * scale
 
 
-@kernel
+@Kernel
 def guided_move(
     row: int,
     field: Array,

@@ -240,6 +240,15 @@ class Cell:
         for index, part in enumerate(value.parts()):
             self.write(index, part.vector)
 
+    def prefetch(self) -> None:
+        """Start loading into the second-level cache."""
+        byte = ir.IntType(8).as_pointer()
+        shape = ir.FunctionType(ir.VoidType(), [byte, INT, INT, INT])
+        function = get_or_insert_function(self.builder.module, shape, "llvm.prefetch.p0")
+        start = self.builder.bitcast(self.pointer, byte)
+        for offset in range(0, 4 * self.size * self.pointer.type.pointee.count, 64):
+            self.builder.call(function, [self.builder.gep(start, [INT(offset)]), INT(0), INT(2), INT(1)])
+
     def accumulate(self, term: Matrix, first: ir.Value) -> None:
         """Add `term`; if `first`, the cell counts as zero, which saves a pass to clear the array."""
         module, vector = self.builder.module, self.pointer.type.pointee

@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - override /dimension: "4"
+  - override /model: resnet
+  - override /algorithm: heatbath
+beta: 3.0
+model:
+  width: 4
+  layers: 5
+data:
+  train: 16384
+steps: 5000
+batch_size: 16
+learning_rate: 0.03
+monitor:
+  every: 2000
+sampler:
+  steps: 4
