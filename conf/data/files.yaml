@@ -7,4 +7,4 @@ data:
 group: null
 dimension: null
 lattice: null
-beta: ???
+beta: null

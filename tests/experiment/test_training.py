@@ -135,10 +135,10 @@ def test_weighted_data_are_drawn_by_weight():
     assert [counts[row] / 4000 for row in range(4)] == pytest.approx(weights.tolist(), abs=0.03)
 
 
-def test_the_example_of_own_parts(cli, refused, root, summary):
+def test_the_example_of_own_parts(cli, root, summary):
     example = [f"experiment={root}/examples/custom.yaml", f"plugins={root}/examples/custom.py"]
     small = ["lattice=4x4", "steps=100", "data.train=256", "test=0", "samples=64", "diagnostics=false"]
-    cli("train", *example, *small, "logger=csv", "hydra.run.dir=run")
+    assert "not counted in the cost" in cli("train", *example, *small, "logger=csv", "hydra.run.dir=run").err
     assert summary("run")["raw"]["worst_bias"] < 1
     checkpoint = Checkpoint.read("run")
     assert (checkpoint.network["name"], checkpoint.corrector["name"]) == ("plaquettes", "fixed_langevin")

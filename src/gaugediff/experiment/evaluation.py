@@ -1,6 +1,7 @@
 """Sampling from a model and judging the samples: the end of `train`, and all of `gaugediff sample`."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -29,6 +30,7 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.chains import build_algorithm
 from gaugediff.montecarlo.relaxation import relax
+from gaugediff.networks.layers import FieldNetwork
 from gaugediff.physics.observables import measure, standard_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -129,6 +131,9 @@ def assess(model: ScoreModel, settings: Evaluation, directory: Path, raw_path: P
 
     samples = series(raw)
     facts: dict[str, Any] = {"parameters": sum(weight.numel() for weight in model.parameters())}
+    if not (isinstance(model.network, FieldNetwork) or theory.is_matrix_model):
+        facts["caveat"] = "the staple sums of a plain PyTorch network are not counted in the cost"
+        warnings.warn(facts["caveat"], stacklevel=2)
     found = _diagnostics(model, settings, directory, reference) if settings.diagnostics else {}
     if reference is not None:
         found |= {"reference": series(reference), "monte_carlo": reference.attributes["monte_carlo"]}
