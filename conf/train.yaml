@@ -17,7 +17,7 @@ defaults:
 
 beta: 6.0
 
-steps: 4000
+steps: 1500
 epochs: null  # the length in passes over the data, instead of steps
 batch_size: 32  # for each process
 optimizer: soap  # or adam

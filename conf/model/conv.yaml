@@ -1,2 +1,2 @@
 name: conv
-channels: [2, 4, 4]
+channels: [4, 4, 4, 4, 4]

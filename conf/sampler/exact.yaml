@@ -1,2 +1,4 @@
 name: exact
 steps: 1000
+power: 0.8
+guided: true

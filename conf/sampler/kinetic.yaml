@@ -1,5 +1,5 @@
 name: kinetic
-steps: 60
-substeps: 3
-stride: 0.4
-friction: 0.3
+steps: 90
+power: 3.0
+stride: 0.7
+friction: 0.4

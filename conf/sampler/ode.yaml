@@ -1,3 +1,4 @@
 name: ode
-steps: 8
+steps: 6
 integrator: rk4
+power: 1.0

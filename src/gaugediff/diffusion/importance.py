@@ -8,7 +8,6 @@ from torch import Tensor
 
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
-from gaugediff.diffusion.split import split_score
 from gaugediff.fields.field import Field
 from gaugediff.problems import InputError
 from gaugediff.registry import register
@@ -29,6 +28,7 @@ class Exact(Sampler):
     """
 
     steps: int = 1000
+    power: float = 0.8
     guided: bool = True
 
     def __post_init__(self) -> None:
@@ -43,7 +43,8 @@ class Exact(Sampler):
         if not self.guided or links.lattice.dimension < 2:
             step = score * share + noise
             return links.move(step), step, 0.0
-        stiffness, force, _ = split_score(score, links)
+        force = links.kick(-1.0)
+        stiffness = score.dot(force) / force.dot(force).clamp_min(1e-12)  # the least-squares fit
         # Any function of the state before the step is valid here. The bound keeps the Jacobian regular.
         bound = 0.25 / (links.lattice.dimension - 1)
         stiffness = (stiffness * share).clamp(-bound, bound)
@@ -54,7 +55,8 @@ class Exact(Sampler):
         for start, end in self.intervals():
             share = min(1.0, (model.schedule.variance(start) - model.schedule.variance(end)).item())
             noise = links.noise(rng) * math.sqrt(share)
-            links, step, log_jacobian = self._step(model(start, links), links, noise, share)
+            score = model(0.7 * start + 0.3 * end, links)  # part of the way cancels a first-order lag
+            links, step, log_jacobian = self._step(score, links, noise, share)
             # |noise|^2 - |A|^2 as one product, since the two nearly cancel.
             log_weights += (noise - step).dot(noise + step) / (2 * share) + log_jacobian
             links = links.reunitarise()

@@ -9,6 +9,10 @@ from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, TimeWeig
 from gaugediff.problems import require_count
 from gaugediff.registry import register
 
+# What is learned fades out below this time. It is not exactly a gradient, and so would heat a sampler
+# that lingers near t = 0.
+_ONSET = 0.002
+
 
 @register("network", "resnet")
 class GaugeLinkResNet(FieldNetwork):
@@ -22,7 +26,7 @@ class GaugeLinkResNet(FieldNetwork):
 
     def forward(self, t: Tensor, links: Field) -> Field:
         embedding = time_embedding(t)
-        force = (links @ links.staples()).algebra() * (
-            self.force(embedding) / (2 - 2 * links.lattice.dimension)
-        )
-        return force + self.readout(embedding, self.layers(embedding, links, links), links)
+        force = (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
+        onset = -torch.expm1(-t / _ONSET)
+        learned = self.readout(embedding, self.layers(embedding, links, links), links)
+        return force * (1 + onset * (self.force(embedding) - 1)) + learned * onset

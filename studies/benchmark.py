@@ -1,0 +1,268 @@
+"""Times gaugediff, beside the authors' code and a C heat bath if they are given. Prints Markdown tables."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback
+from torch import Tensor
+
+import gaugediff
+from gaugediff.diffusion.ode import ODE
+from gaugediff.experiment import training
+from gaugediff.experiment.callbacks import LossLog
+from gaugediff.experiment.datamodule import EnsembleData
+from gaugediff.experiment.module import ScoreTraining
+from gaugediff.experiment.overrides import settings_for
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.heatbath import HeatBath
+from gaugediff.physics.theory import Theory
+from studies import peers
+from studies.markdown import table
+from studies.timing import Timer, interleave, repeated, threads
+
+BATCH = 32
+HIDDEN = {2: [2, 4, 4], 4: [4, 4, 4, 4, 4]}
+WORK = {"hmc": "HMC trajectory", "score": "Score in a sampler", "train": "Training step"}
+
+
+class _StepClock(Callback):
+    def __init__(self) -> None:
+        self.ticks = [time.perf_counter()]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.ticks.append(time.perf_counter())
+
+
+class Case:
+    """One theory and network, set up from overrides as `gaugediff train` would."""
+
+    def __init__(self, *overrides: str, batch: int = BATCH) -> None:
+        data = ["data.train=256", "chains=16", "algorithm=heatbath"]
+        self.settings = settings_for("train", [*data, "loss.target=paper", "model=conv", *overrides])
+        self.model = training.prepare(self.settings)
+        self.theory = theory = self.model.theory
+        self.links: Tensor = Backend().haar(theory.group, theory.lattice, batch, generator(0)).unpack()
+
+    def hmc(self) -> Timer:
+        options = {"beta": self.theory.beta, "trajectories": 1, "backend": self.settings.backend}
+        return repeated(lambda: gaugediff.hmc(self.links, steps=15, **options))
+
+    def score(self) -> Timer:
+        """The integrator's own work counts as the score's."""
+        backend, steps = self.model.backend, 2 if self.settings.backend != "torch" else 1
+
+        def sample() -> None:
+            for piece in backend.split(self.links):
+                ODE(steps=steps)(self.model, backend.pack(piece), generator(0)).links.unpack()
+
+        return repeated(sample, units=4 * steps)
+
+    def train(self) -> Timer:
+        """From the end of one step to the end of the next: reading, noising, both passes, Adam and logging."""
+        self.settings.steps = steps = 2 if self.settings.backend == "torch" else 12
+
+        def timer() -> float:
+            backend, self.settings.backend = self.settings.backend, "auto"  # one ensemble for both backends
+            clock, data = _StepClock(), EnsembleData(self.settings, self.theory)
+            self.settings.backend = backend
+            module = ScoreTraining(self.model, self.settings, steps, None)
+            training.make_trainer(self.settings, steps, [LossLog(), clock]).fit(module, datamodule=data)
+            return float(np.median(np.diff(clock.ticks)[1:]))
+
+        return timer
+
+
+def _paper_case(dimension: int, *overrides: str, batch: int = BATCH) -> Case:
+    return Case(f"dimension={dimension}", f"model.channels={HIDDEN[dimension]}", *overrides, batch=batch)
+
+
+def _ms(seconds: np.ndarray) -> str:
+    return f"{1e3 * np.median(seconds):.4g}"
+
+
+def _ratio(slow: np.ndarray | None, fast: np.ndarray) -> str:
+    return "" if slow is None else f"{np.median(slow / fast):.1f}"
+
+
+def against_peer(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "Theory", "Work", "numba (ms)", "torch (ms)", "lattice_ml (ms)", "numba ratio", "torch ratio"
+    for group, beta in (("su3", 6), ("su2", 2.3)):
+        for dimension, hidden in HIDDEN.items():
+            theory = [f"group={group}", f"beta={beta}"]
+            cases = {name: _paper_case(dimension, *theory, f"backend={name}") for name in ("numba", "torch")}
+            fast = cases["numba"]
+            peer = peers.lattice_ml_timers(fast.theory, hidden, fast.links) if options.peer else {}
+            for work, label in WORK.items():
+                timers = {name: getattr(case, work)() for name, case in cases.items()}
+                times = interleave(timers | ({"peer": peer[work]} if peer else {}), options.rounds)
+                theirs = times.get("peer")
+                yield (
+                    f"{fast.theory.group} {fast.theory.lattice}",
+                    label,
+                    *(_ms(times[name]) for name in cases),
+                    "" if theirs is None else _ms(theirs),
+                    *(_ratio(theirs, times[name]) for name in cases),
+                )
+
+
+def other_networks(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "Network", "Lattice", "Score in a sampler (ms)", "Training step (ms)"
+    for name in ("unet", "resnet"):
+        for dimension in HIDDEN:
+            case = Case(f"dimension={dimension}", f"model={name}")
+            times = interleave({"score": case.score(), "train": case.train()}, options.rounds)
+            yield name, case.theory.lattice, _ms(times["score"]), _ms(times["train"])
+
+
+def heat_bath(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "gaugediff (ms)", "yang-mills (ms)", "Ratio"
+    case, rng = _paper_case(4), generator(0)
+    algorithm, links = HeatBath(case.theory), Backend().pack(case.links)
+    for _ in range(20):
+        links = algorithm.update(links, rng)[0]
+    timers = {"ours": repeated(lambda: algorithm.update(links, rng), units=BATCH)}
+    with threads(1):
+        peer = {"peer": peers.yang_mills_timer(options.yang_mills)} if options.yang_mills else {}
+        times = interleave(timers | peer, options.rounds)
+    yield _ms(times["ours"]), _ms(times["peer"]) if peer else "", _ratio(times.get("peer"), times["ours"])
+
+
+def score_flops(theory: Theory, hidden: Sequence[int]) -> float:
+    """For one configuration: the matrix products of staples and layers, and the mixing of channels."""
+    n, lattice = theory.group.n, theory.lattice
+    product, total = 8 * n**3 - 2 * n**2, 0
+    for inputs, outputs in pairwise([1, *hidden, 1]):
+        total += inputs * 6 * lattice.plaquettes * product
+        total += lattice.links * outputs * (2 * product + inputs * 8 * n**2)
+    return total
+
+
+def _alone(timer: Timer) -> Timer:
+    def single() -> float:
+        with threads(1):
+            return timer()
+
+    return single
+
+
+def machine(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "Work", "GFLOP/s", f"Gain from 1 to {torch.get_num_threads()} threads"
+    square = torch.randn(1024, 1024)
+    jobs: dict[str, tuple[Timer, float | None]] = {
+        "float32 matrix product, 1024 x 1024, torch": (repeated(lambda: square @ square), 2 * 1024**3),
+        "float32 matrix product, 1024 x 1024, NumPy": (
+            repeated(lambda: square.numpy() @ square.numpy()),
+            2 * 1024**3,
+        ),
+    }
+    for dimension, hidden in HIDDEN.items():
+        case = _paper_case(dimension)
+        flops = {"score": BATCH * score_flops(case.theory, hidden)}
+        jobs |= {f"{WORK[w]}, {case.theory.lattice}": (getattr(case, w)(), flops.get(w)) for w in WORK}
+    for label, (timer, count) in jobs.items():
+        times = interleave({"all": timer, "one": _alone(timer)}, options.rounds)
+        rate = f"{count / np.median(times['all']) / 1e9:.0f}" if count else ""
+        yield label, rate, "" if "NumPy" in label else _ratio(times["one"], times["all"])
+
+
+def scaling(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "From", "To", "HMC: time per link grows by", "Score: time per link grows by"
+    for dimension, large in ((2, "64x64"), (4, "8x8x8x8")):
+        base = _paper_case(dimension)
+        for other in (_paper_case(dimension, batch=1024), _paper_case(dimension, f"lattice={large}")):
+            size, growth = other.links.numel() / base.links.numel(), []
+            for work in ("hmc", "score"):
+                timers = {"base": getattr(base, work)(), "other": getattr(other, work)()}
+                times = interleave(timers, min(options.rounds, 2))
+                growth.append(f"{np.median(times['other'] / times['base']) / size:.2f}")
+            yield *(f"{len(case.links)} of {case.theory.lattice}" for case in (base, other)), *growth
+
+
+def _peak_megabytes(arguments: Sequence[str]) -> float:
+    command = [
+        sys.executable,
+        "-c",
+        "import sys; from gaugediff.experiment.cli import main; sys.exit(main())",
+    ]
+    process = subprocess.Popen([*command, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(status, arguments)
+    return usage.ru_maxrss / 1024
+
+
+def memory(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "Command at 16x16", "4096 configurations (MB)", "40960 (MB)", "Ratio"
+    with tempfile.TemporaryDirectory() as folder:
+        quiet = [
+            "algorithm=heatbath",
+            f"cache={folder}",
+            "diagnostics=false",
+            "sampler=ode",
+            "sampler.steps=1",
+        ]
+        commands = {
+            "generate": ["algorithm=heatbath", "samples={n}", "out={run}.h5"],
+            "train": [
+                *quiet,
+                "data.train={n}",
+                "steps=100",
+                "samples=64",
+                "logger=csv",
+                "model=conv",
+                "model.channels=[2]",
+            ],
+            "sample": [*quiet, "samples={n}", f"checkpoint={folder}/train4096"],
+        }
+        for name, words in commands.items():
+            words = [name, *words, "hydra.run.dir={run}"]
+            peaks = [
+                _peak_megabytes([w.format(n=n, run=f"{folder}/{name}{n}") for w in words])
+                for n in (4096, 40960)
+            ]
+            yield name, *(f"{peak:.0f}" for peak in peaks), f"{peaks[1] / peaks[0]:.2f}"
+
+
+SECTIONS = {f.__name__: f for f in (against_peer, other_networks, heat_bath, machine, scaling, memory)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
+    parser.add_argument("--peer", type=Path, metavar="DIR", help="a checkout of jkomijani/lattice_ml")
+    parser.add_argument(
+        "--yang-mills",
+        type=Path,
+        metavar="PROGRAM",
+        help="yang_mills_local of claudio-bonati/yang-mills, for SU(3) in four dimensions",
+    )
+    parser.add_argument("--rounds", type=int, default=5, help="interleaved rounds to take medians over (5)")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="tables to make")
+    options = parser.parse_args()
+    if options.rounds < 1 or (options.yang_mills and not options.yang_mills.is_file()):
+        parser.error("--rounds must be positive, and --yang-mills a file")
+    try:
+        if options.peer:
+            peers.import_lattice_ml(options.peer)
+    except gaugediff.InputError as error:
+        parser.error(str(error))
+    warnings.filterwarnings("ignore", module="lightning")
+    print(f"{torch.get_num_threads()} threads, batches of {BATCH}, medians of {options.rounds} rounds\n")
+    for name in options.only:
+        headings, *rows = SECTIONS[name](options)
+        print(f"{name}\n\n{table(list(map(str, headings)), rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

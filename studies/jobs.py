@@ -1,0 +1,92 @@
+"""Trainings and samplings, each in its own folder. A finished one is only measured again."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from gaugediff.analysis.run import Run
+from gaugediff.analysis.tables import with_error
+from gaugediff.analysis.verdict import Verdict
+from gaugediff.experiment import evaluation
+from gaugediff.experiment.console import EXPECTED, describe, exit_on_sigterm, plain_warnings
+from gaugediff.experiment.overrides import settings_for
+
+LOOPS = ("1x1", "2x1", "3x1", "2x2")
+_QUICK_SAMPLING = {"samples": 32, "test": 32, "chains": 16, "sample_batch": 32, "algorithm": "heatbath"}
+_QUICK_TRAINING = {"epochs": 2, "data.train": 256, "monitor.every": 0}
+
+
+def _overrides(settings: Mapping[str, object]) -> list[str]:
+    return [f"{key}={value}" for key, value in settings.items()]
+
+
+@dataclass(frozen=True)
+class Jobs:
+    folder: Path
+    seed: int
+    quick: bool = False
+    """Small enough to show that everything runs, and too small for any conclusion."""
+    epochs: int | None = None
+
+    def train(self, name: str, settings: Mapping[str, object]) -> Run:
+        from gaugediff.experiment import training  # Lightning takes seconds to import
+
+        small = _QUICK_SAMPLING | _QUICK_TRAINING if self.quick else {}
+        chosen = {"seed": self.seed, "logger": "csv", **settings, **small}
+        run = training.train(settings_for("train", _overrides(chosen)), self.folder / name)
+        assert run is not None
+        return run
+
+    def sample(self, name: str, checkpoint: object, settings: Mapping[str, object]) -> Run:
+        small = _QUICK_SAMPLING if self.quick else {}
+        chosen = {"seed": self.seed, "checkpoint": checkpoint, "diagnostics": "false", **settings, **small}
+        return evaluation.sample(settings_for("sample", _overrides(chosen)), self.folder / name)
+
+    def save(self, name: str, figure: Figure) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(self.folder / f"{name}.png", dpi=80)
+
+
+def biases(verdict: Verdict, names: Iterable[str]) -> list[str]:
+    """Cells of the form `bias in sigma (z)`."""
+    rows = [verdict.observables.get(name) for name in names]
+    return ["" if row is None else f"{row.bias:+.2f} ({row.z:+.1f})" for row in rows]
+
+
+def spreads(verdict: Verdict) -> str:
+    ratios = [row.spread_ratio for row in verdict.observables.values()]
+    return f"{min(ratios):.2f} to {max(ratios):.2f}"
+
+
+def means(verdict: Verdict, names: Iterable[str]) -> list[str]:
+    return [with_error(verdict.observables[name].mean, verdict.observables[name].error) for name in names]
+
+
+def run_study(
+    name: str, summary: str | None, sections: Sequence[Callable[[Jobs], str]], seed: int, trains: bool
+) -> None:
+    """The command line of a study. Each section returns Markdown, which is kept beside its figures."""
+    known = {section.__name__: section for section in sections}
+    parser = argparse.ArgumentParser(prog=f"scripts/{name}", description=summary)
+    parser.add_argument("--quick", action="store_true", help="tiny runs that only show that everything works")
+    parser.add_argument("--out", type=Path, help=f"the folder of the results (outputs/{name})")
+    parser.add_argument("--seed", type=int, default=seed)
+    parser.add_argument("--only", nargs="+", choices=known, default=list(known), help="the parts to run")
+    if trains:
+        parser.add_argument("--epochs", type=int, help="for the paper's lattice models, instead of its 300")
+    options = parser.parse_args()
+    folder = options.out or Path("outputs", name + "_quick" * options.quick)
+    jobs = Jobs(folder.resolve(), options.seed, options.quick, getattr(options, "epochs", None))
+    try:
+        with plain_warnings(), exit_on_sigterm():
+            for section in options.only:
+                text = known[section](jobs)
+                (jobs.folder / f"{section}.md").write_text(text)
+                print(f"\n{section}\n\n{text}", flush=True)
+    except EXPECTED as error:
+        sys.exit(f"error: {describe(error)}")
+    print(f"Tables and figures are in {jobs.folder}")

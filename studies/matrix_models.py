@@ -1,0 +1,61 @@
+"""The paper's matrix models, against their exact densities and scores."""
+
+import math
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+import gaugediff
+from gaugediff.analysis.plots import eigenangle_figure, panels
+from gaugediff.diffusion.forward import diffuse
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.chains import Chains
+from gaugediff.physics.exact_score import exact_score
+from studies.jobs import Jobs, biases
+from studies.markdown import table
+
+_TIMES = np.linspace(0, 1, 101)
+_CHECKED = (10, 30, 50, 70, 90)
+
+
+def _angles(links: Tensor) -> np.ndarray:
+    return torch.linalg.eigvals(links[:, 0, 0]).angle().sort().values.numpy()
+
+
+def _forward_figure(model: ScoreModel, path: list[Tensor]) -> Figure:
+    angles = np.array([_angles(links) for links in path])
+    edges = np.linspace(-math.pi, math.pi, 61)
+    figure, (panel,) = panels([f"Forward diffusion of the {model.theory}"], "diffusion time t")
+    density = np.array([np.histogram(row, edges, density=True)[0] for row in angles])
+    mesh = panel.pcolormesh(_TIMES, (edges[1:] + edges[:-1]) / 2, density.T, cmap="Greys")
+    figure.colorbar(mesh, label="density")
+    for sample in range(5):
+        panel.plot(_TIMES[:-1], angles[:-1, sample], color=f"C{sample}", lw=0.7)
+    panel.set_ylabel("eigenangle")
+    return figure
+
+
+def _score_error(model: ScoreModel, t: float, links: Tensor) -> str:
+    times = torch.full((len(links),), t, dtype=torch.float64)
+    exact = exact_score(model.theory, model.schedule.variance(times), links.to(torch.complex128))
+    return f"{(model.score(times, links) - exact).norm() / exact.norm():.0%}"
+
+
+def matrix_models(jobs: Jobs) -> str:
+    rows, names = [], ("trace", "trace_squared")
+    for name in ("paper_matrix_su2", "paper_matrix_su3"):
+        run = jobs.train(name, {"experiment": name})
+        model = gaugediff.load(jobs.folder / name)
+        fresh = Chains(model.theory, {"name": "hmc"}, model.backend, jobs.seed, "figure", count=4096).draw()
+        walk = diffuse(model.backend.pack(fresh), model.schedule, _TIMES, generator(jobs.seed, "figure"))
+        path = [links.unpack() for _, links in walk]
+        jobs.save(f"{name}_forward", _forward_figure(model, path))
+        angles = {"exact samples": _angles(fresh), "reverse ODE": run.eigenangles["samples"]}
+        jobs.save(name, eigenangle_figure(model.theory, angles))
+        errors = [_score_error(model, _TIMES[k], path[k]) for k in _CHECKED]
+        rows.append([run.theory.group, len(run.samples), *biases(run.verdict, names), *errors])
+    times = [f"Score error, t = {_TIMES[k]:.1f}" for k in _CHECKED]
+    return table(["Group", "Samples", "Re Tr U", "Re Tr U^2", *times], rows)

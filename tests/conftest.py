@@ -1,0 +1,24 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import SU
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return torch.Generator().manual_seed(2026)
+
+
+@pytest.fixture(params=[2, 3], ids=["su2", "su3"])
+def group(request):
+    return SU(request.param)
+
+
+@pytest.fixture(params=["numba", "torch"])
+def backend(request):
+    return Backend(request.param)

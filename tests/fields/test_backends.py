@@ -1,0 +1,175 @@
+"""The numba backend against the torch backend in double precision."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from checks import DOUBLE, assert_near, random_links
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.cost import count_staples
+from gaugediff.fields.group import SU
+from gaugediff.fields.lanes import launch
+from gaugediff.fields.lattice import Lattice
+from gaugediff.problems import InputError
+
+NUMBA = Backend("numba")
+OPERATIONS = {
+    "product": lambda u, a, k: (u @ a).product(u, True, False).product(a, False, True).product(u, True, True),
+    "adjoint": lambda u, a, k: u.adjoint(),
+    "algebra": lambda u, a, k: u.algebra(),
+    "traces": lambda u, a, k: u.traces(),
+    "dot": lambda u, a, k: u.dot(u + a),
+    "staples": lambda u, a, k: (u + a).staples(),
+    "plaquettes": lambda u, a, k: (u + a).plaquette_sum() + 1e3,
+    "kick": lambda u, a, k: u.kick(k, a),
+    "move": lambda u, a, k: u.move(a, k),
+    "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(*u.leapfrog(a, 2.0, k, 3)),
+    "reunitarise": lambda u, a, k: u.plus(a, 0.1).reunitarise(),
+    "distance": lambda u, a, k: u.plus(a, 0.1).distance_from_group(),
+    "where": lambda u, a, k: u.where(k > 0.1, a),
+    "guided links": lambda u, a, k: u.guided_move(a * 0.1, a * 0.3, k)[0],
+    "guided Jacobian": lambda u, a, k: u.guided_move(a * 0.1, a * 0.3, k)[2] + 10,
+}
+
+
+def plain(result):
+    return result if isinstance(result, torch.Tensor) else result.unpack()
+
+
+def compare(name, group, extents, batch, rng):
+    links = random_links(group, extents, batch, rng)
+    step, factors = group.gaussian_like(links, rng), 0.2 * torch.rand(batch, generator=rng)
+    found, expected = (plain(OPERATIONS[name](b.pack(links), b.pack(step), factors)) for b in (NUMBA, DOUBLE))
+    assert_near(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_values_agree(name, group, rng):
+    compare(name, group, (3, 4, 2), 19, rng)
+
+
+@given(st.lists(st.integers(2, 4), min_size=2, max_size=4), st.integers(1, 35), st.sampled_from([2, 3]))
+def test_any_lattice_and_batch(extents, batch, n):
+    compare("kick", SU(n), tuple(extents), batch, torch.Generator().manual_seed(batch))
+
+
+def test_one_large_configuration_takes_one_lane(rng):
+    assert NUMBA.unit(SU(2), Lattice((256, 128)), 1).data.shape[-1] == 1
+    compare("kick", SU(2), (256, 128), 1, rng)
+
+
+def test_gradients_agree(group, rng):
+    links = random_links(group, (6, 4, 5), 19, rng)
+    probe = group.gaussian_like(links, rng)
+    shapes = (3, 4, 1), (2, 5, 3), (1, 4, 2)
+    weights = [0.05 * torch.randn(19, *shape, generator=rng, dtype=torch.float64) for shape in shapes]
+    weights[1][:, :, 4] += 0.5
+
+    def gradients(backend):
+        leaves = [leaf.clone().requires_grad_() for leaf in (links, *weights)]
+        u = backend.pack(leaves[0])
+        v = u.layer(leaves[1]).layer(leaves[2], u).layer(leaves[3])
+        v = v.product(u.staples(), False, True).product(u, True, False).algebra()
+        (v.dot(backend.pack(probe)).square().sum() + v.unpack().abs().square().sum()).backward()
+        return [leaf.grad for leaf in leaves]
+
+    for found, expected in zip(gradients(NUMBA), gradients(DOUBLE), strict=True):
+        assert_near(found, expected, 2e-5)
+
+
+def test_torch_gradients_match_finite_differences(group, rng):
+    links = random_links(group, (2, 3), 1, rng).requires_grad_()
+    weights = (0.2 * torch.randn(1, 1, 4, 1, generator=rng, dtype=torch.float64)).requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda u, w: DOUBLE.pack(u).layer(w).unpack(), (links, weights), fast_mode=True
+    )
+
+
+def test_the_layer_is_algorithm_1(group, backend, rng):
+    u, n = random_links(group, (3, 4), 2, rng), group.n
+    w = torch.tensor([0.3, -0.2, 0.15, 0.4])
+
+    def link(mu, **shift):
+        return u[..., mu, :, :].roll((-shift.get("x", 0), -shift.get("y", 0)), (1, 2))
+
+    s = link(1, x=1) @ link(0, y=1).mH @ link(1).mH + link(1, x=1, y=-1).mH @ link(0, y=-1).mH @ link(1, y=-1)
+    tau = torch.einsum("...ii", link(0) @ (w[2] * s) - (w[3] * s).mH @ link(0).mH)
+    v = (1 + tau[..., None, None] / n) * link(0)
+    v = v + (w[0] * s).mH - v @ (w[1] * s) @ v
+    expected = v / (v.norm(dim=(-2, -1), keepdim=True) / n**0.5)
+    found = backend.pack(u).layer(w[:, None].expand(2, 1, 4, 1)).unpack()
+    assert_near(found[..., 0, :, :], expected, 1e-5)
+
+
+def test_no_operation_changes_its_input(backend, rng):
+    links = random_links(SU(2), (3, 4), 5, rng)
+    u, a = backend.pack(links), backend.pack(SU(2).gaussian_like(links, rng))
+    before = u.data.clone(), a.data.clone()
+    for operation in OPERATIONS.values():
+        operation(u, a, torch.full((5,), 0.1))
+    u.subgroup_sweep(1.0, rng)
+    assert torch.equal(u.data, before[0]) and torch.equal(a.data, before[1])
+
+
+def test_both_backends_count_the_same_staple_sums(backend, rng):
+    u = backend.haar(SU(2), Lattice((3, 4)), 5, rng)
+    with count_staples() as cost:
+        u.layer(torch.zeros(5, 3, 4, 1)).staples()
+        u.subgroup_sweep(1.0, None).leapfrog(u.noise(rng), 1.0, 0.1, 7)
+    assert cost.per_sample(u.lattice, 5) == 1 + 3 + 1 + 7
+
+
+def test_a_missing_backward_pass_is_an_error_not_a_zero(rng):
+    u = NUMBA.pack(random_links(SU(2), (2, 2), 1, rng).requires_grad_())
+    with pytest.raises(NotImplementedError, match="torch backend"):
+        u.plaquette_sum()
+
+
+def test_numba_is_refused_where_it_cannot_run():
+    assert Backend().resolve(SU(4)) == "torch"
+    with pytest.raises(InputError, match="backend=torch"):
+        NUMBA.resolve(SU(4))
+
+
+def test_the_number_of_threads_changes_no_bit_and_is_left_alone(rng):
+    links, weights = random_links(SU(3), (12, 14), 40, rng), torch.rand(40, 2, 4, 1, generator=rng) / 5
+    before, results = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            w = weights.clone().requires_grad_()
+            u = NUMBA.pack(links).subgroup_sweep(2.0, torch.Generator().manual_seed(1))
+            u.layer(w).dot(u).sum().backward()
+            results.append(w.grad)
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+def test_an_edit_to_any_kernel_source_changes_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr(launch, "__file__", str(tmp_path / "launch.py"))
+    folders = set()
+    for text in ("old", "new"):
+        (tmp_path / "formulas.py").write_text(text)
+        folders.add(launch.cache_directory.__wrapped__())
+    assert len(folders) == 2
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "formulas.py"))
+    assert launch.cache_directory.__wrapped__() is None
+
+
+def test_kernels_agree_on_a_cpu_without_wide_vectors():
+    chosen = "su3 and (gradients_agree or values_agree and (leapfrog or guided))"
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen]
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    done = subprocess.run(
+        command, env=environment, cwd=Path(__file__).parents[2], capture_output=True, text=True
+    )
+    assert "4 passed" in done.stdout, done.stdout

@@ -1,0 +1,121 @@
+import pytest
+import torch
+from checks import DOUBLE, assert_near, random_links, scrambled_model
+
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.cost import count_staples
+from gaugediff.fields.group import SU
+from gaugediff.fields.lattice import MATRIX, Lattice, gauge_transform
+from gaugediff.networks.layers import GaugeLinkConv, time_embedding
+from gaugediff.networks.soap import SOAP
+from gaugediff.networks.unet import downsample, upsample
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError
+from gaugediff.registry import build
+
+NETWORKS = {
+    "conv": ({"name": "conv"}, (3, 5), 1),
+    "conv 4D": ({"name": "conv", "channels": [2]}, (2, 3, 2, 4), 1),
+    "resnet": ({"name": "resnet", "width": 3, "layers": 3}, (3, 4, 2), 1),
+    "unet": ({"name": "unet", "width": 2}, (4, 6, 4), 2),
+    "deep unet": ({"name": "unet", "width": 2, "depth": 2, "layers": 1}, (8, 12), 4),
+}
+TIMES = torch.tensor([0.0, 0.4, 0.9])
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_scores_are_gauge_and_translation_equivariant(name, group, backend, rng):
+    network, extents, stride = NETWORKS[name]
+    model = scrambled_model(Theory(group, Lattice(extents), 4.0), network, backend)
+    links = random_links(group, extents, 3, rng).to(backend.dtype)
+    g, score = group.haar((3, *extents), rng), model.score(TIMES, links)
+    assert score.abs().max() > 0.1
+    assert_near(group.project_algebra(score), score, 1e-6)
+    assert_near(
+        model.score(TIMES, gauge_transform(links, g)), g.unsqueeze(-3) @ score @ g.unsqueeze(-3).mH, 5e-5
+    )
+    for axis in range(1, len(extents) + 1):
+        assert_near(model.score(TIMES, links.roll(stride, axis)), score.roll(stride, axis), 5e-5)
+
+
+@pytest.mark.parametrize("name", ["layers", "residual layers", "downsample", "upsample"])
+def test_each_part_transforms_like_a_link(name, group, backend, rng):
+    first, second = GaugeLinkConv(1, 3, 2), GaugeLinkConv(3, 1, 2, residual=name == "residual layers")
+    for weight in (*first.parameters(), *second.parameters()):
+        weight.data.normal_(std=0.5, generator=rng)
+    embedding = time_embedding(TIMES)
+
+    def apply(links):
+        u = backend.pack(links)
+        if "layers" in name:
+            return second(embedding, first(embedding, u), u if name == "residual layers" else None).unpack()
+        coarse = downsample(u.staples().adjoint())
+        return (coarse if name == "downsample" else upsample(coarse, u)).unpack()
+
+    links, g = random_links(group, (4, 6), 3, rng).to(backend.dtype), group.haar((3, 4, 6), rng)
+    expected = gauge_transform(apply(links), g[:, ::2, ::2] if name == "downsample" else g)
+    assert_near(apply(gauge_transform(links, g)), expected, 5e-5)
+
+
+def test_upsampling_undoes_downsampling(backend, rng):
+    links = random_links(SU(3), (4, 6), 2, rng)
+    field = backend.pack(links)
+    assert_near(downsample(field).unpack()[:, :, :, 1], links[:, ::2, ::2, 1] @ links[:, ::2, 1::2, 1], 1e-6)
+    assert_near(upsample(downsample(field), field).unpack(), links, 1e-6)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_backends_agree_in_scores_and_gradients(name, group, rng):
+    network, extents, _ = NETWORKS[name]
+    links, results = random_links(group, extents, 3, rng), []
+    for backend in (Backend("numba"), DOUBLE):
+        model = scrambled_model(Theory(group, Lattice(extents), 4.0), network, backend)
+        score = model(TIMES, backend.pack(links))
+        score.dot(score).sum().backward()
+        assert all(weight.grad.abs().max() > 0 for weight in model.parameters())
+        results.append((score.unpack(), torch.cat([weight.grad.flatten() for weight in model.parameters()])))
+    for found, expected in zip(*results, strict=True):
+        assert_near(found, expected, 5e-5)
+
+
+def test_coarse_staples_count_as_their_share(rng):
+    theory = Theory(SU(2), Lattice((8, 4)), 2.0)
+    with count_staples() as cost:
+        scrambled_model(theory, {"name": "unet"}, Backend())(
+            0.5, Backend().haar(SU(2), theory.lattice, 2, rng)
+        )
+    assert cost.per_sample(theory.lattice, 2) == (1 + 4) + (4 + 4) / 4 + (4 + 4)
+
+
+@pytest.mark.parametrize(
+    ("network", "lattice", "cause"),
+    [
+        ({"name": "unet"}, Lattice((6, 5)), "cannot halve"),
+        ({"name": "unet", "depth": 2}, Lattice((4, 8)), "cannot halve"),
+        ({"name": "conv", "channels": [0]}, Lattice((4, 4)), "channel count"),
+        ({"name": "conv", "chanels": [2]}, Lattice((4, 4)), "did you mean 'channels'"),
+        ({"name": "conv"}, MATRIX, "model=mlp"),
+        ({"name": "mlp"}, Lattice((4, 4)), "dimension=0"),
+    ],
+)
+def test_unsuitable_networks_are_refused(network, lattice, cause):
+    with pytest.raises(InputError, match=cause):
+        build("network", network, group=SU(3), lattice=lattice)
+
+
+def test_soap_beats_adam_on_a_noisy_fit_with_correlated_features(rng):
+    design = torch.logspace(0, -2, 20)[:, None] * torch.linalg.qr(torch.randn(20, 20, generator=rng)).Q
+    excess = []
+    for optimiser in (SOAP, torch.optim.Adam):
+        weights = [torch.ones(shape, requires_grad=True) for shape in ((4, 12), (4, 8), ())]
+        descent = optimiser(weights)
+        for step in range(800):
+            for group in descent.param_groups:
+                group["lr"] = 0.03 * (1 - step / 800)
+            features = torch.randn(32, 20, generator=rng) @ design
+            noise = 0.01 * torch.randn(32, 4, generator=rng)
+            descent.zero_grad()
+            (features @ torch.cat(weights[:2], 1).T + weights[2] + noise).square().mean().backward()
+            descent.step()
+        excess.append(torch.cat(weights[:2], 1).square().mean() + weights[2] ** 2)
+    assert excess[0] < excess[1] / 10
