@@ -4,7 +4,7 @@ defaults:
   - _self_
   - model: conv
   - schedule: paper
-  - sampler: ode
+  - sampler: kinetic
   - corrector: none
   - algorithm: hmc
   - trainer: cpu

@@ -114,7 +114,7 @@ def _draw(
     axes: list[Axes], staples: np.ndarray, seconds: np.ndarray, bias: np.ndarray, **style: object
 ) -> None:
     for panel, cost in zip(axes, (staples, 1e3 * seconds), strict=True):
-        panel.loglog(cost, bias, lw=1.2, ms=4, **style)  # type: ignore[arg-type]
+        panel.loglog(cost, bias, lw=1.2, ms=4, **style)
 
 
 def bias_against_cost(jobs: Jobs) -> str:

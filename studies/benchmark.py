@@ -50,7 +50,9 @@ class Case:
 
     def __init__(self, *overrides: str, batch: int = BATCH) -> None:
         data = ["data.train=256", "chains=16", "algorithm=heatbath"]
-        self.settings = settings_for("train", [*data, "loss.target=paper", "model=conv", *overrides])
+        self.settings = settings_for(
+            "train", [*data, "loss.target=paper", "optimizer=adam", "model=conv", *overrides]
+        )
         self.model = training.prepare(self.settings)
         self.theory = theory = self.model.theory
         self.links: Tensor = Backend().haar(theory.group, theory.lattice, batch, generator(0)).unpack()
@@ -70,7 +72,7 @@ class Case:
         return repeated(sample, units=4 * steps)
 
     def train(self) -> Timer:
-        """From the end of one step to the end of the next: reading, noising, both passes, Adam and logging."""
+        """From the end of one step to the end of the next: reading, noising, both passes, Adam, logging."""
         self.settings.steps = steps = 2 if self.settings.backend == "torch" else 12
 
         def timer() -> float:
@@ -220,6 +222,7 @@ def memory(options: argparse.Namespace) -> Iterator[Sequence[object]]:
                 "data.train={n}",
                 "steps=100",
                 "samples=64",
+                "monitor.every=0",
                 "logger=csv",
                 "model=conv",
                 "model.channels=[2]",

@@ -1,4 +1,4 @@
-"""Runs every experiment of arXiv:2605.06134, draws its figures and tabulates biases. It resumes if repeated."""
+"""Runs every experiment of arXiv:2605.06134, with figures and tables of biases. It resumes if repeated."""
 
 from collections.abc import Mapping
 

@@ -3,6 +3,7 @@ defaults:
   - override /dimension: "2"
   - override /model: resnet
   - override /algorithm: heatbath
+  - override /sampler: ode
 beta: 12.0
 model:
   width: 4

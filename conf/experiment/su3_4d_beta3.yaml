@@ -3,6 +3,7 @@ defaults:
   - override /dimension: "4"
   - override /model: resnet
   - override /algorithm: heatbath
+  - override /sampler: ode
 beta: 3.0
 model:
   width: 4

@@ -1,5 +1,5 @@
 name: kinetic
-steps: 90
-power: 3.0
-stride: 0.7
-friction: 0.4
+steps: 80
+power: 2.5
+stride: 0.4
+friction: 0.5

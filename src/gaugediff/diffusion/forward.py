@@ -10,7 +10,7 @@ from gaugediff.fields.field import Factor, Field
 
 
 def random_walk(links: Field, variances: Iterable[Factor], rng: torch.Generator) -> tuple[Field, Field]:
-    """One step for each variance. Returns the links and the paper's Gamma_t - Gamma_0, the sum of the steps."""
+    """One step for each variance. Returns the links and the sum of the steps, Gamma_t - Gamma_0."""
     total = None
     for variance in variances:
         step = links.noise(rng) * variance**0.5

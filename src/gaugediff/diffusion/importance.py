@@ -18,13 +18,14 @@ from gaugediff.registry import register
 class Exact(Sampler):
     """Steps U -> exp(A) U, with A a Gaussian of mean w score and variance near w, the step's share of v.
 
-    The map (U, A) -> (exp(A) U, -A) preserves the measure, and the way back is A ~ N(0, w). So for any network
+    The map (U, A) -> (exp(A) U, -A) preserves the measure, and the way back is A ~ N(0, w).
+    So for any network
 
         log weight = -S(U_final) + sum over steps of log[N(A; 0, w) / q(A | U)].
 
-    The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along the
-    Wilson force: it moves links in turn, each seeing the force of those already moved. That keeps the
-    Jacobian triangular, and the variance of the weights for a given number of steps several times lower.
+    The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along
+    the Wilson force: it moves links in turn, each seeing the force of those already moved. The Jacobian
+    stays triangular, and the variance of the weights is several times lower for the same steps.
     """
 
     steps: int = 1000

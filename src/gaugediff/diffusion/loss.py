@@ -19,9 +19,9 @@ class ScoreMatching:
     """The mean over components of lambda(t) (score - target)^2.
 
     noise_steps: the paper's M.
-    weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with which
-        the excess loss is the Kullback-Leibler divergence of the reverse process.
-    target: the paper's -Gamma / v, or its blend with the transported force, which is far less noisy at small t.
+    weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with
+        which the excess loss is the Kullback-Leibler divergence of the reverse process.
+    target: the paper's -Gamma / v, or its blend with the transported force, far less noisy at small t.
     """
 
     noise_steps: int = 4

@@ -40,7 +40,7 @@ class ScoreModel(nn.Module):
         return output * (self.size * factor * signal)
 
     def score(self, t: Tensor, links: Tensor) -> Tensor:
-        """The algebra field at times t (B,) for links (B, *L, D, N, N), in their shape, precision and device."""
+        """The algebra field at times t (B,), in the shape, precision and device of links (B, *L, D, N, N)."""
         lattice, theory = Lattice.of(links), self.theory
         if (links.shape[-1], lattice.dimension) != (theory.group.n, theory.lattice.dimension):
             raise InputError(f"the model is for {theory}, not for links of shape {tuple(links.shape)}")

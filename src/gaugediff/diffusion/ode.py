@@ -41,6 +41,7 @@ _INTEGRATORS = {"rk4": projected_rk4, "lie": munthe_kaas_rk4}
 @register("sampler", "ode")
 @dataclass(frozen=True, kw_only=True)
 class ODE(Predictor):
+    steps: int = 6
     integrator: str = "rk4"
 
     def __post_init__(self) -> None:

@@ -175,7 +175,7 @@ class Field(ABC):
 
     @abstractmethod
     def subgroup_sweep(self, coupling: float, rng: torch.Generator | None) -> Self:
-        """One Cabibbo-Marinari sweep for exp(coupling sum_p Re Tr U_p): heat bath, or overrelaxation if no rng."""
+        """A heat-bath sweep for exp(coupling sum_p Re Tr U_p); without `rng`, an overrelaxation sweep."""
 
     @abstractmethod
     def guided_move(self, drift: Self, noise: Self, stiffness: Tensor) -> tuple[Self, Self, Tensor]:

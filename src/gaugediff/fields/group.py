@@ -37,7 +37,7 @@ class _Product(torch.autograd.Function):
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b as N elementwise products: for small N the faster way, if the matrix axes are slowest in memory."""
+    """a @ b as N elementwise products: faster for small N, if the matrix axes are slowest in memory."""
     return _Product.apply(a, b)
 
 
@@ -62,7 +62,7 @@ def determinant(matrix: Tensor) -> Tensor:
 
 
 def normal_like(like: Tensor, rng: torch.Generator) -> Tensor:
-    """Complex entries with <|z|^2> = 1, in the same order in memory; torch fills only contiguous ones fast."""
+    """Complex entries with <|z|^2> = 1, in the same memory order; torch fills only flat tensors fast."""
     entries = torch.randn(like.numel(), generator=rng, dtype=like.dtype, device=like.device)
     return entries.as_strided(like.shape, torch.empty_like(like, device="meta").stride())
 
@@ -140,8 +140,8 @@ class SU:
     def exp(self, algebra: Tensor) -> Tensor:
         """By a fixed Taylor polynomial and fixed squarings; NaN beyond its range, |A| = 32.
 
-        torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp keeps
-        the precision of small steps.
+        torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp
+        keeps the precision of small steps.
         """
         squarings = 5 if algebra.dtype == torch.complex64 else 10
         a = algebra * torch.where(norm2(algebra) <= 32**2, 0.5**squarings, torch.nan)

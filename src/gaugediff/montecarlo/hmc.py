@@ -64,7 +64,7 @@ class HMC:
     def cautious_update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
         """Exact too, but one trajectory in four is shortened up to 16-fold.
 
-        Far from equilibrium the energy error grows with the volume, and only short trajectories are accepted.
+        Far from equilibrium the energy error grows with the volume, and only short ones are accepted.
         """
         draw = _uniform(links, rng)
         return self._advance(

@@ -15,7 +15,7 @@ from gaugediff.registry import register
 class GaugeLinkChain(FieldNetwork):
     """`channels` are the hidden ones: [2, 4, 4] is the paper's 1-2-4-4-1."""
 
-    def __init__(self, lattice: Lattice, channels: Sequence[int] = (2, 4, 4)) -> None:
+    def __init__(self, lattice: Lattice, channels: Sequence[int] = (4, 4, 4, 4, 4)) -> None:
         super().__init__()
         if isinstance(channels, str) or not isinstance(channels, Sequence):
             raise InputError(f"model.channels must be a list such as [2,4,4], got {channels!r}")

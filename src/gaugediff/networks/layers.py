@@ -17,7 +17,7 @@ _TERMS = 8
 def time_embedding(t: Tensor) -> Tensor:
     """Chebyshev polynomials in (1 - t)^2, the higher ones damped so that weights stay smooth. (B,) -> (B, 8).
 
-    They are flat at t = 1, where the loss hardly constrains the network but an ODE's first stage relies on it.
+    They are flat at t = 1, where the loss hardly constrains the network but an ODE's first stage uses it.
     """
     order = torch.arange(_TERMS, dtype=t.dtype, device=t.device)
     return torch.cos(torch.acos((2 * (1 - t) ** 2 - 1).clamp(-1, 1))[:, None] * order) / (1 + order) ** 2
@@ -51,7 +51,7 @@ class TimeWeights(nn.Module):
 class GaugeLinkConv(nn.Module):
     """Algorithm 1 of the paper with time-dependent weights; `Field.layer` has the formula.
 
-    A `residual` layer is built on a given base link, and adds a mix of its inputs that starts as the identity.
+    A `residual` layer is built on a given base link, and adds a mix of its inputs, at first the identity.
     """
 
     def __init__(self, inputs: int, outputs: int, dimension: int, residual: bool = False) -> None:
@@ -86,7 +86,7 @@ class ConvStack(nn.ModuleList):
 
 
 class Readout(nn.Module):
-    """From link-like V to g(t) algebra(V U^†). Without the gain g, the layers' normalisation caps the score."""
+    """From link-like V to g(t) algebra(V U^†). Without the gain g, normalisation would cap the score."""
 
     def __init__(self) -> None:
         super().__init__()

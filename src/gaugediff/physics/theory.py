@@ -15,7 +15,7 @@ from gaugediff.problems import InputError, require_positive
 
 @dataclass(frozen=True)
 class Theory:
-    """S = -beta sum_p Re Tr U_p / N. On the lattice `MATRIX`, the one link takes the place of the plaquettes."""
+    """S = -beta sum_p Re Tr U_p / N. On the lattice `MATRIX`, the one link stands for the plaquettes."""
 
     group: SU
     lattice: Lattice

@@ -22,7 +22,7 @@ def _apply(kernel: Any, like: Tensor, *arguments: Any) -> Tensor:
 
 
 class Pack(Function):
-    """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last configuration if `pad`, else are 0."""
+    """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last one if `pad`, else are 0."""
 
     @staticmethod
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:

@@ -54,7 +54,7 @@ def _store_normalised(out: Cell, factor: Cell, x: Matrix) -> None:
 def _mix(
     task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, traces: Array, n: int
 ) -> None:
-    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is written here as the mean input."""
+    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is set to the mean input."""
     chunks = len(traces) // len(v)
     block, start = task // chunks, task % chunks * _CHUNK
     inputs, residual, t = v.shape[1], w.shape[2] == 5, traces[task]

@@ -1,6 +1,7 @@
 """Kernels that update one link after another, in place."""
 
 from collections.abc import Callable
+from itertools import combinations
 
 from llvmlite import ir
 
@@ -25,7 +26,7 @@ def _add_staples(
 def _rotate_subgroups(u: Cell, loop: Cell, rotation: Callable[[Quaternion, Real], Quaternion]) -> None:
     """Multiply U, and with it U S, by an element of each SU(2) subgroup in turn."""
     n = u.value.n
-    for i, j in [(i, j) for i in range(n) for j in range(i + 1, n)]:
+    for i, j in combinations(range(n), 2):
         w = loop.value
         p, q = (w[i, i] + w[j, j].conj()) * 0.5, (w[i, j] - w[j, i].conj()) * 0.5
         size = (p.norm2() + q.norm2() + 1e-30).sqrt()
