@@ -72,6 +72,8 @@ def test_backends_agree_in_scores_and_gradients(name, group, rng):
         model = scrambled_model(Theory(group, Lattice(extents), 4.0), network, backend)
         score = model(TIMES, backend.pack(links))
         score.dot(score).sum().backward()
+        with torch.no_grad():  # sampling takes another path through the kernels
+            assert_near(model(TIMES, backend.pack(links)).unpack(), score.unpack(), 1e-5)
         assert all(weight.grad.abs().max() > 0 for weight in model.parameters())
         results.append((score.unpack(), torch.cat([weight.grad.flatten() for weight in model.parameters()])))
     for found, expected in zip(*results, strict=True):

@@ -13,7 +13,7 @@ def random_walk(links: Field, variances: Iterable[Factor], rng: torch.Generator)
     """One step for each variance. Returns the links and the sum of the steps, Gamma_t - Gamma_0."""
     total = None
     for variance in variances:
-        step = links.noise(rng) * variance**0.5
+        step = links.noise(rng, variance**0.5)
         links, total = links.move(step), step if total is None else total + step
     assert total is not None
     return links, total

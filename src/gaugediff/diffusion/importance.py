@@ -55,7 +55,7 @@ class Exact(Sampler):
         log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
         for start, end in self.intervals():
             share = min(1.0, (model.schedule.variance(start) - model.schedule.variance(end)).item())
-            noise = links.noise(rng) * math.sqrt(share)
+            noise = links.noise(rng, math.sqrt(share))
             score = model(0.7 * start + 0.3 * end, links)  # part of the way cancels a first-order lag
             links, step, log_jacobian = self._step(score, links, noise, share)
             # |noise|^2 - |A|^2 as one product, since the two nearly cancel.

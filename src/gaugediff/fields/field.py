@@ -166,8 +166,8 @@ class Field(ABC):
         """Remove rounding errors from group elements, by Gram-Schmidt."""
 
     @abstractmethod
-    def noise(self, rng: torch.Generator) -> Self:
-        """xi_a T_a with standard normal xi_a, in this field's shape."""
+    def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
+        """factor xi_a T_a with standard normal xi_a, in this field's shape."""
 
     @abstractmethod
     def haar(self, rng: torch.Generator) -> Self:

@@ -115,8 +115,8 @@ class TorchField(Field):
     def reunitarise(self) -> Self:
         return self._with(_links_fastest(self.group.orthonormalise(self.data)))
 
-    def noise(self, rng: torch.Generator) -> Self:
-        return self._with(self.group.gaussian_like(self.data, rng))
+    def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
+        return self._with(self.group.gaussian_like(self.data, rng)) * factor
 
     def haar(self, rng: torch.Generator) -> Self:
         return self._with(normal_like(self.data, rng)).reunitarise()

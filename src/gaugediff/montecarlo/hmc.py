@@ -72,7 +72,7 @@ class HMC:
         )
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
-        """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes the step."""
+        """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes."""
         if index < _UNTESTED:
             return trajectory(self.theory, links, self.step_size, self.steps, rng)[0]
         links, accepted = self.update(links, rng)

@@ -102,9 +102,8 @@ class LaneField(Field):
         self._charge()
         fixed = None if base is None else base.data.contiguous()
         lanes = self._to_lanes(weights.float())
-        return self._with(
-            FusedLayer.apply(self.data.contiguous(), lanes, fixed, tables.plaquettes(self.lattice))
-        )
+        keep = torch.is_grad_enabled()
+        return self._with(FusedLayer.apply(self.data.contiguous(), lanes, fixed, self.lattice, keep))
 
     def plaquette_sum(self) -> Tensor:
         sums = self._run(kernels.plaquette_sum, self._sums(), self, tables.plaquettes(self.lattice))
@@ -144,8 +143,8 @@ class LaneField(Field):
     def reunitarise(self) -> Self:
         return self._make(kernels.orthonormalise, self)
 
-    def noise(self, rng: torch.Generator) -> Self:
-        return self._make(kernels.gaussian, self._states(rng))
+    def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
+        return self._make(kernels.gaussian, self._states(rng), self._factor(factor))
 
     def haar(self, rng: torch.Generator) -> Self:
         return self._make(kernels.haar, self._states(rng))

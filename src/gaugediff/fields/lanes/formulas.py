@@ -51,6 +51,15 @@ def dot(a: Matrix, b: Matrix) -> Real:
     return a.inner(b).re
 
 
+@formula
+def add_staples(
+    total: Cell, first: ir.Value, a: Matrix, b: Matrix, c: Matrix, d: Matrix, e: Matrix, f: Matrix
+) -> None:
+    """One plane's two staples of a link; see `staples_by_link`."""
+    total.accumulate(a @ b.H @ c.H, first)
+    total.store(total.value + d.H @ e.H @ f)
+
+
 def _anti_hermitian(n: int, upper: dict[tuple[int, int], Complex], diagonal: list[Real]) -> Matrix:
     zero = diagonal[0].constant(0)
 

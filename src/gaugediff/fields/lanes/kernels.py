@@ -62,9 +62,9 @@ def orthonormalise(row: int, out: Array, m: Array) -> None:
 
 
 @Kernel
-def gaussian(row: int, out: Array, state: Array) -> None:
+def gaussian(row: int, out: Array, state: Array, factor: Array) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], formulas.gaussian(state[row], out[row, link]))
+        store(out[row, link], formulas.gaussian(state[row], out[row, link]) * factor[row])
 
 
 @Kernel

@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes import kernels
-from gaugediff.fields.lanes.formulas import add_to, adjoint, dot, load, prefetch, store
+from gaugediff.fields.lanes.formulas import add_staples, add_to, adjoint, dot, load, prefetch, store
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
+from gaugediff.fields.lanes.tables import plaquettes
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
+from gaugediff.fields.lattice import Lattice, staples_by_link
 
 _CHUNK = 256  # links per task; fixed, so that rounding does not depend on the number of threads
+_NO_TABLE = np.empty((0, 1, 6), np.uint32)
 
 
 @formula
@@ -52,14 +55,35 @@ def _store_normalised(out: Cell, factor: Cell, x: Matrix) -> None:
 
 @Kernel
 def _mix(
-    task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, traces: Array, n: int
+    task: int,
+    out: Array,
+    factors: Array,
+    v: Array,
+    s: Array,
+    base: Array,
+    w: Array,
+    traces: Array,
+    table: Array,
+    n: int,
 ) -> None:
-    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is set to the mean input."""
-    chunks = len(traces) // len(v)
-    block, start = task // chunks, task % chunks * _CHUNK
+    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is set to the mean input.
+
+    With a `table`, the staples are made here. An `s` or `base` with one entry per task is scratch space.
+    """
+    chunks, links = len(traces) // len(v), v.shape[2]
+    block, chunk = task // chunks, task % chunks
     inputs, residual, t = v.shape[1], w.shape[2] == 5, traces[task]
-    for link in range(start, min(start + _CHUNK, v.shape[2])):
-        b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
+    for link in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, links)):
+        b, vs = base[block, link if base.shape[1] == links else chunk], v[block, :, link]
+        ss, ahead = s[block, :, chunk if len(table) else link], min(link + 1, links - 1)
+        for i in range(inputs):
+            if len(table):
+                u, k = v[block, i], table[link, 0]
+                prefetch(u[table[ahead, 0, 0]])
+                add_staples(ss[i], True, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+            else:
+                prefetch(v[block, i, ahead])
+                prefetch(s[block, i, ahead])
         if not residual:
             total = load(vs[0])
             for i in range(1, inputs):
@@ -67,10 +91,6 @@ def _mix(
             store(b, total * (1 / inputs))
         for i in range(inputs):
             store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
-        ahead = min(link + 1, v.shape[2] - 1)
-        for i in range(inputs):
-            prefetch(v[block, i, ahead])
-            prefetch(s[block, i, ahead])
         for o in range(out.shape[1]):
             prefetch(out[block, o, ahead])
             wo = w[block, o]
@@ -191,15 +211,21 @@ class FusedLayer(torch.autograd.Function):
     """Fields (blocks, channels, links, 2 N^2, lanes); weights (blocks, outputs, kinds, inputs, 1, lanes)."""
 
     @staticmethod
-    def forward(ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, plaquettes: np.ndarray) -> Tensor:
-        blocks, inputs, links, size, width = v.shape
-        s = torch.empty_like(v)
-        kernels.staples(blocks * inputs, s.flatten(0, 1), v.flatten(0, 1), plaquettes)
+    def forward(ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, lattice: Lattice, keep: bool) -> Tensor:
+        """`keep` says whether a backward pass may follow."""
+        (blocks, inputs, links, size, width), tasks = v.shape, _tasks(v)
+        kept = links if keep else tasks // blocks
+        # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
+        if lattice.dimension == 2 and not keep:
+            s, table = v.new_empty(blocks, inputs, kept, size, width), staples_by_link(lattice)
+        else:
+            s, table = torch.empty_like(v), _NO_TABLE
+            kernels.staples(blocks * inputs, s.flatten(0, 1), v.flatten(0, 1), plaquettes(lattice))
         out, factors = (v.new_empty(blocks, w.shape[1], links, rows, width) for rows in (size, 1))
-        base = v.new_empty(blocks, links, size, width) if base is None else base[:, 0]
-        _mix(_tasks(v), out, factors, v, s, base, w, v.new_empty(_tasks(v), inputs, 2, width), _colours(v))
+        base = v.new_empty(blocks, kept, size, width) if base is None else base[:, 0]
+        _mix(tasks, out, factors, v, s, base, w, v.new_empty(tasks, inputs, 2, width), table, _colours(v))
         ctx.save_for_backward(out, factors, v, s, base, w)
-        ctx.plaquettes = plaquettes
+        ctx.lattice = lattice
         return out
 
     @staticmethod
@@ -207,7 +233,7 @@ class FusedLayer(torch.autograd.Function):
     def backward(ctx: Any, dout: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         v, base, w = saved[2], saved[4], saved[5]
-        for_inputs, _, for_given_base, _ = ctx.needs_input_grad
+        for_inputs, _, for_given_base, *_ = ctx.needs_input_grad
         for_base = for_given_base if w.shape[2] == 5 else for_inputs
         tasks, most, (size, width) = _tasks(v), max(4, v.shape[1], w.shape[1]), v.shape[-2:]
         dv, direction, dbase = torch.empty_like(v), torch.empty_like(v), torch.empty_like(base)
@@ -217,6 +243,6 @@ class FusedLayer(torch.autograd.Function):
         _mix_backward(tasks, dv, direction, dbase, dw, dout.contiguous(), *saved, *scratch, *flags)
         if for_inputs:
             rows = [field.flatten(0, 1) for field in (dv, v, direction)]
-            kernels.staples_backward(len(rows[0]), *rows, ctx.plaquettes)
+            kernels.staples_backward(len(rows[0]), *rows, plaquettes(ctx.lattice))
         dw = dw.unflatten(0, (len(v), -1)).sum(1)
-        return dv if for_inputs else None, dw, dbase[:, None] if for_given_base else None, None
+        return dv if for_inputs else None, dw, dbase[:, None] if for_given_base else None, None, None

@@ -3,24 +3,14 @@
 from collections.abc import Callable
 from itertools import combinations
 
-from llvmlite import ir
-
 from gaugediff.fields.lanes.elementary import log, on_circle, uniform
-from gaugediff.fields.lanes.formulas import add_in_double, algebra, determinant, dot, exp, store
+from gaugediff.fields.lanes.formulas import add_in_double, add_staples, algebra, determinant, dot, exp, store
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products
 
 Quaternion = tuple[Complex, Complex]  # the first row of an SU(2) matrix
-
-
-@formula
-def _add_staples(
-    total: Cell, first: ir.Value, a: Matrix, b: Matrix, c: Matrix, d: Matrix, e: Matrix, f: Matrix
-) -> None:
-    total.accumulate(a @ b.H @ c.H, first)
-    total.store(total.value + d.H @ e.H @ f)
 
 
 def _rotate_subgroups(u: Cell, loop: Cell, rotation: Callable[[Quaternion, Real], Quaternion]) -> None:
@@ -80,7 +70,7 @@ def subgroup_sweep(
     u, loop = field[row], loops[row]
     for link in range(len(u)):
         for plane, k in enumerate(table[link]):
-            _add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+            add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
         store(loop, u[link] @ loop)
         if heat:
             _heat(u[link], loop, state[row], coupling)
@@ -119,7 +109,7 @@ def guided_move(
     u, loop, step = field[row], loops[row], steps[row]
     for link in order:
         for plane, k in enumerate(table[link]):
-            _add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+            add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
         store(loop, u[link] @ loop)
         noise = _shaped_noise(log_jacobian[row], noises[row, link], loop, stiffness[row])
         store(step[link], algebra(step[link] + noise - loop * stiffness[row]))
