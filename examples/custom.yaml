@@ -6,6 +6,9 @@ steps: 300
 model:
   name: plaquettes
   width: 16
+sampler:
+  name: ode
+  steps: 6
 corrector:
   name: fixed_langevin
   steps: 2

@@ -1,5 +1,5 @@
 name: kinetic
-steps: 80
-power: 2.5
-stride: 0.4
-friction: 0.5
+steps: 100
+power: 2.0
+stride: 0.22
+friction: 0.6

@@ -2,6 +2,7 @@
 # Searches for the smallest bias within a budget of staple sums. Needs the extra `optuna`.
 defaults:
   - override /model: resnet
+  - override /sampler: ode
   - override /hydra/sweeper: optuna
 
 objective:

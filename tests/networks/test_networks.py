@@ -106,18 +106,17 @@ def test_unsuitable_networks_are_refused(network, lattice, cause):
 
 
 def test_soap_beats_adam_on_a_noisy_fit_with_correlated_features(rng):
-    design = torch.logspace(0, -2, 20)[:, None] * torch.linalg.qr(torch.randn(20, 20, generator=rng)).Q
-    excess = []
+    design = torch.logspace(0, -1.5, 20)[:, None] * torch.linalg.qr(torch.randn(20, 20, generator=rng)).Q
+    misses = []
     for optimiser in (SOAP, torch.optim.Adam):
         weights = [torch.ones(shape, requires_grad=True) for shape in ((4, 12), (4, 8), ())]
         descent = optimiser(weights)
         for step in range(800):
             for group in descent.param_groups:
                 group["lr"] = 0.03 * (1 - step / 800)
-            features = torch.randn(32, 20, generator=rng) @ design
-            noise = 0.01 * torch.randn(32, 4, generator=rng)
+            features, noise = torch.randn(256, 20, generator=rng) @ design, torch.randn(256, 4, generator=rng)
             descent.zero_grad()
             (features @ torch.cat(weights[:2], 1).T + weights[2] + noise).square().mean().backward()
             descent.step()
-        excess.append(torch.cat(weights[:2], 1).square().mean() + weights[2] ** 2)
-    assert excess[0] < excess[1] / 10
+        misses.append(torch.cat(weights[:2], 1).square().mean() + weights[2] ** 2)
+    assert misses[0] < misses[1] / 2

@@ -23,10 +23,10 @@ class Kinetic(Sampler):
     towards t = 0: hence the default `power`.
     """
 
-    steps: int = 80
-    power: float = 2.5
-    stride: float = 0.4
-    friction: float = 0.5
+    steps: int = 100
+    power: float = 2.0
+    stride: float = 0.22
+    friction: float = 0.6
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -55,6 +55,9 @@ class Field(ABC):
         return type(self)(data, self.group, self.lattice, self.batch)
 
     def _charge(self) -> None:
+        """Count one staple sum, which only a field on all links has."""
+        if self.data.shape[2] != self.lattice.links:
+            raise ValueError(f"staples need all {self.lattice.links} links, got {self.data.shape[2]}")
         charge(self.batch * self.channels * self.lattice.links)
 
     @abstractmethod

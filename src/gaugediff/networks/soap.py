@@ -30,6 +30,13 @@ def _eigenvectors(covariance: Tensor) -> Tensor:
     return torch.linalg.eigh(scaled.nan_to_num()).eigenvectors.to(covariance.dtype)
 
 
+def _rotate(matrix: Tensor, bases: dict[int, Tensor]) -> Tensor:
+    """Components along the columns of each axis's basis. An axis without one is left as it is."""
+    for axis, basis in bases.items():
+        matrix = matrix @ basis if axis else basis.T @ matrix
+    return matrix
+
+
 class SOAP(torch.optim.Optimizer):
     """Treats neighbouring real weights as one matrix.
 
@@ -57,25 +64,23 @@ class SOAP(torch.optim.Optimizer):
     @staticmethod
     def _direction(g: Tensor, state: dict[str, Any], group: dict[str, Any]) -> Tensor:
         if not state:
+            axes = [axis for axis, size in enumerate(g.shape) if size <= _WIDEST]
             state.update(count=0, mean=torch.zeros_like(g), square=torch.zeros_like(g))
-            for side, size in zip(("left", "right"), g.shape, strict=True):
-                state[f"{side}_covariance"] = g.new_zeros(size, size)
-                state[side] = torch.eye(size, dtype=g.dtype, device=g.device)
+            state["bases"] = {axis: torch.eye(g.shape[axis], dtype=g.dtype, device=g.device) for axis in axes}
+            state["covariances"] = {axis: torch.zeros_like(basis) for axis, basis in state["bases"].items()}
         state["count"] += 1
-        count, left, right, memory = state["count"], state["left"], state["right"], group["memory"]
+        count, bases, memory = state["count"], state["bases"], group["memory"]
         state["mean"].lerp_(g, 1 - group["momentum"])
-        rotated, mean = left.T @ torch.stack([g, state["mean"]]) @ right
-        state["square"].lerp_(rotated.square(), 1 - memory)
+        state["square"].lerp_(_rotate(g, bases).square(), 1 - memory)
         size = (state["square"] / (1 - memory**count)).sqrt()
-        step = mean / (1 - group["momentum"] ** count) / (size + 1e-4 * size.mean() + 1e-30)
+        mean = _rotate(state["mean"], bases) / (1 - group["momentum"] ** count)
+        step = mean / (size + 1e-4 * size.mean() + 1e-30)
 
-        state["left_covariance"].addmm_(g, g.T, beta=memory)
-        state["right_covariance"].addmm_(g.T, g, beta=memory)
+        for axis, covariance in state["covariances"].items():
+            vectors = g.T if axis else g
+            covariance.addmm_(vectors, vectors.T, beta=memory)
         if count % (group["interval"] * (1 if count < 250 else 2)) == 0:
-            state["left"], state["right"] = (
-                _eigenvectors(state[f"{s}_covariance"]) for s in ("left", "right")
-            )
-            state["square"] = (
-                (state["left"].T @ left).square() @ state["square"] @ (right.T @ state["right"]).square()
-            )
-        return left @ step @ right.T
+            state["bases"] = {axis: _eigenvectors(value) for axis, value in state["covariances"].items()}
+            overlaps = {axis: (bases[axis].T @ new).square() for axis, new in state["bases"].items()}
+            state["square"] = _rotate(state["square"], overlaps)
+        return _rotate(step, {axis: basis.T for axis, basis in bases.items()})

@@ -38,6 +38,8 @@ class LaneField(Field):
 
     def _to_lanes(self, values: Tensor) -> Tensor:
         """(B, ...) -> (blocks, ..., 1, lanes)."""
+        if len(values) != self.batch:
+            raise ValueError(f"expected one value for each of {self.batch} configurations, got {len(values)}")
         spare = -self.batch % self._width
         if spare:
             values = torch.cat([values, values[-1:].expand(spare, *values.shape[1:])])
@@ -64,8 +66,9 @@ class LaneField(Field):
 
     def _run(self, kernel: Callable[..., None], out: Tensor, *arguments: Any) -> Tensor:
         """Call a kernel of single-channel fields that has no backward pass, and return `out`."""
-        if self.channels != 1:
-            raise ValueError(f"this operation takes one channel, got {self.channels}")
+        shapes = {value.data.shape for value in (self, *arguments) if isinstance(value, Field)}
+        if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
+            raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
         given = [rows(value.data) if isinstance(value, Field) else value for value in arguments]
         if torch.is_grad_enabled() and any(
             isinstance(value, Tensor) and value.requires_grad for value in given
@@ -99,6 +102,11 @@ class LaneField(Field):
         return self._with(Staples.apply(self.data, tables.plaquettes(self.lattice)))
 
     def layer(self, weights: Tensor, base: Self | None = None) -> Self:
+        expected = (4 if base is None else 5, self.channels)
+        if weights.shape[2:] != expected or (base and base.data.shape != self.data[:, :1].shape):
+            raise ValueError(
+                f"weights {tuple(weights.shape)} or the base do not fit {self.channels} channels"
+            )
         self._charge()
         fixed = None if base is None else base.data.contiguous()
         lanes = self._to_lanes(weights.float())

@@ -115,11 +115,11 @@ def _launch(spread: int, body: int, tasks: int, arguments: tuple[Any, ...]) -> N
 
 def _keep_freed_memory() -> None:
     """glibc hands each freed field back to the system, and faulting it in again costs more than a kernel."""
-    trim_threshold, mmap_threshold = -1, -3
+    trim_threshold, mmap_max = -1, -4
     with contextlib.suppress(OSError, AttributeError):
         library = ctypes.CDLL("libc.so.6")
-        library.mallopt(trim_threshold, 1 << 30)
-        library.mallopt(mmap_threshold, 1 << 25)
+        library.mallopt(trim_threshold, (1 << 31) - 1)
+        library.mallopt(mmap_max, 0)
 
 
 @cache
