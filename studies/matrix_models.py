@@ -32,8 +32,10 @@ def _forward_figure(model: ScoreModel, path: list[Tensor]) -> Figure:
     density = np.array([np.histogram(row, edges, density=True)[0] for row in angles])
     mesh = panel.pcolormesh(_TIMES, (edges[1:] + edges[:-1]) / 2, density.T, cmap="Greys")
     figure.colorbar(mesh, label="density")
+    paths = angles[:-1, :5].copy()
+    paths[1:][np.abs(np.diff(paths, axis=0)).max(-1) > 0.7] = np.nan  # where an angle wraps round
     for sample in range(5):
-        panel.plot(_TIMES[:-1], angles[:-1, sample], color=f"C{sample}", lw=0.7)
+        panel.plot(_TIMES[:-1], paths[:, sample], color=f"C{sample}", lw=0.7)
     panel.set_ylabel("eigenangle")
     return figure
 

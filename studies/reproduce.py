@@ -102,7 +102,7 @@ def unet(jobs: Jobs) -> str:
     """The U-Net against plain layers of the same cost, each with the default loss and optimiser."""
     rows, names = [], ("1x1", "2x2", *_LARGE)
     for dimension, beta, channels in ((2, 12, "[4,4,4,2]"), (4, 6, "[4,4,4]")):
-        shared = {"dimension": dimension, "beta": beta, "epochs": 6, "sampler": "ode", "sampler.steps": 4}
+        shared = {"dimension": dimension, "beta": beta, "epochs": 10, "sampler": "ode", "sampler.steps": 4}
         shared |= {"observables": f"[{','.join(_LARGE)}]", "diagnostics": "false", "monitor.every": 0}
         for name, network in (("unet", {}), ("conv", {"model.channels": channels})):
             run = jobs.train(f"{name}_{dimension}d", {"model": name, **network, **shared, "samples": 512})

@@ -1,4 +1,4 @@
 name: exact
-steps: 1000
+steps: 2000
 power: 0.8
 guided: true

@@ -28,7 +28,7 @@ class Exact(Sampler):
     stays triangular, and the variance of the weights is several times lower for the same steps.
     """
 
-    steps: int = 1000
+    steps: int = 2000
     power: float = 0.8
     guided: bool = True
 
