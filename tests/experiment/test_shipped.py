@@ -1,0 +1,59 @@
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from checks import assert_near
+
+import gaugediff
+from gaugediff.experiment.checkpoint import SHIPPED, Checkpoint
+from gaugediff.experiment.overrides import settings_for
+from gaugediff.fields.randomness import generator
+
+NAMES = [
+    *(f"paper_{theory}" for theory in ("2d_beta4", "2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
+    *(f"su3_{theory}" for theory in ("2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
+    stored, preset = Checkpoint.read(name), settings_for("train", [f"experiment={name}"])
+    assert (SHIPPED / f"{name}.ckpt").stat().st_size < 50_000 and not stored.training
+    assert (stored.network, stored.schedule, stored.corrector) == (
+        preset.model,
+        preset.schedule,
+        preset.corrector,
+    )
+    assert stored.sampler.items() <= preset.sampler.items() and stored.theory["beta"] == preset.beta
+
+    model, rng = gaugediff.load(name), generator(0)
+    theory = model.theory
+    links = model.backend.haar(theory.group, theory.lattice, 2, rng)
+    for _ in range(20):
+        links = links.subgroup_sweep(theory.coupling, rng)
+    score, force = model.score(torch.zeros(2), links.unpack()), theory.force(links).unpack()
+    assert (score - force).norm() < 0.1 * force.norm()
+    assert_near(gaugediff.load(name, backend="torch").score(torch.zeros(2), links.unpack()), score, 1e-4)
+
+
+def test_a_shipped_model_samples_another_lattice_accurately(cli, summary):
+    cli("sample", "checkpoint=su3_2d_beta6", "lattice=12x20", "samples=256", "test=0", "hydra.run.dir=run")
+    assert summary("run")["raw"]["worst_bias"] < 0.3
+
+
+def test_a_study_runs_in_quick_mode(root, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "studies.reproduce",
+        "--quick",
+        "--only",
+        "four_dimensions",
+        "--out",
+        "out",
+    ]
+    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(root)}, check=True)
+    assert "| `paper_4d_beta3` | 32 | 52 |" in (tmp_path / "out/four_dimensions.md").read_text()
+    assert gaugediff.load(tmp_path / "out/paper_4d_beta3.ckpt").theory.beta == 3
