@@ -53,6 +53,7 @@ def sample(model, count, rng, corrector=None, **settings):
         ("paper", {"name": "ode", "integrator": "rk4"}),
         ("paper", {"name": "ode", "integrator": "lie"}),
         ("exponential", {"name": "ode", "steps": 16}),
+        ("paper", {"name": "kinetic"}),
         ("paper", {"name": "sde", "noise": 0.0, "steps": 100}),
         ("paper", {"name": "sde", "noise": 0.5, "steps": 100}),
         ("paper", {"name": "sde", "noise": 1.0, "steps": 200}),

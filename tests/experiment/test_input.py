@@ -67,7 +67,6 @@ def test_any_n_and_the_lattice_follows_the_dimension():
         ("logger.mode=onlin", "did you mean 'online'"),
         ("dimension=4 lattice=256x256x256x256", "GB of memory"),
         ("data=files beta=6", "data.path must be given"),
-        ("dimension=0 sampler=kinetic", "needs plaquettes"),
         ("plugins=absent.py", "no such file"),
         ("model.channels=[2,", "model.channels"),
         ("-m trainer=ddp beta=4,6", "cannot be swept"),

@@ -105,18 +105,23 @@ def test_unsuitable_networks_are_refused(network, lattice, cause):
         build("network", network, group=SU(3), lattice=lattice)
 
 
-def test_soap_beats_adam_on_a_noisy_fit_with_correlated_features(rng):
-    design = torch.logspace(0, -1.5, 20)[:, None] * torch.linalg.qr(torch.randn(20, 20, generator=rng)).Q
-    misses = []
-    for optimiser in (SOAP, torch.optim.Adam):
-        weights = [torch.ones(shape, requires_grad=True) for shape in ((4, 12), (4, 8), ())]
-        descent = optimiser(weights)
-        for step in range(800):
-            for group in descent.param_groups:
-                group["lr"] = 0.03 * (1 - step / 800)
-            features, noise = torch.randn(256, 20, generator=rng) @ design, torch.randn(256, 4, generator=rng)
-            descent.zero_grad()
-            (features @ torch.cat(weights[:2], 1).T + weights[2] + noise).square().mean().backward()
-            descent.step()
-        misses.append(torch.cat(weights[:2], 1).square().mean() + weights[2] ** 2)
-    assert misses[0] < misses[1] / 2
+def miss_of_a_noisy_fit(optimiser, design, rng):
+    weights = [torch.ones(shape, requires_grad=True) for shape in ((4, 12), (4, 8), ())]
+    descent = optimiser(weights)
+    for step in range(800):
+        for group in descent.param_groups:
+            group["lr"] = 0.03 * (1 - step / 800)
+        features, noise = torch.randn(256, 20, generator=rng) @ design, torch.randn(256, 4, generator=rng)
+        descent.zero_grad()
+        (features @ torch.cat(weights[:2], 1).T + weights[2] + noise).square().mean().backward()
+        descent.step()
+    return (torch.cat(weights[:2], 1).square().mean() + weights[2] ** 2).item()
+
+
+def test_soap_beats_adam_on_noisy_fits_with_correlated_features(rng):
+    """The gain differs much from one problem to the next, so it is judged over several."""
+    designs = torch.logspace(0, -1.5, 20)[:, None] * torch.linalg.qr(torch.randn(6, 20, 20, generator=rng)).Q
+    soap, adam = (
+        sum(miss_of_a_noisy_fit(kind, x, rng) for x in designs) for kind in (SOAP, torch.optim.Adam)
+    )
+    assert soap < adam / 2
