@@ -38,8 +38,12 @@ def _default(jobs: Jobs, name: str) -> Run:
     return _sample(jobs, name, "default", {"samples": _SAMPLES[name]})
 
 
+def _ms(seconds: float, digits: int = 3) -> str:
+    return f"{float(f'{1e3 * seconds:.{digits}g}'):g}"  # 1420, not 1.42e+03
+
+
 def _cost(run: Run) -> list[object]:
-    return [len(run.samples), f"{run.cost.staples:.0f}", f"{1e3 * run.cost.seconds:.3g}"]
+    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(run.cost.seconds)]
 
 
 def cheap(jobs: Jobs) -> str:
@@ -130,7 +134,7 @@ def bias_against_cost(jobs: Jobs) -> str:
         ):
             points = np.array([(run.cost.staples, run.cost.seconds, run.verdict.worst_bias) for run in runs])
             _draw(axes, *points.T, color=colour, marker="o", label=label)
-        row = [theory, f"{ours[-1].cost.staples:.0f} ({1e3 * ours[-1].cost.seconds:.2g} ms)"]
+        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(ours[-1].cost.seconds, 2)} ms)"]
         for label, (algorithm, start, colour, line) in _CHAINS.items():
             updates = (60 if algorithm["name"] == "hmc" else 30) if name == "su3_4d_beta6" else 20
             batches = range(1 if jobs.quick else _CURVE_SAMPLES // 32)
@@ -147,9 +151,7 @@ def bias_against_cost(jobs: Jobs) -> str:
             _draw(axes, staples[1:], seconds[1:], bias[1:], color=colour, ls=line, label=label)
             first = np.argmax(bias < _FLOOR)
             row.append(
-                f"{staples[first]:.0f} ({1e3 * seconds[first]:.2g} ms)"
-                if first
-                else f"over {staples[-1]:.0f}"
+                f"{staples[first]:.0f} ({_ms(seconds[first], 2)} ms)" if first else f"over {staples[-1]:.0f}"
             )
         for panel in axes:
             panel.axhspan(0.01, _FLOOR, color="0.92", zorder=0)
