@@ -83,7 +83,8 @@ def test_optuna_survives_a_diverging_trial(cli, tiny, summary, monkeypatch):
 
 
 SPY = """
-import os, signal, torch
+import atexit, os, signal, torch
+from pathlib import Path
 from gaugediff.experiment import sampling
 from gaugediff.experiment.module import ScoreTraining
 
@@ -103,6 +104,12 @@ def spy_draw(*arguments):
         with open(f"batches_rank{torch.distributed.get_rank()}", "a") as file:
             file.write("x")
     return draw(*arguments)
+
+@atexit.register
+def list_threads():
+    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+    with open("threads_at_exit", "a") as file:
+        file.write("".join(names))
 
 ScoreTraining.training_step, sampling.draw_batch = spy_step, spy_draw
 """
@@ -124,6 +131,7 @@ def test_two_ranks_train_one_model_stop_together_and_share_the_sampling(script, 
         assert not torch.equal(one["t"], other["t"])
         assert len(torch.cat([one["links"], other["links"]]).real.unique(dim=0)) == 16
     assert [Path(f"batches_rank{rank}").read_text() for rank in range(2)] == ["xx", "x"]
+    assert "gloo" not in Path("threads_at_exit").read_text()  # one that is left can abort its process
     assert list(Path("outputs").iterdir()) == [run]
     assert result.stdout.count("bias / sigma") == 1
 

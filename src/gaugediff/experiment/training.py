@@ -1,5 +1,6 @@
 """`gaugediff train`: data, training, and then the evaluation."""
 
+import gc
 import logging
 import warnings
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import torch
+import torch.distributed as dist
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -85,6 +87,8 @@ def train(settings: Train, directory: Path, sweep: str | None = None) -> Run | N
     model = prepare(settings)
     first = settings.trainer.count == 1 or rank_zero_only.rank == 0  # type: ignore[attr-defined]
     with ExitStack() as stack:
+        if settings.trainer.count > 1 and not dist.is_initialized():
+            stack.callback(_leave_process_group)
         if first:
             rehearse(model.eval(), settings)
             stack.enter_context(claim(directory, settings))
@@ -105,6 +109,13 @@ def train(settings: Train, directory: Path, sweep: str | None = None) -> Run | N
             if first:  # Lightning would kill the first rank on seeing another one fail
                 raise
     return final.run
+
+
+def _leave_process_group() -> None:
+    """Joins Gloo's threads. One that is still at work when Python shuts down aborts the process."""
+    if dist.is_initialized():
+        gc.collect()  # the DDP wrapper holds on to the group
+        dist.destroy_process_group()
 
 
 def _monitors(settings: Train, model: ScoreModel, first: bool) -> list[Callback]:
