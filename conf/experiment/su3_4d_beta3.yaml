@@ -1,13 +1,13 @@
 # @package _global_
 defaults:
   - override /dimension: "4"
-  - override /model: resnet
+  - override /model: loopnet
   - override /algorithm: heatbath
   - override /sampler: ode
 beta: 3.0
 model:
-  width: 4
-  layers: 5
+  width: 3
+  layers: 3
 data:
   train: 16384
 steps: 5000

@@ -31,7 +31,9 @@ def test_monte_carlo(settings, links, rng):
     )
 
 
-@pytest.mark.parametrize(("network", "target"), [("conv", "paper"), ("unet", "blend"), ("resnet", "blend")])
+@pytest.mark.parametrize(
+    ("network", "target"), [("conv", "paper"), ("unet", "blend"), ("resnet", "blend"), ("loopnet", "blend")]
+)
 def test_training(network, target, links, rng):
     model = scrambled_model(THEORY, {"name": network}, META)
     ScoreMatching(noise_steps=2, target=target)(model, links, rng)[0].mean().backward()

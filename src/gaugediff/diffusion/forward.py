@@ -9,16 +9,6 @@ from gaugediff.diffusion.schedules import Schedule
 from gaugediff.fields.field import Factor, Field
 
 
-def random_walk(links: Field, variances: Iterable[Factor], rng: torch.Generator) -> tuple[Field, Field]:
-    """One step for each variance. Returns the links and the sum of the steps, Gamma_t - Gamma_0."""
-    total = None
-    for variance in variances:
-        step = links.noise(rng, variance**0.5)
-        links, total = links.move(step), step if total is None else total + step
-    assert total is not None
-    return links, total
-
-
 def curvature_factor(links: Field, variance: Factor) -> Factor:
     """A Gaussian step of `variance` over this factor matches the heat kernel to second order."""
     return 1 + links.group.n * variance / 12
@@ -35,8 +25,7 @@ def diffuse(
         steps = min(16, math.ceil((variance - reached) / 0.05))
         if steps > 0:
             share = (variance - reached) / steps
-            links, reached = (
-                random_walk(links, [share / curvature_factor(links, share)] * steps, rng)[0],
-                variance,
-            )
+            deviation = math.sqrt(share / curvature_factor(links, share))
+            sizes = torch.full((steps, links.batch), deviation, device=links.device, dtype=torch.float64)
+            links, reached = links.random_walk(sizes, rng)[0], variance
         yield t, links

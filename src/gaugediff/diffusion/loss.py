@@ -1,16 +1,22 @@
 """Denoising score matching."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.forward import curvature_factor, random_walk
+from gaugediff.diffusion.forward import curvature_factor
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.schedules import Schedule
 from gaugediff.fields.field import Field
 from gaugediff.problems import require_count, unknown
 
-_WEIGHTS = ("sigma", "variance", "likelihood")
+_WEIGHTS: dict[str, Callable[[Schedule, Tensor], Tensor]] = {
+    "sigma": lambda schedule, t: schedule.variance(t).sqrt(),
+    "variance": lambda schedule, t: schedule.variance(t),
+    "likelihood": lambda schedule, t: schedule.rate(t),
+}
 _TARGETS = ("paper", "blend")
 
 
@@ -43,26 +49,23 @@ class ScoreMatching:
         t = ((strata + torch.empty_like(strata).uniform_(generator=rng)) / links.batch).clamp_min(1e-6)
         with torch.no_grad():
             noisy, target = self.noise(model, t, links, rng)
-        variance = model.schedule.variance(t)
-        weight = {"sigma": variance.sqrt(), "variance": variance, "likelihood": model.schedule.rate(t)}[
-            self.weight
-        ]
         miss = model(t, noisy) - target
-        return miss.dot(miss) * weight / (links.lattice.links * links.group.dimension), t
+        return miss.dot(miss) * (
+            _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
+        ), t
 
     def noise(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> tuple[Field, Field]:
         """U_t, and a target whose mean given U_t is the score."""
-        variance = model.schedule.variance(t)
         if self.target == "paper":
             fractions = torch.linspace(0, 1, self.noise_steps + 1, dtype=t.dtype, device=t.device)
-            noisy, gamma = random_walk(
-                links, model.schedule.variance(fractions[:, None] * t).diff(dim=0), rng
-            )
-            return noisy, gamma * (-1 / variance)
+            variances = model.schedule.variance(torch.outer(fractions, t))
+            noisy, gamma = links.random_walk(variances.diff(dim=0).sqrt(), rng)
+            return noisy, gamma * (-1 / variances[-1])
 
+        variance = model.schedule.variance(t)
         share = variance / self.noise_steps
         factor = curvature_factor(links, share)
-        noisy, gamma = random_walk(links, [share / factor] * self.noise_steps, rng)
+        noisy, gamma = links.random_walk((share / factor).sqrt().expand(self.noise_steps, -1), rng)
         # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
         force, kernel = model.theory.force(links), noisy.product(links, adjoint_right=True)
         stiffness = force.dot(force).mean() / (links.lattice.links * links.group.dimension)

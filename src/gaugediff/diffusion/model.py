@@ -26,18 +26,19 @@ class ScoreModel(nn.Module):
 
     def forward(self, t: Time, links: Field, factor: Factor = 1.0) -> Field:
         """The score, times `factor` at no extra cost."""
-        times = (
-            t
-            if isinstance(t, Tensor)
-            else torch.full((links.batch,), t, dtype=torch.float64, device=links.device)
-        )
-        signal = self.schedule.signal(times)
-        noisiness = (1 - signal).to(links.real_dtype)
+        signal = self.schedule.signal(t)
+        if isinstance(t, Tensor):
+            noisiness, scale = (1 - signal).to(links.real_dtype), signal * (self.size * factor)
+        else:  # plain numbers, because each small tensor operation costs as much as a pass over a field
+            noisiness = torch.full(
+                (links.batch,), 1 - signal.item(), dtype=links.real_dtype, device=links.device
+            )
+            scale = self.size * signal.item() * factor
         if isinstance(self.network, FieldNetwork):
             output = self.network(noisiness, links)
         else:
             output = links.pack(self.network(noisiness, links.unpack())).algebra()
-        return output * (self.size * factor * signal)
+        return output * scale
 
     def score(self, t: Tensor, links: Tensor) -> Tensor:
         """The algebra field at times t (B,), in the shape, precision and device of links (B, *L, D, N, N)."""

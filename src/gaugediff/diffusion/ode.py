@@ -17,13 +17,10 @@ Increment = Callable[[float, Field], Field]
 
 def projected_rk4(increment: Increment, links: Field) -> Field:
     """The paper's method: classical RK4 on matrices, with each stage projected onto the group."""
-    slope = increment(0, links) @ links
-    total = links.plus(slope, 1 / 6)
-    for fraction, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1, 1 / 6)):
-        stage = links.plus(slope, fraction).project()
-        slope = increment(fraction, stage) @ stage
-        total = total.plus(slope, weight)
-    return total.project()
+    stage = total = links
+    for fraction, ahead, weight in ((0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3)):
+        stage, total = links.runge_kutta_stage(total, increment(fraction, stage), stage, ahead, weight)
+    return total.runge_kutta_stage(total, increment(1, stage), stage, 1 / 6, 0)[0]
 
 
 def munthe_kaas_rk4(increment: Increment, links: Field) -> Field:

@@ -1,8 +1,10 @@
 """The operations that every algorithm is written in, and that each backend provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self, TypeVar
 
 import numpy as np
@@ -54,15 +56,14 @@ class Field(ABC):
     def _with(self, data: Tensor) -> Self:
         return type(self)(data, self.group, self.lattice, self.batch)
 
-    def _charge(self) -> None:
-        """Count one staple sum, which only a field on all links has."""
+    def _charge(self, sums: int | None = None) -> None:
+        """Count staple sums, by default one for each channel. Only a field on all links has them."""
         if self.data.shape[2] != self.lattice.links:
             raise ValueError(f"staples need all {self.lattice.links} links, got {self.data.shape[2]}")
-        charge(self.batch * self.channels * self.lattice.links)
+        charge(self.batch * self.lattice.links * (self.channels if sums is None else sums))
 
     @abstractmethod
-    def _spread(self, values: Tensor) -> Tensor:
-        """(B,) in the shape that broadcasts against `data`."""
+    def _scaled(self, factor: Tensor) -> Self: ...
 
     def __add__(self, other: Self) -> Self:
         return self._with(self.data + other.data)
@@ -74,9 +75,7 @@ class Field(ABC):
         return self._with(-self.data)
 
     def __mul__(self, factor: Factor) -> Self:
-        if isinstance(factor, Tensor):
-            return self._with(self.data * self._spread(factor.to(self.real_dtype)))
-        return self._with(self.data * factor)
+        return self._scaled(factor) if isinstance(factor, Tensor) else self._with(self.data * factor)
 
     __rmul__ = __mul__
 
@@ -87,9 +86,9 @@ class Field(ABC):
     def __matmul__(self, other: Self) -> Self:
         return self.product(other)
 
+    @abstractmethod
     def where(self, keep: Tensor, other: Self) -> Self:
         """This field for the configurations with `keep` (B,), and `other` for the rest."""
-        return self._with(torch.where(self._spread(keep), self.data, other.data))
 
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
         """Entry l of the result is entry index[l]: a shift, a part, or the links of another `lattice`."""
@@ -115,6 +114,10 @@ class Field(ABC):
     def algebra(self) -> Self:
         """The traceless anti-Hermitian part."""
 
+    def direction(self, target: Self, factor: Tensor) -> Self:
+        """factor algebra(target U^†), which points from these links towards a link-like `target`."""
+        return target.product(self, adjoint_right=True).algebra() * factor
+
     @abstractmethod
     def traces(self) -> Tensor:
         """Complex (B, links)."""
@@ -128,6 +131,17 @@ class Field(ABC):
         """S_mu(x), such that U_mu(x) S_mu(x) is the sum of the plaquettes that start with the link."""
 
     @abstractmethod
+    def weighted_staples(self, weights: Tensor) -> Self:
+        """`staples`, each times a polynomial in z = Tr(U staple) / N, the plaquette that it closes.
+
+        The real `weights` (B, 6) are the coefficients of 1, z, conj(z), z^2, |z|^2 and conj(z)^2.
+        """
+
+    @abstractmethod
+    def quadratic(self, weights: Tensor) -> Self:
+        """w_1 M^2 + w_2 z M + w_3 conj(z) M on each link, with z = Tr M / N and real `weights` (B, 3)."""
+
+    @abstractmethod
     def layer(self, weights: Tensor, base: Self | None = None) -> Self:
         """Algorithm 1 of the paper, with weights (B, outputs, 4, inputs) that mix the channels' staples:
 
@@ -137,6 +151,14 @@ class Field(ABC):
         where U is the mean of the input channels V_i. Given a `base`, that is U, there are five kinds of
         weights, and X = sum_i w_5[i] V_i + tau U + s_1^† - U' s_2 U'.
         """
+
+    def layers(self, weights: Tensor, outputs: Sequence[int], base: Self | None = None) -> Self:
+        """A `layer` for each count of `outputs`. `weights` (B, all) are theirs, flattened and joined."""
+        field, kinds = self, 4 if base is None else 5
+        shapes = [(b, kinds, a) for a, b in pairwise([self.channels, *outputs])]
+        for part, shape in zip(weights.split(list(map(math.prod, shapes)), 1), shapes, strict=True):
+            field = field.layer(part.unflatten(1, shape), base)
+        return field
 
     @abstractmethod
     def plaquette_sum(self) -> Tensor:
@@ -164,6 +186,13 @@ class Field(ABC):
     def project(self) -> Self:
         """The polar factor with its determinant's phase divided out; commutes with gauge transformations."""
 
+    def runge_kutta_stage(
+        self, total: Self, step: Self, stage: Self, ahead: float, weight: float
+    ) -> tuple[Self, Self]:
+        """With the slope k = step stage: the next stage project(U + ahead k), and total + weight k."""
+        slope = step @ stage
+        return self.plus(slope, ahead).project(), total.plus(slope, weight)
+
     @abstractmethod
     def reunitarise(self) -> Self:
         """Remove rounding errors from group elements, by Gram-Schmidt."""
@@ -171,6 +200,14 @@ class Field(ABC):
     @abstractmethod
     def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
         """factor xi_a T_a with standard normal xi_a, in this field's shape."""
+
+    def random_walk(self, deviations: Tensor, rng: torch.Generator) -> tuple[Self, Self]:
+        """Move by `noise` of each size in `deviations` (steps, B). Returns the links and the steps' sum."""
+        links, total = self, self * 0.0
+        for deviation in deviations:
+            step = links.noise(rng, deviation)
+            links, total = links.move(step), total + step
+        return links, total
 
     @abstractmethod
     def haar(self, rng: torch.Generator) -> Self:

@@ -53,6 +53,12 @@ class TorchField(Field):
     def _spread(self, values: Tensor) -> Tensor:
         return values[:, None, None, None, None]
 
+    def _scaled(self, factor: Tensor) -> Self:
+        return self._with(self.data * self._spread(factor.to(self.real_dtype)))
+
+    def where(self, keep: Tensor, other: Self) -> Self:
+        return self._with(torch.where(self._spread(keep), self.data, other.data))
+
     def _select(self, index: Tensor) -> Tensor:
         return self.data.movedim(2, -1)[..., index].movedim(-1, 2)
 
@@ -78,16 +84,32 @@ class TorchField(Field):
         return (self.data.conj() * other.data).sum((-2, -1)).real.sum((1, 2), dtype=torch.float64)
 
     def staples(self) -> Self:
+        return self._staples(None)
+
+    def weighted_staples(self, weights: Tensor) -> Self:
+        return self._staples(weights.to(self.real_dtype))
+
+    def _staples(self, weights: Tensor | None) -> Self:
         self._charge()
         u = self._directions()
         terms: list[list[Tensor]] = [[] for _ in u]
         for mu, nu in combinations(range(len(u)), 2):
             a, b, c, d = u[mu], _shift(u[nu], mu, 1), _shift(u[mu], nu, 1), u[nu]  # the plaquette a b c^† d^†
             x, y = matmul(b, c.mH), matmul(d.mH, a)
+            if weights is not None:
+                z = (x * y.mT).sum((-2, -1), keepdim=True) / self.group.n
+                powers = 1, z, z.conj(), z * z, z * z.conj(), (z * z).conj()
+                f = sum(w.view(-1, *[1] * (z.ndim - 1)) * p for w, p in zip(weights.T, powers, strict=True))
+                x, y = x * f, y * f
             terms[mu].append(matmul(x, d.mH) + _shift(matmul(y, b), nu, -1).mH)
             terms[nu].append(_shift(matmul(c.mH, y), mu, -1) + matmul(a, x).mH)
         sums = [sum(rest, first).movedim((-2, -1), (2, 3)) for first, *rest in terms]
         return self._with(torch.stack(sums, -1).flatten(4).movedim(-1, 2))
+
+    def quadratic(self, weights: Tensor) -> Self:
+        m, w = self.data, [self._spread(weight) for weight in weights.to(self.real_dtype).T]
+        z = trace(m)[..., None, None] / self.group.n
+        return self._with(matmul(m, m) * w[0] + m * (z * w[1] + z.conj() * w[2]))
 
     def layer(self, weights: Tensor, base: Self | None = None) -> Self:
         w, staples, n = weights.to(self.real_dtype).unbind(2), self.staples().data, self.group.n

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from itertools import pairwise
 
 import torch
@@ -14,13 +15,28 @@ from gaugediff.problems import InputError, require_count
 _TERMS = 8
 
 
+@cache
+def _frequencies_and_damping(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False):  # or a later training could not use them
+        order = torch.arange(_TERMS, dtype=dtype, device=device)
+        return 2 * order, (1 + order) ** -2
+
+
 def time_embedding(t: Tensor) -> Tensor:
     """Chebyshev polynomials in (1 - t)^2, the higher ones damped so that weights stay smooth. (B,) -> (B, 8).
 
     They are flat at t = 1, where the loss hardly constrains the network but an ODE's first stage uses it.
     """
-    order = torch.arange(_TERMS, dtype=t.dtype, device=t.device)
-    return torch.cos(torch.acos((2 * (1 - t) ** 2 - 1).clamp(-1, 1))[:, None] * order) / (1 + order) ** 2
+    frequencies, damping = _frequencies_and_damping(t.dtype, t.device)
+    return torch.outer((1 - t).clamp(-1, 1).acos(), frequencies).cos() * damping
+
+
+def learned_share(t: Tensor) -> Tensor:
+    """Fades out what is learned below t = 0.002, which leaves the Wilson force.
+
+    The learned part is not exactly a gradient, and so would heat a sampler that lingers near t = 0.
+    """
+    return -torch.expm1(-t / 0.002)
 
 
 class FieldNetwork(nn.Module):
@@ -34,18 +50,23 @@ class TimeWeights(nn.Module):
     """A tensor of weights for each time: `centre` plus `scale` times a learned polynomial."""
 
     centre: Tensor
+    scale: Tensor
 
     def __init__(self, centre: Tensor, scale: float | Tensor = 1.0, spread: float = 0.0) -> None:
         super().__init__()
         coefficients = torch.zeros(_TERMS, centre.numel())
         coefficients[0].normal_(std=spread)
+        self.shape = centre.shape
         self.coefficients = nn.Parameter(coefficients)
-        self.register_buffer("centre", centre, persistent=False)
-        self.register_buffer("scale", torch.ones_like(centre) * scale, persistent=False)
+        self.register_buffer("centre", centre.flatten(), persistent=False)
+        self.register_buffer("scale", (torch.ones_like(centre) * scale).flatten(), persistent=False)
 
     def forward(self, embedding: Tensor) -> Tensor:
-        learned = (embedding @ self.coefficients.to(embedding.dtype)).view(-1, *self.centre.shape)
-        return torch.addcmul(self.centre, learned, self.get_buffer("scale"))
+        return _evaluate(embedding, self.coefficients, self.centre, self.scale).view(-1, *self.shape)
+
+
+def _evaluate(embedding: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+    return torch.addcmul(centre, embedding @ coefficients.to(embedding.dtype), scale)
 
 
 class GaugeLinkConv(nn.Module):
@@ -80,9 +101,11 @@ class ConvStack(nn.ModuleList):
         super().__init__(GaugeLinkConv(a, b, lattice.dimension, residual) for a, b in pairwise(channels))
 
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        for layer in self:
-            channels = layer(embedding, channels, base)
-        return channels
+        # All weights at once, so that no Python runs between the layers' kernels.
+        parts = [layer.weights for layer in self]
+        tensors = zip(*((part.coefficients, part.centre, part.scale) for part in parts), strict=True)
+        weights = _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
+        return channels.layers(weights, [part.shape[0] for part in parts], base)
 
 
 class Readout(nn.Module):
@@ -93,4 +116,4 @@ class Readout(nn.Module):
         self.log_gain = TimeWeights(torch.zeros(()))
 
     def forward(self, embedding: Tensor, output: Field, links: Field) -> Field:
-        return output.product(links, adjoint_right=True).algebra() * self.log_gain(embedding).exp()
+        return links.direction(output, self.log_gain(embedding).exp())

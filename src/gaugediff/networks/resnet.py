@@ -5,13 +5,16 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
-from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, TimeWeights, time_embedding
+from gaugediff.networks.layers import (
+    ConvStack,
+    FieldNetwork,
+    Readout,
+    TimeWeights,
+    learned_share,
+    time_embedding,
+)
 from gaugediff.problems import require_count
 from gaugediff.registry import register
-
-# What is learned fades out below this time. It is not exactly a gradient, and so would heat a sampler
-# that lingers near t = 0.
-_ONSET = 0.002
 
 
 @register("network", "resnet")
@@ -27,6 +30,6 @@ class GaugeLinkResNet(FieldNetwork):
     def forward(self, t: Tensor, links: Field) -> Field:
         embedding = time_embedding(t)
         force = (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
-        onset = -torch.expm1(-t / _ONSET)
+        onset = learned_share(t)
         learned = self.readout(embedding, self.layers(embedding, links, links), links)
         return force * (1 + onset * (self.force(embedding) - 1)) + learned * onset

@@ -8,11 +8,26 @@ from torch import Tensor
 from torch.autograd.function import Function, once_differentiable
 
 from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.tracing import cell_dtype
+from gaugediff.fields.lanes.values import colours
 
 
-def rows(field: Tensor) -> Tensor:
-    """(blocks, channels, ...) -> contiguous (rows, ...)."""
-    return field.contiguous().flatten(0, 1)
+def to_lanes(values: Tensor, width: int, pad: bool = True) -> np.ndarray:
+    """Real (B, ...) -> cells (blocks, ...). Spare lanes repeat the last one if `pad`, else are 0.
+
+    For a few numbers, which NumPy moves faster than torch.
+    """
+    array = np.asarray(values.numpy(force=True), np.float32)
+    if spare := -len(array) % width:
+        array = np.concatenate([array, (array[-1:] if pad else np.zeros_like(array[:1])).repeat(spare, 0)])
+    lanes = array.reshape(len(array) // width, width, -1).transpose(0, 2, 1).copy()
+    return np.ndarray((len(lanes), *array.shape[1:]), cell_dtype(lanes.dtype, 1, width), lanes)
+
+
+def from_lanes(lanes: np.ndarray, batch: int) -> Tensor:
+    """Numbers (blocks, entries, lanes) -> (B, entries)."""
+    return torch.from_numpy(lanes.transpose(0, 2, 1).reshape(-1, lanes.shape[1])[:batch])
 
 
 def _apply(kernel: Any, like: Tensor, *arguments: Any) -> Tensor:
@@ -21,39 +36,53 @@ def _apply(kernel: Any, like: Tensor, *arguments: Any) -> Tensor:
     return out
 
 
-class Pack(Function):
+class Operation(Function):
+    @classmethod
+    def run(cls, *arguments: Any) -> Tensor:
+        """`apply`, but if no gradient is wanted, `forward` with None for its context, which is faster."""
+        if torch.is_grad_enabled() and any(isinstance(x, Tensor) and x.requires_grad for x in arguments):
+            return cls.apply(*arguments)
+        return cls.forward(None, *arguments)
+
+
+def _remember(ctx: Any, *tensors: Tensor, **facts: Any) -> None:
+    if ctx is not None:
+        ctx.save_for_backward(*tensors)
+        vars(ctx).update(facts)
+
+
+class Pack(Operation):
     """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last one if `pad`, else are 0."""
 
     @staticmethod
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
-        ctx.batch = len(plain)
+        _remember(ctx, batch=len(plain))
         out = plain.new_empty(-(-len(plain) // width), plain.shape[1], width)
         kernels.pack(len(out), out.numpy(), plain.detach().contiguous().numpy(), pad)
         return out
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return Unpack.apply(gradient, ctx.batch), None, None
+        return Unpack.run(gradient, ctx.batch), None, None
 
 
-class Unpack(Function):
+class Unpack(Operation):
     @staticmethod
     def forward(ctx: Any, packed: Tensor, batch: int) -> Tensor:
-        ctx.width = packed.shape[-1]
+        _remember(ctx, width=packed.shape[-1])
         out = packed.new_empty(batch, packed.shape[1])
         kernels.unpack(len(packed), out.numpy(), packed.detach().contiguous().numpy())
         return out
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return Pack.apply(gradient, ctx.width, False), None
+        return Pack.run(gradient, ctx.width, False), None
 
 
-class Product(Function):
+class Product(Operation):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, adjoint_a: bool, adjoint_b: bool) -> Tensor:
-        ctx.save_for_backward(a, b)
-        ctx.adjoints = adjoint_a, adjoint_b
+        _remember(ctx, a, b, adjoints=(adjoint_a, adjoint_b))
         return _apply(kernels.product, a, rows(a), rows(b), adjoint_a, adjoint_b)
 
     @staticmethod
@@ -61,64 +90,111 @@ class Product(Function):
         (a, b), (adjoint_a, adjoint_b) = ctx.saved_tensors, ctx.adjoints
         da = db = None
         if ctx.needs_input_grad[0]:
-            da = (
-                Product.apply(b, g, adjoint_b, True)
-                if adjoint_a
-                else Product.apply(g, b, False, not adjoint_b)
-            )
+            da = Product.run(b, g, adjoint_b, True) if adjoint_a else Product.run(g, b, False, not adjoint_b)
         if ctx.needs_input_grad[1]:
-            db = (
-                Product.apply(g, a, True, adjoint_a)
-                if adjoint_b
-                else Product.apply(a, g, not adjoint_a, False)
-            )
+            db = Product.run(g, a, True, adjoint_a) if adjoint_b else Product.run(a, g, not adjoint_a, False)
         return da, db, None, None
 
 
-class Algebra(Function):
+class Algebra(Operation):
     @staticmethod
     def forward(ctx: Any, m: Tensor) -> Tensor:
         return _apply(kernels.project_algebra, m, rows(m))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return Algebra.apply(gradient)  # an orthogonal projection
+        return Algebra.run(gradient)  # an orthogonal projection
 
 
-class Dot(Function):
-    """Two fields -> float64 (blocks, lanes)."""
+class Dot(Operation):
+    """Two fields -> float64 (B,)."""
 
     @staticmethod
-    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
-        ctx.save_for_backward(a, b)
-        sums = a.new_zeros(*a.shape[:2], 1, a.shape[-1], dtype=torch.float64)
+    def forward(ctx: Any, a: Tensor, b: Tensor, batch: int) -> Tensor:
+        _remember(ctx, a, b, square=a is b)
+        sums = torch.from_numpy(np.zeros((*a.shape[:2], 1, a.shape[-1])))
         kernels.inner(a.shape[0] * a.shape[1], rows(sums), rows(a), rows(b))
-        return sums.sum((1, 2))
+        return from_lanes(sums.numpy().sum(1), batch)[:, 0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        weight = gradient.float()[:, None, None, None]
-        pairs = zip(ctx.saved_tensors[::-1], ctx.needs_input_grad, strict=True)
-        return tuple(other * weight if needed else None for other, needed in pairs)
+        (a, b), (for_a, for_b, _) = ctx.saved_tensors, ctx.needs_input_grad
+        if ctx.square:
+            return Scale.run(a, 2 * gradient, False), None, None
+        return (
+            Scale.run(b, gradient, False) if for_a else None,
+            Scale.run(a, gradient, False) if for_b else None,
+            None,
+        )
 
 
-class Staples(Function):
+class Scale(Operation):
+    """A field times factors (B,). Spare lanes take the last factor if `pad`, else zero, as gradients need."""
+
+    @staticmethod
+    def forward(ctx: Any, field: Tensor, factor: Tensor, pad: bool) -> Tensor:
+        _remember(ctx, field, factor)
+        return _apply(kernels.scale, field, rows(field), to_lanes(factor, field.shape[-1], pad))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (field, factor), (for_field, for_factor, _) = ctx.saved_tensors, ctx.needs_input_grad
+        dfactor = Dot.run(field, gradient, len(factor)) if for_factor else None
+        return Scale.run(gradient, factor, False) if for_field else None, dfactor, None
+
+
+class Direction(Operation):
+    """factor algebra(V U^†), differentiable in V and in the factors (B,)."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, u: Tensor, factor: Tensor) -> Tensor:
+        lanes = to_lanes(factor, v.shape[-1])
+        _remember(ctx, v, u, factor=lanes, batch=len(factor))
+        return _apply(kernels.direction, v, rows(v), rows(u), lanes)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        v, u = ctx.saved_tensors
+        sums = torch.from_numpy(np.zeros((len(v), 1, v.shape[-1])))
+        dv = _apply(kernels.direction_backward, v, sums, rows(gradient), rows(v), rows(u), ctx.factor)
+        return dv, None, from_lanes(sums.numpy(), ctx.batch)[:, 0]
+
+
+class Weighted(Operation):
+    """A kernel that is linear in its weights (B, terms), and differentiable in them alone."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, m: Tensor, weights: Tensor, kernel: Any, gradients: Any, *tables: np.ndarray
+    ) -> Tensor:
+        _remember(ctx, m, shape=weights.shape, gradients=gradients, tables=tables)
+        return _apply(kernel, m, rows(m), to_lanes(weights, m.shape[-1]), *tables)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (m,), (batch, terms) = ctx.saved_tensors, ctx.shape
+        sums = torch.from_numpy(np.zeros((len(m), terms, 1, m.shape[-1])))
+        ctx.gradients(len(m), sums, rows(gradient), rows(m), *ctx.tables)
+        return None, from_lanes(sums.numpy()[:, :, 0], batch), *[None] * (2 + len(ctx.tables))
+
+
+class Staples(Operation):
     @staticmethod
     def forward(ctx: Any, v: Tensor, plaquettes: np.ndarray) -> Tensor:
-        ctx.save_for_backward(v)
-        ctx.plaquettes = plaquettes
+        _remember(ctx, v, plaquettes=plaquettes)
         return _apply(kernels.staples, v, rows(v), plaquettes)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        v = rows(ctx.saved_tensors[0])
-        out = torch.zeros_like(v)
-        kernels.staples_backward(len(v), out, v, rows(adjoint(gradient)), ctx.plaquettes)
-        return out.view(gradient.shape), None
+        v, out = rows(ctx.saved_tensors[0]), gradient.new_zeros(gradient.shape)
+        kernels.staples_backward(len(v), rows(out), v, rows(adjoint(gradient)), ctx.plaquettes)
+        return out, None
 
 
 def adjoint(field: Tensor) -> Tensor:
-    n = round((field.shape[3] / 2) ** 0.5)
+    n = colours(field.shape[3])
     transposed = field.unflatten(3, (n, n, 2)).transpose(3, 4).flatten(3, 5)
     return transposed * field.new_tensor([1, -1] * n * n)[:, None]

@@ -1,16 +1,32 @@
 """Fields of the numba backend: float32 (blocks, channels, links, 2 N^2, lanes)."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import SU
-from gaugediff.fields.lanes import kernels, sweeps, tables
-from gaugediff.fields.lanes.autograd import Algebra, Dot, Pack, Product, Staples, Unpack, adjoint, rows
-from gaugediff.fields.lanes.layer import FusedLayer
+from gaugediff.fields.lanes import kernels, sweeps, tables, weighted
+from gaugediff.fields.lanes.autograd import (
+    Algebra,
+    Direction,
+    Dot,
+    Pack,
+    Product,
+    Scale,
+    Staples,
+    Unpack,
+    Weighted,
+    adjoint,
+    to_lanes,
+)
+from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.stack import Stack
 from gaugediff.fields.lattice import Lattice, staples_by_link
 
 
@@ -19,12 +35,17 @@ def _lane_count(batch: int, lattice: Lattice) -> int:
     return 1 if batch <= 2 and lattice.links >= 1 << 16 else 16
 
 
+def _refuse_gradients(*tensors: Tensor) -> None:
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        raise NotImplementedError("this operation is differentiable on the torch backend only")
+
+
 class LaneField(Field):
     @classmethod
     def pack(cls, links: Tensor) -> Self:
         lattice, n = Lattice.of(links), links.shape[-1]
         plain = torch.view_as_real(links.resolve_conj()).reshape(len(links), -1)
-        data = Pack.apply(plain, _lane_count(len(links), lattice), True)
+        data = Pack.run(plain, _lane_count(len(links), lattice), True)
         return cls(data.view(len(data), 1, lattice.links, 2 * n * n, -1), SU(n), lattice, len(links))
 
     def unpack(self) -> Tensor:
@@ -36,86 +57,118 @@ class LaneField(Field):
     def _width(self) -> int:
         return self.data.shape[-1]
 
-    def _to_lanes(self, values: Tensor) -> Tensor:
-        """(B, ...) -> (blocks, ..., 1, lanes)."""
-        if len(values) != self.batch:
+    def _for_each(self, values: Tensor) -> Tensor:
+        if values.shape[0] != self.batch:  # kernels check no bounds
             raise ValueError(f"expected one value for each of {self.batch} configurations, got {len(values)}")
-        spare = -self.batch % self._width
-        if spare:
-            values = torch.cat([values, values[-1:].expand(spare, *values.shape[1:])])
-        return values.unflatten(0, (-1, self._width)).movedim(1, -1).unsqueeze(-2).contiguous()
+        return values
 
     def _from_lanes(self, packed: Tensor) -> Tensor:
-        return Unpack.apply(packed.reshape(len(packed), -1, self._width), self.batch)
+        return Unpack.run(packed.reshape(len(packed), -1, self._width), self.batch)
 
-    def _spread(self, values: Tensor) -> Tensor:
-        return self._to_lanes(values)[:, None, None]
+    def _scaled(self, factor: Tensor) -> Self:
+        return self._with(Scale.run(self.data, self._for_each(factor), True))
 
-    def _factor(self, factor: Factor) -> Tensor:
-        if isinstance(factor, Tensor):
-            return self._to_lanes(factor.float())
-        return self.data.new_full((len(self.data), 1, self._width), factor)
+    def _factor(self, factor: Factor) -> np.ndarray:
+        if not isinstance(factor, Tensor):
+            factor = torch.from_numpy(np.full(self.batch, factor))
+        _refuse_gradients(factor)
+        return to_lanes(self._for_each(factor), self._width)
 
     def _sums(self) -> Tensor:
-        return self.data.new_zeros(len(self.data), 1, self._width, dtype=torch.float64)
+        return torch.from_numpy(np.zeros((self.data.shape[0], 1, self._width)))
 
-    def _states(self, rng: torch.Generator) -> Tensor:
-        """The states of one generator per lane."""
-        words = torch.randint(-(2**31), 2**31, (self.batch, 4), generator=rng, dtype=torch.int32)
-        return self._to_lanes(words).squeeze(-2)
+    def _totals(self, sums: Tensor) -> Tensor:
+        return torch.from_numpy(sums.numpy().ravel()[: self.batch])
+
+    def _states(self, rng: torch.Generator, *count: int) -> Tensor:
+        """The states of one generator per lane, or of `count` generators."""
+        words = torch.randint(-(2**31), 2**31, (*count, self.batch, 4), generator=rng, dtype=torch.int32)
+        lanes = words.numpy().take(np.arange(self.data.shape[0] * self._width), -2, mode="clip")
+        blocks = lanes.reshape(*count, -1, self._width, 4).swapaxes(-1, -2).swapaxes(0, -3)
+        return torch.from_numpy(blocks.copy())
+
+    def _require_alike(self, *others: Any) -> None:
+        shapes = {value.data.shape for value in (self, *others) if isinstance(value, Field)}
+        if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
+            raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
 
     def _run(self, kernel: Callable[..., None], out: Tensor, *arguments: Any) -> Tensor:
         """Call a kernel of single-channel fields that has no backward pass, and return `out`."""
-        shapes = {value.data.shape for value in (self, *arguments) if isinstance(value, Field)}
-        if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
-            raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
+        self._require_alike(*arguments)
+        _refuse_gradients(*(value.data for value in arguments if isinstance(value, Field)))
         given = [rows(value.data) if isinstance(value, Field) else value for value in arguments]
-        if torch.is_grad_enabled() and any(
-            isinstance(value, Tensor) and value.requires_grad for value in given
-        ):
-            raise NotImplementedError("this operation is differentiable on the torch backend only")
-        kernel(len(out), rows(out) if out.ndim == 5 else out, *given)
+        kernel(out.shape[0], rows(out) if out.ndim == 5 else out, *given)
         return out
 
+    def _empty(self) -> Self:
+        return self._with(self.data.new_empty(self.data.shape))
+
     def _make(self, kernel: Callable[..., None], *arguments: Any) -> Self:
-        return self._with(self._run(kernel, self.data.new_empty(self.data.shape), *arguments))
+        return self._with(self._run(kernel, self._empty().data, *arguments))
+
+    def _with_broadcast(self, other: Self) -> Sequence[Tensor]:
+        pair = self.data, other.data
+        return pair if self.data.shape == other.data.shape else torch.broadcast_tensors(*pair)
 
     def product(self, other: Self, adjoint_left: bool = False, adjoint_right: bool = False) -> Self:
-        left, right = torch.broadcast_tensors(self.data, other.data)
-        return self._with(Product.apply(left, right, adjoint_left, adjoint_right))
+        return self._with(Product.run(*self._with_broadcast(other), adjoint_left, adjoint_right))
+
+    def direction(self, target: Self, factor: Tensor) -> Self:
+        if self.data.requires_grad or self.channels != 1 or self.data.shape != target.data.shape:
+            return super().direction(target, factor)
+        return self._with(Direction.run(target.data, self.data, self._for_each(factor)))
 
     def adjoint(self) -> Self:
         return self._with(adjoint(self.data))
 
     def algebra(self) -> Self:
-        return self._with(Algebra.apply(self.data))
+        return self._with(Algebra.run(self.data))
 
     def traces(self) -> Tensor:
         diagonal = self.data.unflatten(3, (-1, 2))[:, :, :, :: self.group.n + 1]
         return torch.view_as_complex(self._from_lanes(diagonal.sum(3)).view(self.batch, -1, 2))
 
     def dot(self, other: Self) -> Tensor:
-        return Dot.apply(*torch.broadcast_tensors(self.data, other.data)).flatten()[: self.batch]
+        return Dot.run(*self._with_broadcast(other), self.batch)
 
     def staples(self) -> Self:
         self._charge()
-        return self._with(Staples.apply(self.data, tables.plaquettes(self.lattice)))
+        return self._with(Staples.run(self.data, tables.plaquettes(self.lattice)))
+
+    def _weighted(self, weights: Tensor, terms: int, *arguments: Any) -> Self:
+        self._require_alike()
+        _refuse_gradients(self.data)
+        if weights.shape != (self.batch, terms):
+            raise ValueError(f"expected weights of shape ({self.batch}, {terms}), got {tuple(weights.shape)}")
+        return self._with(Weighted.run(self.data, weights, *arguments))
+
+    def weighted_staples(self, weights: Tensor) -> Self:
+        self._charge()
+        return self._weighted(
+            weights, 6, weighted.staples, weighted.staples_gradients, tables.plaquettes(self.lattice)
+        )
+
+    def quadratic(self, weights: Tensor) -> Self:
+        return self._weighted(weights, 3, weighted.quadratic, weighted.quadratic_gradients)
 
     def layer(self, weights: Tensor, base: Self | None = None) -> Self:
-        expected = (4 if base is None else 5, self.channels)
-        if weights.shape[2:] != expected or (base and base.data.shape != self.data[:, :1].shape):
-            raise ValueError(
-                f"weights {tuple(weights.shape)} or the base do not fit {self.channels} channels"
-            )
-        self._charge()
-        fixed = None if base is None else base.data.contiguous()
-        lanes = self._to_lanes(weights.float())
-        keep = torch.is_grad_enabled()
-        return self._with(FusedLayer.apply(self.data.contiguous(), lanes, fixed, self.lattice, keep))
+        if weights.shape[2:] != (4 if base is None else 5, self.channels):
+            raise ValueError(f"weights {tuple(weights.shape)} do not fit {self.channels} channels")
+        return self.layers(weights.flatten(1), [weights.shape[1]], base)
+
+    def layers(self, weights: Tensor, outputs: Sequence[int], base: Self | None = None) -> Self:
+        channels, fixed = (self.channels, *outputs), None if base is None else base.data
+        count = sum(map(math.prod, pairwise(channels))) * (4 if base is None else 5)
+        single = (self.data.shape[0], 1, *self.data.shape[2:])
+        if weights.shape != (self.batch, count) or (fixed is not None and fixed.shape != single):
+            raise ValueError(f"weights {tuple(weights.shape)} or the base do not fit the channels {channels}")
+        self._charge(sum(channels[:-1]))
+        return self._with(Stack.run(self.data, weights, fixed, channels, self.lattice))
 
     def plaquette_sum(self) -> Tensor:
-        sums = self._run(kernels.plaquette_sum, self._sums(), self, tables.plaquettes(self.lattice))
-        return sums.flatten()[: self.batch]
+        return self._totals(
+            self._run(kernels.plaquette_sum, self._sums(), self, tables.plaquettes(self.lattice))
+        )
 
     def kick(self, factor: Factor, momentum: Self | None = None) -> Self:
         arguments = self, momentum or self, self._factor(factor), momentum is not None
@@ -128,13 +181,13 @@ class LaneField(Field):
         """In place, so that a block's links, momenta and staples stay in its thread's cache."""
         links, momentum = self.move(momentum, step / 2), self._with(momentum._copy())
         u, p, blocks = rows(links.data), rows(momentum.data), len(self.data)
-        s, kick = torch.empty_like(u), self._factor(-coupling * step)
+        s, kick = rows(self._empty().data), self._factor(-coupling * step)
         staples = kernels.staples.bind(blocks, s, u, tables.plaquettes(self.lattice))
         whole, half = (
             kernels.kick_and_move.bind(blocks, u, p, s, kick, self._factor(x)) for x in (step, step / 2)
         )
+        self._charge(steps)
         for advance in [whole] * (steps - 1) + [half]:
-            self._charge()
             staples()
             advance()
         return links, momentum
@@ -143,16 +196,31 @@ class LaneField(Field):
         return self._make(kernels.choose, self, other, self._factor(keep))
 
     def distance_from_group(self) -> Tensor:
-        return self._run(kernels.distance_from_group, self._sums(), self).flatten()[: self.batch]
+        return self._totals(self._run(kernels.distance_from_group, self._sums(), self))
 
     def project(self) -> Self:
         return self._make(kernels.project_group, self)
+
+    def runge_kutta_stage(
+        self, total: Self, step: Self, stage: Self, ahead: float, weight: float
+    ) -> tuple[Self, Self]:
+        sums = self._empty()
+        return self._make(
+            kernels.runge_kutta_stage, sums, self, total, step, stage, float(ahead), float(weight)
+        ), sums
 
     def reunitarise(self) -> Self:
         return self._make(kernels.orthonormalise, self)
 
     def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
         return self._make(kernels.gaussian, self._states(rng), self._factor(factor))
+
+    def random_walk(self, deviations: Tensor, rng: torch.Generator) -> tuple[Self, Self]:
+        _refuse_gradients(deviations)
+        total, factors = self._empty(), to_lanes(self._for_each(deviations.T), self._width)
+        return self._make(
+            kernels.random_walk, total, self, self._states(rng, len(deviations)), factors
+        ), total
 
     def haar(self, rng: torch.Generator) -> Self:
         return self._make(kernels.haar, self._states(rng))
@@ -175,4 +243,4 @@ class LaneField(Field):
         walk = staples_by_link(self.lattice), tables.sweep_order(self.lattice)
         arguments = steps, log_jacobian, self._scratch(), noise, self._factor(stiffness), *walk
         links = self._with(self._run(sweeps.guided_move, self._copy(), *arguments))
-        return links, steps, log_jacobian.flatten()[: self.batch]
+        return links, steps, self._totals(log_jacobian)

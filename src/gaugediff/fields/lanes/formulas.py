@@ -25,6 +25,11 @@ def add_to(cell: Cell, term: Matrix) -> None:
 
 
 @formula
+def accumulate(cell: Cell, term: Matrix, first: ir.Value) -> None:
+    cell.accumulate(term, first)
+
+
+@formula
 def add_in_double(cell: Cell, term: Real) -> None:
     total = cell.read(0)
     cell.write(0, cell.builder.fadd(total, cell.builder.fpext(term.vector, total.type)))
@@ -38,6 +43,17 @@ def load(value: Matrix) -> Matrix:
 @formula
 def adjoint(m: Matrix) -> Matrix:
     return m.H
+
+
+@formula
+def conj(z: Complex) -> Complex:
+    return z.conj()
+
+
+@formula
+def inner(a: Matrix, b: Matrix) -> Complex:
+    """Tr a^† b."""
+    return a.inner(b)
 
 
 @formula

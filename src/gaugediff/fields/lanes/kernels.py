@@ -2,13 +2,19 @@
 
 from typing import Any
 
-from llvmlite import ir
-
 from gaugediff.fields.lanes import formulas
-from gaugediff.fields.lanes.formulas import add_in_double, add_to, adjoint, algebra, dot, exp, prefetch, store
+from gaugediff.fields.lanes.formulas import (
+    accumulate,
+    add_in_double,
+    add_to,
+    adjoint,
+    algebra,
+    dot,
+    exp,
+    prefetch,
+    store,
+)
 from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Cell, Matrix
 
 Array = Any
 
@@ -50,6 +56,48 @@ def project_algebra(row: int, out: Array, m: Array) -> None:
 
 
 @Kernel
+def scale(row: int, out: Array, m: Array, factor: Array) -> None:
+    block = row // (len(out) // len(factor))
+    for link in range(out.shape[1]):
+        store(out[row, link], m[row, link] * factor[block])
+
+
+@Kernel
+def direction(row: int, out: Array, v: Array, u: Array, factor: Array) -> None:
+    for link in range(out.shape[1]):
+        store(out[row, link], algebra(v[row, link] @ adjoint(u[row, link])) * factor[row])
+
+
+@Kernel
+def direction_backward(
+    row: int, dv: Array, dfactor: Array, gradient: Array, v: Array, u: Array, factor: Array
+) -> None:
+    for link in range(dv.shape[1]):
+        unscaled = algebra(gradient[row, link]) @ u[row, link]
+        add_in_double(dfactor[row], dot(unscaled, v[row, link]))
+        store(dv[row, link], unscaled * factor[row])
+
+
+@Kernel
+def runge_kutta_stage(
+    row: int,
+    out: Array,
+    sums: Array,
+    start: Array,
+    total: Array,
+    step: Array,
+    stage: Array,
+    ahead: float,
+    weight: float,
+) -> None:
+    for link in range(out.shape[1]):
+        slope = step[row, link] @ stage[row, link]
+        store(sums[row, link], total[row, link] + slope * weight)
+        store(out[row, link], start[row, link] + slope * ahead)
+        store(out[row, link], formulas.project_group(out[row, link]))
+
+
+@Kernel
 def project_group(row: int, out: Array, m: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.project_group(m[row, link]))
@@ -65,6 +113,16 @@ def orthonormalise(row: int, out: Array, m: Array) -> None:
 def gaussian(row: int, out: Array, state: Array, factor: Array) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], formulas.gaussian(state[row], out[row, link]) * factor[row])
+
+
+@Kernel
+def random_walk(row: int, out: Array, total: Array, u: Array, states: Array, factors: Array) -> None:
+    for link in range(out.shape[1]):
+        store(out[row, link], u[row, link])
+        for k in range(factors.shape[1]):
+            step = formulas.gaussian(states[row, k], u[row, link]) * factors[row, k]
+            accumulate(total[row, link], step, k == 0)
+            store(out[row, link], exp(step) @ out[row, link])
 
 
 @Kernel
@@ -122,11 +180,6 @@ def plaquette_sum(row: int, out: Array, field: Array, plaquettes: Array) -> None
         add_in_double(out[row], dot(u[p[3]] @ u[p[2]], u[p[0]] @ u[p[1]]))
 
 
-@formula
-def _accumulate(cell: Cell, term: Matrix, first: ir.Value) -> None:
-    cell.accumulate(term, first)
-
-
 @Kernel
 def staples(row: int, out: Array, field: Array, plaquettes: Array) -> None:
     """By plaquette, since its four staples share two corners: six products instead of eight."""
@@ -135,14 +188,14 @@ def staples(row: int, out: Array, field: Array, plaquettes: Array) -> None:
         q = plaquettes[min(index + 1, len(plaquettes) - 1)]
         a, b, c, d = u[p[0]], u[p[1]], u[p[2]], u[p[3]]
         x = b @ adjoint(c)
-        _accumulate(s[p[0]], x @ adjoint(d), p[4] != 0)
+        accumulate(s[p[0]], x @ adjoint(d), p[4] != 0)
         prefetch(u[q[1]])
-        _accumulate(s[p[3]], adjoint(a @ x), p[7] != 0)
+        accumulate(s[p[3]], adjoint(a @ x), p[7] != 0)
         prefetch(u[q[2]])
         y = adjoint(d) @ a
-        _accumulate(s[p[1]], adjoint(c) @ y, p[5] != 0)
+        accumulate(s[p[1]], adjoint(c) @ y, p[5] != 0)
         prefetch(s[q[1]])
-        _accumulate(s[p[2]], adjoint(y @ b), p[6] != 0)
+        accumulate(s[p[2]], adjoint(y @ b), p[6] != 0)
         prefetch(s[q[2]])
 
 

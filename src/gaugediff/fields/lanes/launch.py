@@ -6,6 +6,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import threading
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -26,6 +27,7 @@ from gaugediff.fields.lanes.tracing import cell_dtype
 
 _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, voidptr_t])
+_this_thread = threading.local()
 
 
 @cache
@@ -132,16 +134,23 @@ def _spread_address(parallel: bool) -> int:
     return address
 
 
-def _cells(tensor: Tensor) -> np.ndarray:
+def cells(tensor: Tensor) -> np.ndarray:
     """View (..., size, width) as an array (...) of cells."""
-    array = tensor.numpy(force=True)
+    array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
     return np.ndarray(array.shape[:-2], cell_dtype(array.dtype, *array.shape[-2:]), array)
+
+
+def rows(field: Tensor) -> np.ndarray:
+    """The cells of (blocks, channels, ...), with one row for each channel of each block."""
+    array = cells(field)
+    return array.reshape(-1, *array.shape[2:])
 
 
 class Kernel:
     """Decorator: `f(tasks, *arguments)` runs `body(task, *arguments)` for each task, on torch's threads.
 
-    Tensors must be contiguous, and arrive as arrays of cells. A body neither allocates nor raises.
+    Tensors arrive as arrays of cells; one that is written to must be contiguous.
+    A body neither allocates nor raises.
     """
 
     def __init__(self, body: Callable[..., None]) -> None:
@@ -153,7 +162,7 @@ class Kernel:
 
     def bind(self, tasks: int, *given: Any) -> Callable[[], None]:
         """The call with its arguments prepared, for loops that work in place."""
-        arguments = tuple([_cells(value) if isinstance(value, Tensor) else value for value in given])
+        arguments = tuple([cells(value) if isinstance(value, Tensor) else value for value in given])
         key = tuple([(x.dtype, x.ndim) if type(x) is np.ndarray else type(x) for x in arguments])
         if (entry := self._known.get(key)) is None:
             kinds = numba.typeof(arguments)
@@ -162,6 +171,7 @@ class Kernel:
             entry = self._known[key] = _address(body), launch
         threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS) if tasks > 1 else 1
         spread = _spread_address(threads > 1)
-        if threads > 1 and numba.get_num_threads() != threads:
+        if threads > 1 and getattr(_this_thread, "threads", None) != threads:  # asking numba is slow
             numba.set_num_threads(threads)
+            _this_thread.threads = threads
         return partial(entry[1], spread, entry[0], tasks, arguments)

@@ -1,37 +1,27 @@
-"""The fused layer and its backward pass. `Field.layer` states the formula."""
+"""The kernels of a layer and of its backward pass. `Field.layer` states the formula."""
 
-from typing import Any
-
-import numpy as np
-import torch
-from torch import Tensor
-
-from gaugediff.fields.lanes import kernels
-from gaugediff.fields.lanes.formulas import add_staples, add_to, adjoint, dot, load, prefetch, store
+from gaugediff.fields.lanes.formulas import (
+    add_staples,
+    add_to,
+    adjoint,
+    conj,
+    dot,
+    inner,
+    load,
+    prefetch,
+    store,
+)
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.tables import plaquettes
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
-from gaugediff.fields.lattice import Lattice, staples_by_link
 
-_CHUNK = 256  # links per task; fixed, so that rounding does not depend on the number of threads
-_NO_TABLE = np.empty((0, 1, 6), np.uint32)
+CHUNK = 256  # links per task; fixed, so that rounding does not depend on the number of threads
 
 
 @formula
 def _trace_of_product(a: Matrix, b: Matrix) -> Complex:
     return a.H.inner(b)
-
-
-@formula
-def _inner(a: Matrix, b: Matrix) -> Complex:
-    return a.inner(b)
-
-
-@formula
-def _conj(z: Complex) -> Complex:
-    return z.conj()
 
 
 @formula
@@ -54,7 +44,7 @@ def _store_normalised(out: Cell, factor: Cell, x: Matrix) -> None:
 
 
 @Kernel
-def _mix(
+def mix(
     task: int,
     out: Array,
     factors: Array,
@@ -73,7 +63,7 @@ def _mix(
     chunks, links = len(traces) // len(v), v.shape[2]
     block, chunk = task // chunks, task % chunks
     inputs, residual, t = v.shape[1], w.shape[2] == 5, traces[task]
-    for link in range(chunk * _CHUNK, min((chunk + 1) * _CHUNK, links)):
+    for link in range(chunk * CHUNK, min((chunk + 1) * CHUNK, links)):
         b, vs = base[block, link if base.shape[1] == links else chunk], v[block, :, link]
         ss, ahead = s[block, :, chunk if len(table) else link], min(link + 1, links - 1)
         for i in range(inputs):
@@ -107,7 +97,7 @@ def _mix(
 
 
 @Kernel
-def _mix_backward(
+def mix_backward(
     task: int,
     dv: Array,
     direction: Array,
@@ -126,9 +116,12 @@ def _mix_backward(
     for_inputs: bool,
     for_base: bool,
 ) -> None:
-    """Writes the gradients that do not pass through the staples, and in `direction` the adjoint of theirs."""
+    """Writes the gradients that do not pass through the staples, and in `direction` the adjoint of theirs.
+
+    It adds to `dw` and `dbase`.
+    """
     chunks = len(dw) // len(v)
-    block, start = task // chunks, task % chunks * _CHUNK
+    block, start = task // chunks, task % chunks * CHUNK
     inputs, outputs, residual = v.shape[1], out.shape[1], w.shape[2] == 5
     t, dtau, dx, ds2, db = (
         numbers[task, 0],
@@ -139,7 +132,7 @@ def _mix_backward(
     )
     wb, dwb = w[block], dw[task]
     s2, left, right = matrices[task, 2, 1], matrices[task, 2, 2], matrices[task, 2, 3]
-    for link in range(start, min(start + _CHUNK, v.shape[2])):
+    for link in range(start, min(start + CHUNK, v.shape[2])):
         b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
         for i in range(inputs):
             store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
@@ -154,15 +147,15 @@ def _mix_backward(
             tau = _tau(wo[2, 0], wo[3, 0], t[0])
             for i in range(1, inputs):
                 tau = tau + _tau(wo[2, i], wo[3, i], t[i])
-            scale = _conj(tau + 1)
+            scale = conj(tau + 1)
             mixed = wo[1, 0] * ss[0]
             for i in range(1, inputs):
                 mixed = mixed + wo[1, i] * ss[i]
-            store(s2, mixed * _conj(scale))
+            store(s2, mixed * conj(scale))
             # With s2 scaled by 1 + tau, x holds (1 + tau) (b - b s2 b).
             store(right, dx[o] @ adjoint(b))
             both = adjoint(b) @ right
-            store(dtau[o], _inner(b, dx[o]) - 2 * _inner(s2, both))
+            store(dtau[o], inner(b, dx[o]) - 2 * inner(s2, both))
             store(ds2[o], both * (scale * scale * -1))
             if for_base:
                 store(left, adjoint(b) @ dx[o])
@@ -186,63 +179,14 @@ def _mix_backward(
             if for_base:
                 add_to(db, adjoint(ss[i]) * dtrace)
             if for_inputs:
-                h = b * _conj(dtrace)
+                h = b * conj(dtrace)
                 for o in range(outputs):
                     h = h + wb[o, 0, i] * dx[o] + wb[o, 1, i] * adjoint(ds2[o])
                 store(direction[block, i, link], h)
         if for_base and residual:
-            store(dbase[block, link], db)
+            add_to(dbase[block, link], db)
         for i in range(inputs if for_inputs else 0):
             total = wb[0, 4, i] * dx[0] if residual else db * (1 / inputs)
             for o in range(1, outputs if residual else 0):
                 total = total + wb[o, 4, i] * dx[o]
             store(dv[block, i, link], total)
-
-
-def _colours(field: Tensor) -> int:
-    return round((field.shape[-2] / 2) ** 0.5)
-
-
-def _tasks(field: Tensor) -> int:
-    return len(field) * -(-field.shape[2] // _CHUNK)
-
-
-class FusedLayer(torch.autograd.Function):
-    """Fields (blocks, channels, links, 2 N^2, lanes); weights (blocks, outputs, kinds, inputs, 1, lanes)."""
-
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, lattice: Lattice, keep: bool) -> Tensor:
-        """`keep` says whether a backward pass may follow."""
-        (blocks, inputs, links, size, width), tasks = v.shape, _tasks(v)
-        kept = links if keep else tasks // blocks
-        # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
-        if lattice.dimension == 2 and not keep:
-            s, table = v.new_empty(blocks, inputs, kept, size, width), staples_by_link(lattice)
-        else:
-            s, table = torch.empty_like(v), _NO_TABLE
-            kernels.staples(blocks * inputs, s.flatten(0, 1), v.flatten(0, 1), plaquettes(lattice))
-        out, factors = (v.new_empty(blocks, w.shape[1], links, rows, width) for rows in (size, 1))
-        base = v.new_empty(blocks, kept, size, width) if base is None else base[:, 0]
-        _mix(tasks, out, factors, v, s, base, w, v.new_empty(tasks, inputs, 2, width), table, _colours(v))
-        ctx.save_for_backward(out, factors, v, s, base, w)
-        ctx.lattice = lattice
-        return out
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, dout: Tensor) -> tuple[Tensor | None, ...]:
-        saved = ctx.saved_tensors
-        v, base, w = saved[2], saved[4], saved[5]
-        for_inputs, _, for_given_base, *_ = ctx.needs_input_grad
-        for_base = for_given_base if w.shape[2] == 5 else for_inputs
-        tasks, most, (size, width) = _tasks(v), max(4, v.shape[1], w.shape[1]), v.shape[-2:]
-        dv, direction, dbase = torch.empty_like(v), torch.empty_like(v), torch.empty_like(base)
-        dw = w.new_zeros(tasks, *w.shape[1:])
-        scratch = v.new_empty(tasks, 2, most, 2, width), v.new_empty(tasks, 3, most, size, width)
-        flags = _colours(v), for_inputs, for_base
-        _mix_backward(tasks, dv, direction, dbase, dw, dout.contiguous(), *saved, *scratch, *flags)
-        if for_inputs:
-            rows = [field.flatten(0, 1) for field in (dv, v, direction)]
-            kernels.staples_backward(len(rows[0]), *rows, plaquettes(ctx.lattice))
-        dw = dw.unflatten(0, (len(v), -1)).sum(1)
-        return dv if for_inputs else None, dw, dbase[:, None] if for_given_base else None, None, None

@@ -1,5 +1,6 @@
 """Numbers and matrices with one value per lane. Their arithmetic emits LLVM vector code, unrolled over N."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -172,13 +173,18 @@ class Matrix:
         return [part for i in range(self.n) for j in range(self.n) for part in self[i, j].parts()]
 
 
+def colours(size: int) -> int:
+    """N, from the 2 N^2 numbers of a matrix."""
+    return math.isqrt(size // 2)
+
+
 def assemble(parts: Sequence[Real]) -> Any:
     """The inverse of `parts()`."""
     if len(parts) == 1:
         return parts[0]
     if len(parts) == 2:
         return Complex(*parts)
-    n = round((len(parts) / 2) ** 0.5)
+    n = colours(len(parts))
     return Matrix(n, lambda i, j: Complex(parts[2 * (i * n + j)], parts[2 * (i * n + j) + 1]))
 
 
@@ -231,7 +237,7 @@ class Cell:
         """A matrix is read at each use of an entry: do not use it after a `store` to this cell."""
         if self.size <= 2:
             return assemble([Real(self.builder, self.read(index)) for index in range(self.size)])
-        n = round((self.size / 2) ** 0.5)
+        n = colours(self.size)
         return Matrix(
             n, lambda i, j: Complex(*(Real(self.builder, self.read(2 * (i * n + j) + k)) for k in (0, 1)))
         )

@@ -1,0 +1,3 @@
+name: loopnet
+width: 3
+layers: 4

@@ -1,0 +1,136 @@
+"""A stack of layers as one differentiable operation.
+
+A kernel pushes the interpreter out of the CPU's cache, which makes Python after it several times slower.
+So all calls of a pass are prepared first, on NumPy views, and then run back to back.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes.autograd import Operation, from_lanes, to_lanes
+from gaugediff.fields.lanes.launch import cells
+from gaugediff.fields.lanes.layer import CHUNK, mix, mix_backward
+from gaugediff.fields.lanes.tables import plaquettes
+from gaugediff.fields.lanes.tracing import cell_dtype
+from gaugediff.fields.lanes.values import colours
+from gaugediff.fields.lattice import Lattice, staples_by_link
+
+_NO_TABLE = np.empty((0, 1, 6), np.uint32)
+_FLOAT = np.dtype(np.float32)
+
+
+def _allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
+    """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
+    memory = torch.empty(width * sum(map(math.prod, shapes)), dtype=torch.float32)
+    return memory, _carve(memory, width, shapes)
+
+
+def _carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+    buffer, arrays, offset = memory.numpy(), [], 0
+    for *shape, size in shapes:
+        arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))
+        offset += arrays[-1].nbytes
+    return arrays
+
+
+def _narrow(field: np.ndarray, channels: int) -> np.ndarray:
+    """The same memory as a field with fewer channels."""
+    return np.ndarray((len(field), channels, field.shape[2]), field.dtype, field)
+
+
+def _rows(*fields: np.ndarray) -> tuple[Any, ...]:
+    """The number of rows, then the fields by rows: the first arguments of a basic kernel."""
+    flat = [field.reshape(-1, field.shape[2]) for field in fields]
+    return len(flat[0]), *flat
+
+
+def _by_layer(lanes: np.ndarray, channels: Sequence[int], kinds: int) -> list[np.ndarray]:
+    """Cells (blocks, all weights) -> (blocks, outputs, kinds, inputs) for each layer."""
+    weights, start = [], 0
+    for inputs, outputs in pairwise(channels):
+        stop = start + outputs * kinds * inputs
+        weights.append(lanes[:, start:stop].reshape(-1, outputs, kinds, inputs).copy())
+        start = stop
+    return weights
+
+
+def _run(calls: list[Callable[[], None]]) -> None:
+    for call in calls:
+        call()
+
+
+class Stack(Operation):
+    """`Field.layers` on packed fields, with plain weights (B, all weights)."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: Sequence[int], lattice: Lattice
+    ) -> Tensor:
+        (blocks, _, links, size, width), keep = v.shape, ctx is not None
+        chunks, most, last = -(-links // CHUNK), max(channels), len(channels) - 2
+        # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
+        by_link = lattice.dimension == 2 and not keep
+        table = staples_by_link(lattice) if by_link else _NO_TABLE
+        shapes: list[Sequence[int]] = [(blocks * chunks, most, 2)]
+        # The backward pass needs every layer's fields. Without one, two sets take turns.
+        for k, (inputs, outputs) in enumerate(pairwise(channels) if keep else [(most, most)] * 2):
+            shapes += [
+                (blocks, 0 if keep and k == last else outputs, links, size),
+                (blocks, outputs, links, 1),
+                (blocks, inputs if keep or k == 0 else 0, chunks if by_link else links, size),
+                (blocks, 0 if base is not None else links if keep else chunks, size),
+            ]
+        memory, (traces, *arrays) = _allocate(width, shapes)
+        result = v.new_empty(blocks, channels[-1], links, size, width)
+        weights = _by_layer(to_lanes(w, width), channels, 4 if base is None else 5)
+        fixed, field, calls = None if base is None else cells(base)[:, 0], cells(v), []
+        for k, (inputs, outputs) in enumerate(pairwise(channels)):
+            out, factors, s, mean = arrays[4 * (k if keep else k % 2) :][:4]
+            out, s = cells(result) if k == last else _narrow(out, outputs), s if keep else arrays[2]
+            s = _narrow(s, inputs)
+            if not by_link:
+                calls.append(kernels.staples.bind(*_rows(s, field), plaquettes(lattice)))
+            operands = out, factors, field, s, mean if fixed is None else fixed, weights[k]
+            calls.append(mix.bind(blocks * chunks, *operands, traces, table, colours(size)))
+            field = out
+        _run(calls)
+        if keep:
+            ctx.save_for_backward(v, base, result, memory)
+            ctx.plan = channels, lattice, shapes, weights, len(w)
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (v, base, result, memory), (channels, lattice, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
+        (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad
+        arrays, tasks, most = _carve(memory, width, shapes)[1:], shapes[0][0], max(4, *channels)
+        fields = [cells(v), *arrays[:-4:4], cells(result)]
+        scratch = [(tasks, 2, most, 2), (tasks, 3, most, size), *[(blocks, max(channels), links, size)] * 3]
+        _, (numbers, matrices, directions, *turns) = _allocate(width, scratch)
+        dv = torch.empty(v.shape, dtype=v.dtype) if for_v else None
+        dbase = torch.zeros(base.shape, dtype=v.dtype) if for_base else None
+        dws = [np.zeros((tasks, *w.shape[1:]), w.dtype) for w in weights]
+        dout, calls = cells(gradient), []
+        for k in reversed(range(len(weights))):
+            for_inputs, (factors, s, b) = k > 0 or for_v, arrays[4 * k + 1 : 4 * k + 4]
+            dinputs = cells(dv) if k == 0 and dv is not None else _narrow(turns[k % 2], channels[k])
+            direction, b = _narrow(directions, channels[k]), b if base is None else cells(base)[:, 0]
+            written = dinputs, direction, b if dbase is None else cells(dbase)[:, 0], dws[k]
+            saved = fields[k + 1], factors, fields[k], s, b, weights[k]
+            flags = colours(size), for_inputs, for_inputs if base is None else for_base
+            calls.append(mix_backward.bind(tasks, *written, dout, *saved, numbers, matrices, *flags))
+            if for_inputs:
+                rows = _rows(dinputs, fields[k], direction)
+                calls.append(kernels.staples_backward.bind(*rows, plaquettes(lattice)))
+            dout = dinputs
+        _run(calls)
+        sums = np.concatenate([dw.view(_FLOAT).reshape(blocks, tasks // blocks, -1, width) for dw in dws], 2)
+        return dv, from_lanes(sums.sum(1), batch), dbase, None, None
