@@ -5,16 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
+import gaugediff
 from gaugediff.analysis.plots import BLUE, GREEN, PURPLE, RED, add_legend, panels
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
+from gaugediff.experiment.sampling import draw_batch
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.relaxation import relax
+from gaugediff.registry import build
 from studies.jobs import LOOPS, Jobs, biases, means, run_study, spreads
 from studies.markdown import table
 
 _SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 4096, "su3_4d_beta6": 1024}
-_EXACT_STEPS = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 500}
+_EXACT_STEPS = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 600}
 _CHAINS = {
     "HMC, hot start": ({"name": "hmc"}, "hot", GREEN, "-"),
     "HMC, cold start": ({"name": "hmc"}, "cold", GREEN, "--"),
@@ -38,12 +42,22 @@ def _default(jobs: Jobs, name: str) -> Run:
     return _sample(jobs, name, "default", {"samples": _SAMPLES[name]})
 
 
-def _ms(seconds: float, digits: int = 3) -> str:
-    return f"{float(f'{1e3 * seconds:.{digits}g}'):g}"  # 1420, not 1.42e+03
+def _ms(seconds: float) -> str:
+    return f"{float(f'{1e3 * seconds:.2g}'):g}"  # 1400, not 1.4e+03
+
+
+def _seconds(run: Run) -> float:
+    """The time for one sample, measured now: a resumed study has runs from a machine in another state."""
+    model, rng = gaugediff.load(run.config["checkpoint"]), generator(0)
+    dear = run.config["sampler"]["name"] == "ode"  # four scores a step, and maybe a corrector
+    short = run.config["sampler"] | {"steps": min(run.config["sampler"]["steps"], 2 if dear else 10)}
+    sampler = build("sampler", short, corrector=build("corrector", run.config["corrector"]))
+    batches = [draw_batch(model, sampler, 32, rng) for _ in range(3)][1:]  # the first one compiles
+    return run.cost.staples * min(batch.seconds / batch.staples for batch in batches)
 
 
 def _cost(run: Run) -> list[object]:
-    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(run.cost.seconds)]
+    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(_seconds(run))]
 
 
 def cheap(jobs: Jobs) -> str:
@@ -132,9 +146,9 @@ def bias_against_cost(jobs: Jobs) -> str:
             ("gaugediff", ours, RED),
             ("the paper's sampler", _papers(jobs, name), BLUE),
         ):
-            points = np.array([(run.cost.staples, run.cost.seconds, run.verdict.worst_bias) for run in runs])
+            points = np.array([(run.cost.staples, _seconds(run), run.verdict.worst_bias) for run in runs])
             _draw(axes, *points.T, color=colour, marker="o", label=label)
-        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(ours[-1].cost.seconds, 2)} ms)"]
+        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(_seconds(ours[-1]))} ms)"]
         for label, (algorithm, start, colour, line) in _CHAINS.items():
             updates = (60 if algorithm["name"] == "hmc" else 30) if name == "su3_4d_beta6" else 20
             batches = range(1 if jobs.quick else _CURVE_SAMPLES // 32)
@@ -151,7 +165,7 @@ def bias_against_cost(jobs: Jobs) -> str:
             _draw(axes, staples[1:], seconds[1:], bias[1:], color=colour, ls=line, label=label)
             first = np.argmax(bias < _FLOOR)
             row.append(
-                f"{staples[first]:.0f} ({_ms(seconds[first], 2)} ms)" if first else f"over {staples[-1]:.0f}"
+                f"{staples[first]:.0f} ({_ms(seconds[first])} ms)" if first else f"over {staples[-1]:.0f}"
             )
         for panel in axes:
             panel.axhspan(0.01, _FLOOR, color="0.92", zorder=0)

@@ -121,7 +121,7 @@ def against_peer(options: argparse.Namespace) -> Iterator[Sequence[object]]:
 
 def other_networks(options: argparse.Namespace) -> Iterator[Sequence[object]]:
     yield "Network", "Lattice", "Score in a sampler (ms)", "Training step (ms)"
-    for name in ("unet", "resnet"):
+    for name in ("unet", "resnet", "loopnet"):
         for dimension in HIDDEN:
             case = Case(f"dimension={dimension}", f"model={name}")
             times = interleave({"score": case.score(), "train": case.train()}, options.rounds)

@@ -67,6 +67,7 @@ def correctors(jobs: Jobs) -> str:
     """4^4 at beta 6: HMD against Langevin at equal cost, and the ODE alone in both directions."""
     run, ode = _preset(jobs, _HARD), {"corrector": "none", "sampler.steps": 8}
     variants: dict[str, tuple[str, Mapping[str, object]]] = {
+        "short": ("HMD of length 0.75", {"corrector.length": 0.75}),
         "langevin": ("Langevin corrector", {"corrector": "langevin"}),
         "ode8": ("No corrector, 8 RK4 steps", ode | {"diagnostics": "true"}),
         "ode20": ("No corrector, 20 RK4 steps", {"corrector": "none"}),

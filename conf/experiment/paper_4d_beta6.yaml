@@ -11,5 +11,5 @@ sampler:
   steps: 20
 corrector:
   steps: 15
-  length: 0.75
+  length: 1.2  # the paper gives none
 samples: 256

@@ -1,13 +1,13 @@
 # @package _global_
 defaults:
   - override /dimension: "2"
-  - override /model: resnet
+  - override /model: loopnet
   - override /algorithm: heatbath
   - override /sampler: ode
 beta: 12.0
 model:
-  width: 4
-  layers: 8
+  width: 3
+  layers: 6
 data:
   train: 32768
 steps: 5000

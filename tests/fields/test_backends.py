@@ -27,6 +27,11 @@ OPERATIONS = {
     "dot": lambda u, a, k: u.dot(u + a),
     "staples": lambda u, a, k: (u + a).staples(),
     "plaquettes": lambda u, a, k: (u + a).plaquette_sum() + 1e3,
+    "scaled": lambda u, a, k: u * k,
+    "direction": lambda u, a, k: u.direction(u.staples(), k),
+    "weighted staples": lambda u, a, k: u.weighted_staples(torch.outer(k, torch.arange(6.0)).cos()),
+    "quadratic": lambda u, a, k: (u + a).quadratic(torch.outer(k, torch.arange(3.0)).cos()),
+    "stage": lambda u, a, k: sum(u.runge_kutta_stage(a, a * k, u.move(a, 0.1), 0.5, 0.3), u),
     "kick": lambda u, a, k: u.kick(k, a),
     "move": lambda u, a, k: u.move(a, k),
     "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(*u.leapfrog(a, 2.0, k, 3)),
@@ -83,6 +88,71 @@ def test_gradients_agree(group, rng):
         assert_near(found, expected, 2e-5)
 
 
+@pytest.mark.parametrize("residual", [False, True])
+@pytest.mark.parametrize("extents", [(9, 16), (3, 4, 2)])
+def test_a_stack_of_layers_agrees_in_values_and_gradients(residual, extents, group, rng):
+    links, outputs = random_links(group, extents, 19, rng), [3, 2, 5, 1]
+    weights = 0.05 * torch.randn(19, (3 + 6 + 10 + 5) * (4 + residual), generator=rng, dtype=torch.float64)
+    factors, probe = torch.rand(19, generator=rng, dtype=torch.float64), group.gaussian_like(links, rng)
+
+    def results(backend):
+        leaves = [leaf.clone().requires_grad_() for leaf in (links, weights, factors)]
+        u, fixed = backend.pack(leaves[0]), backend.pack(probe)
+        v = u.layers(leaves[1], outputs, u if residual else None)
+        with torch.no_grad():
+            sampled = u.layers(leaves[1], outputs, u if residual else None).unpack()
+        miss = fixed.direction(v, leaves[2]) + u.direction(v, leaves[2]) * leaves[2] - fixed
+        miss.dot(miss).sum().backward()
+        return [v.unpack(), sampled, *(leaf.grad for leaf in leaves)]
+
+    for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
+        assert_near(found, expected, 5e-5)
+
+
+def test_weighted_staples_give_the_force_of_a_nonlinear_plaquette_action(group, backend, rng):
+    """The action is the sum of 0.3 Re z + 0.2 |z|^2 - 0.5 Re z^2 + 0.7 Re z^3 + 0.4 |z|^2 Re z."""
+    links, n = random_links(group, (3, 4), 2, rng), group.n
+    step = group.gaussian_like(links, rng)
+
+    def action(size):
+        a, b = (torch.matrix_exp(size * step) @ links).unbind(-3)
+        z = torch.einsum("...ii", a @ b.roll(-1, 1) @ a.roll(-1, 2).mH @ b.mH) / n
+        return (0.3 * z + (0.2 + 0.4 * z) * z.abs() ** 2 - 0.5 * z**2 + 0.7 * z**3).real.sum((1, 2))
+
+    u, weights = backend.pack(links), torch.tensor([0.3, -1.0, 0.4, 2.1, 0.8, 0.4]).expand(2, 6)
+    slope = -(u @ u.weighted_staples(weights)).algebra().dot(backend.pack(step)) / n
+    assert_near(slope, (action(1e-5) - action(-1e-5)) / 2e-5, 1e-4)
+
+
+def test_a_random_walk_is_its_single_steps(group, backend):
+    links = start = backend.haar(group, Lattice((3, 4)), 19, torch.Generator().manual_seed(0))
+    deviations, rng = torch.linspace(0.1, 1, 57).view(3, 19), torch.Generator().manual_seed(1)
+    steps = [links.noise(rng, deviation) for deviation in deviations]
+    for step in steps:
+        links = links.move(step)
+    walked, total = start.random_walk(deviations, rng.manual_seed(1))
+    assert_near(walked.unpack(), links.unpack(), 1e-5)
+    assert_near(total.unpack(), sum(step.unpack() for step in steps), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [
+        lambda u: u * torch.ones(4),
+        lambda u: u.direction(u, torch.ones(4)),
+        lambda u: u.layers(torch.ones(5, 15), [2, 1]),
+        lambda u: u.layers(torch.ones(5, 5), [1], u.join([u], "channels")),
+        lambda u: u.quadratic(torch.ones(5, 2)),
+        lambda u: u.join([u], "channels").weighted_staples(torch.ones(5, 6)),
+        lambda u: u.random_walk(torch.ones(2, 4), torch.Generator()),
+        lambda u: u.random_walk(torch.ones(0, 5), torch.Generator()),
+    ],
+)
+def test_wrong_shapes_never_reach_a_kernel(operation):
+    with pytest.raises(ValueError):
+        operation(NUMBA.unit(SU(2), Lattice((3, 4)), 5))
+
+
 def test_torch_gradients_match_finite_differences(group, rng):
     links = random_links(group, (2, 3), 1, rng).requires_grad_()
     weights = (0.2 * torch.randn(1, 1, 4, 1, generator=rng, dtype=torch.float64)).requires_grad_()
@@ -122,7 +192,8 @@ def test_both_backends_count_the_same_staple_sums(backend, rng):
     with count_staples() as cost:
         u.layer(torch.zeros(5, 3, 4, 1)).staples()
         u.subgroup_sweep(1.0, None).leapfrog(u.noise(rng), 1.0, 0.1, 7)
-    assert cost.per_sample(u.lattice, 5) == 1 + 3 + 1 + 7
+        u.layers(torch.zeros(5, 16), [2, 1]).weighted_staples(torch.zeros(5, 6))
+    assert cost.per_sample(u.lattice, 5) == (1 + 3) + (1 + 7) + (1 + 2 + 1)
 
 
 def test_a_missing_backward_pass_is_an_error_not_a_zero(rng):

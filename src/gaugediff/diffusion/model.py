@@ -27,6 +27,7 @@ class ScoreModel(nn.Module):
     def forward(self, t: Time, links: Field, factor: Factor = 1.0) -> Field:
         """The score, times `factor` at no extra cost."""
         signal = self.schedule.signal(t)
+        scale: Factor
         if isinstance(t, Tensor):
             noisiness, scale = (1 - signal).to(links.real_dtype), signal * (self.size * factor)
         else:  # plain numbers, because each small tensor operation costs as much as a pass over a field

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -102,7 +103,7 @@ class ConvStack(nn.ModuleList):
 
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
         # All weights at once, so that no Python runs between the layers' kernels.
-        parts = [layer.weights for layer in self]
+        parts = [cast(GaugeLinkConv, layer).weights for layer in self]
         tensors = zip(*((part.coefficients, part.centre, part.scale) for part in parts), strict=True)
         weights = _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
         return channels.layers(weights, [part.shape[0] for part in parts], base)

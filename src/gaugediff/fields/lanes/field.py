@@ -57,9 +57,9 @@ class LaneField(Field):
     def _width(self) -> int:
         return self.data.shape[-1]
 
-    def _for_each(self, values: Tensor) -> Tensor:
-        if values.shape[0] != self.batch:  # kernels check no bounds
-            raise ValueError(f"expected one value for each of {self.batch} configurations, got {len(values)}")
+    def _for_each(self, values: Tensor, *shape: int) -> Tensor:
+        if values.shape != (self.batch, *shape):  # kernels check no bounds
+            raise ValueError(f"expected values of shape {(self.batch, *shape)}, got {tuple(values.shape)}")
         return values
 
     def _from_lanes(self, packed: Tensor) -> Tensor:
@@ -138,9 +138,7 @@ class LaneField(Field):
     def _weighted(self, weights: Tensor, terms: int, *arguments: Any) -> Self:
         self._require_alike()
         _refuse_gradients(self.data)
-        if weights.shape != (self.batch, terms):
-            raise ValueError(f"expected weights of shape ({self.batch}, {terms}), got {tuple(weights.shape)}")
-        return self._with(Weighted.run(self.data, weights, *arguments))
+        return self._with(Weighted.run(self.data, self._for_each(weights, terms), *arguments))
 
     def weighted_staples(self, weights: Tensor) -> Self:
         self._charge()
@@ -216,8 +214,10 @@ class LaneField(Field):
         return self._make(kernels.gaussian, self._states(rng), self._factor(factor))
 
     def random_walk(self, deviations: Tensor, rng: torch.Generator) -> tuple[Self, Self]:
+        if not len(deviations):
+            raise ValueError("a random walk needs at least one step")
         _refuse_gradients(deviations)
-        total, factors = self._empty(), to_lanes(self._for_each(deviations.T), self._width)
+        total, factors = self._empty(), to_lanes(self._for_each(deviations.T, len(deviations)), self._width)
         return self._make(
             kernels.random_walk, total, self, self._states(rng, len(deviations)), factors
         ), total
