@@ -1,13 +1,13 @@
 # @package _global_
 defaults:
   - override /dimension: "2"
-  - override /model: loopnet
+  - override /model: resnet
   - override /algorithm: heatbath
   - override /sampler: ode
 beta: 12.0
 model:
-  width: 3
-  layers: 6
+  width: 4
+  layers: 8
 data:
   train: 32768
 steps: 5000

@@ -142,6 +142,7 @@ def test_a_random_walk_is_its_single_steps(group, backend):
         lambda u: u.direction(u, torch.ones(4)),
         lambda u: u.layers(torch.ones(5, 15), [2, 1]),
         lambda u: u.layers(torch.ones(5, 5), [1], u.join([u], "channels")),
+        lambda u: u.layers(torch.ones(5, 0), []),
         lambda u: u.quadratic(torch.ones(5, 2)),
         lambda u: u.join([u], "channels").weighted_staples(torch.ones(5, 6)),
         lambda u: u.random_walk(torch.ones(2, 4), torch.Generator()),

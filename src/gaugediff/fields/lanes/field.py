@@ -158,15 +158,14 @@ class LaneField(Field):
         channels, fixed = (self.channels, *outputs), None if base is None else base.data
         count = sum(map(math.prod, pairwise(channels))) * (4 if base is None else 5)
         single = (self.data.shape[0], 1, *self.data.shape[2:])
-        if weights.shape != (self.batch, count) or (fixed is not None and fixed.shape != single):
-            raise ValueError(f"weights {tuple(weights.shape)} or the base do not fit the channels {channels}")
+        if min(outputs, default=0) < 1 or (fixed is not None and fixed.shape != single):
+            raise ValueError(f"expected positive channel counts and a base of one channel, got {channels}")
         self._charge(sum(channels[:-1]))
-        return self._with(Stack.run(self.data, weights, fixed, channels, self.lattice))
+        return self._with(Stack.run(self.data, self._for_each(weights, count), fixed, channels, self.lattice))
 
     def plaquette_sum(self) -> Tensor:
-        return self._totals(
-            self._run(kernels.plaquette_sum, self._sums(), self, tables.plaquettes(self.lattice))
-        )
+        sums = self._run(kernels.plaquette_sum, self._sums(), self, tables.plaquettes(self.lattice))
+        return self._totals(sums)
 
     def kick(self, factor: Factor, momentum: Self | None = None) -> Self:
         arguments = self, momentum or self, self._factor(factor), momentum is not None
@@ -202,10 +201,8 @@ class LaneField(Field):
     def runge_kutta_stage(
         self, total: Self, step: Self, stage: Self, ahead: float, weight: float
     ) -> tuple[Self, Self]:
-        sums = self._empty()
-        return self._make(
-            kernels.runge_kutta_stage, sums, self, total, step, stage, float(ahead), float(weight)
-        ), sums
+        sums, operands = self._empty(), (self, total, step, stage, float(ahead), float(weight))
+        return self._make(kernels.runge_kutta_stage, sums, *operands), sums
 
     def reunitarise(self) -> Self:
         return self._make(kernels.orthonormalise, self)
@@ -218,9 +215,8 @@ class LaneField(Field):
             raise ValueError("a random walk needs at least one step")
         _refuse_gradients(deviations)
         total, factors = self._empty(), to_lanes(self._for_each(deviations.T, len(deviations)), self._width)
-        return self._make(
-            kernels.random_walk, total, self, self._states(rng, len(deviations)), factors
-        ), total
+        states = self._states(rng, len(deviations))
+        return self._make(kernels.random_walk, total, self, states, factors), total
 
     def haar(self, rng: torch.Generator) -> Self:
         return self._make(kernels.haar, self._states(rng))
