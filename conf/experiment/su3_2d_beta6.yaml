@@ -1,20 +1,18 @@
 # @package _global_
 defaults:
   - override /dimension: "2"
-  - override /model: loopnet
+  - override /model: resnet
   - override /algorithm: heatbath
   - override /sampler: ode
 beta: 6.0
 model:
-  width: 3
-  layers: 4
+  width: 4
+  layers: 6
 data:
   train: 32768
 steps: 4000
 batch_size: 32
 learning_rate: 0.03
-loss:
-  noise_steps: 8
 monitor:
   every: 2000
 sampler:

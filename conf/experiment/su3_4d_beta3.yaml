@@ -10,10 +10,11 @@ model:
   layers: 3
 data:
   train: 16384
-steps: 5000
+steps: 4000
 batch_size: 16
 learning_rate: 0.03
 monitor:
   every: 2000
 sampler:
-  steps: 4
+  steps: 8
+  power: 0.6  # short steps at t = 1, where the weights go as sqrt(1 - t)

@@ -23,13 +23,23 @@ def _frequencies_and_damping(dtype: torch.dtype, device: torch.device) -> tuple[
         return 2 * order, (1 + order) ** -2
 
 
+def _chebyshev(x: Tensor) -> Tensor:
+    """Polynomials in x^2, the higher ones damped so that weights stay smooth. (B,) -> (B, 8)."""
+    frequencies, damping = _frequencies_and_damping(x.dtype, x.device)
+    return torch.outer(x.clamp(-1, 1).acos(), frequencies).cos() * damping
+
+
 def time_embedding(t: Tensor) -> Tensor:
-    """Chebyshev polynomials in (1 - t)^2, the higher ones damped so that weights stay smooth. (B,) -> (B, 8).
+    """Polynomials in (1 - t)^2.
 
     They are flat at t = 1, where the loss hardly constrains the network but an ODE's first stage uses it.
     """
-    frequencies, damping = _frequencies_and_damping(t.dtype, t.device)
-    return torch.outer((1 - t).clamp(-1, 1).acos(), frequencies).cos() * damping
+    return _chebyshev(1 - t)
+
+
+def root_embedding(t: Tensor) -> Tensor:
+    """Polynomials in sqrt(1 - t), the factor by which a loop of six links decays faster than a plaquette."""
+    return _chebyshev((1 - t).clamp_min(0) ** 0.25)
 
 
 def learned_share(t: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from gaugediff.networks.layers import (
     Readout,
     TimeWeights,
     learned_share,
-    time_embedding,
+    root_embedding,
 )
 from gaugediff.problems import require_count
 from gaugediff.registry import register
@@ -39,7 +39,7 @@ class GaugeLoopNet(FieldNetwork):
         self.smearing = TimeWeights(torch.zeros_like(scale), scale, spread=0.1)
 
     def forward(self, t: Tensor, links: Field) -> Field:
-        embedding, share, loops = time_embedding(t), learned_share(t), links @ links.staples()
+        embedding, share, loops = root_embedding(t), learned_share(t), links @ links.staples()
 
         def polynomial(weights: Tensor) -> Field:
             single, pairs = weights.split([_PLAQUETTE_TERMS, _PAIR_TERMS], 1)
