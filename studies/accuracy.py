@@ -17,7 +17,7 @@ from gaugediff.registry import build
 from studies.jobs import LOOPS, Jobs, biases, means, run_study, spreads
 from studies.markdown import table
 
-_SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 4096, "su3_4d_beta6": 1024}
+_SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 2048, "su3_4d_beta6": 1024}
 _EXACT_STEPS = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 600}
 _CHAINS = {
     "HMC, hot start": ({"name": "hmc"}, "hot", GREEN, "-"),

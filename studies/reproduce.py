@@ -74,7 +74,7 @@ def correctors(jobs: Jobs) -> str:
         "finish": ("8 RK4 steps, `finish=20`", ode | {"finish": 20}),
     }
     runs = {
-        key: jobs.sample(f"{_HARD}_{key}", jobs.folder / _HARD, {"samples": 256, **settings})
+        key: jobs.sample(f"{_HARD}_{key}", jobs.folder / _HARD, {"samples": 128, **settings})
         for key, (_, settings) in variants.items()
     }
     forward_ode = _forward_ode(jobs, run)
