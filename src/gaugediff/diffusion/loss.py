@@ -50,9 +50,8 @@ class ScoreMatching:
         with torch.no_grad():
             noisy, target = self.noise(model, t, links, rng)
         miss = model(t, noisy) - target
-        return miss.dot(miss) * (
-            _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
-        ), t
+        weight = _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
+        return miss.dot(miss) * weight, t
 
     def noise(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> tuple[Field, Field]:
         """U_t, and a target whose mean given U_t is the score."""

@@ -20,6 +20,7 @@ def projected_rk4(increment: Increment, links: Field) -> Field:
     stage = total = links
     for fraction, ahead, weight in ((0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3)):
         stage, total = links.runge_kutta_stage(total, increment(fraction, stage), stage, ahead, weight)
+    # The result is a stage that starts from the sum: project(total + k / 6).
     return total.runge_kutta_stage(total, increment(1, stage), stage, 1 / 6, 0)[0]
 
 
