@@ -1,4 +1,4 @@
-"""`python train.py ...` is `gaugediff train ...`."""
+"""`python train.py ...` is `gaugediff train ...`, which runs its jobs under @hydra.main."""
 
 import sys
 

@@ -3,12 +3,12 @@ defaults:
   - _self_
   - override /hydra/job_logging: none
 
-seed: 0
-backend: auto  # auto, numba or torch
+seed: 0  # decides data, initial weights, batches, noise and samples
+backend: auto  # numba, torch, or auto: numba for SU(2) and SU(3) on a CPU in single precision
 dtype: complex64  # complex128 needs the torch backend
-device: cpu
-plugins: []  # modules or .py files that register your own parts
-overwrite: false
+device: cpu  # cpu or cuda
+plugins: []  # modules or .py files with your own parts
+overwrite: false  # replace an existing out, or a run with other settings or inputs
 
 hydra:
   run:

@@ -1,13 +1,14 @@
 # How train and sample judge a model.
-samples: 1024
-sample_batch: 64
-finish: 0  # Metropolis-corrected HMC trajectories after sampling
-chain: false  # turn weighted samples into an independence-Metropolis chain
-test: 1024  # held-out Monte Carlo configurations; 0 leaves only the exact values
-diagnostics: true  # loops against diffusion time, and Monte Carlo from a hot start
-observables: []  # besides the standard ones
+samples: 1024  # to draw from the model
+sample_batch: 64  # drawn at once; it bounds the memory, and decides which noise each sample gets
+finish: 0  # Metropolis-corrected HMC trajectories after sampling; raw and finished samples are judged apart
+chain: false  # turn weighted samples into an independence-Metropolis chain, before any finish
+test: 1024  # Monte Carlo configurations of the reference, from chains of their own; 0 leaves the exact values
+diagnostics: true  # loops against diffusion time, HMC from a hot start, and the table of measurements
+lag: false  # also plot where in diffusion time the reverse process leaves the forward one
+observables: []  # more to judge, such as 4x4,polyakov_real
 flow: 0.0  # Wilson flow time for the measurements in the report, in 4D
-chains: 64  # Monte Carlo chains
+chains: 64  # Monte Carlo chains that run side by side
 cache: ${oc.env:GAUGEDIFF_CACHE,null}  # where ensembles are kept; null is the user's cache folder
-objective:  # what a sweep minimises: the worst bias, plus a penalty above this many staple sums
-  budget: null
+objective:
+  budget: null  # a sweep minimises the worst bias, plus a penalty above this many staple sums

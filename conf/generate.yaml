@@ -4,8 +4,9 @@ defaults:
   - algorithm: hmc
   - group: su3
   - dimension: "2"
+  - experiment: null
 
-beta: 6.0
-samples: 1024
-chains: 64
-out: ???
+beta: 6.0  # the coupling
+samples: 1024  # configurations to make
+chains: 64  # Markov chains that run side by side
+out: ???  # the HDF5 file to write

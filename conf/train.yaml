@@ -8,6 +8,7 @@ defaults:
   - corrector: none
   - algorithm: hmc
   - trainer: cpu
+  - callbacks: none
   - logger: wandb
   - group: su3
   - dimension: "2"
@@ -15,24 +16,28 @@ defaults:
   - experiment: null
   - sweep: null
 
-beta: 6.0
+beta: 6.0  # the coupling
+init: null  # a shipped model, a checkpoint or a run to start from; it gives the defaults of theory and parts
 
-steps: 1500
+steps: 1500  # of the optimiser; null leaves the end to trainer.max_time
 epochs: null  # the length in passes over the data, instead of steps
 batch_size: 32  # for each process
-optimizer: soap  # or adam
+optimizer: soap  # soap, adam, or settings with a _target_
 learning_rate: 0.02  # the peak of one cycle
+scheduler: one_cycle  # one_cycle, constant, or settings with a _target_
 warmup: 0.1  # the share of the steps before the peak
 clip: 1.0  # the largest gradient norm; 0 turns clipping off
 
 loss:
-  noise_steps: 4
-  weight: likelihood
-  target: blend
+  noise_steps: 4  # the paper's M
+  weight: likelihood  # likelihood, sigma or variance
+  target: blend  # blend or paper
+  times: uniform  # uniform or importance
 
-log_every: 50
-save_every: 250
-monitor:  # a cheap look at the observables during training
-  every: 500  # 0 turns it off
-  samples: 64
-  sampler: {name: ode, steps: 4}
+log_every: 50  # steps between rows of the log
+val_every: 100  # steps between validations
+save_every: 250  # steps between checkpoints
+monitor:
+  every: 500  # steps between cheap looks at the observables; 0 turns them off
+  samples: 64  # for each look
+  sampler: {name: ode, steps: 4}  # for those samples

@@ -9,13 +9,13 @@ import gaugediff
 from gaugediff.analysis.plots import BLUE, GREEN, PURPLE, RED, add_legend, panels
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
-from gaugediff.experiment.sampling import draw_batch
+from gaugediff.diffusion.drawing import build_sampler, draw_batch
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.relaxation import relax
-from gaugediff.registry import build
 from studies.jobs import LOOPS, Jobs, biases, means, run_study, spreads
 from studies.markdown import table
+from studies.ranking import ranking
 
 _SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 2048, "su3_4d_beta6": 1024}
 _EXACT_STEPS = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 600}
@@ -51,7 +51,7 @@ def _seconds(run: Run) -> float:
     model, rng = gaugediff.load(run.config["checkpoint"]), generator(0)
     dear = run.config["sampler"]["name"] == "ode"  # four scores a step, and maybe a corrector
     short = run.config["sampler"] | {"steps": min(run.config["sampler"]["steps"], 2 if dear else 10)}
-    sampler = build("sampler", short, corrector=build("corrector", run.config["corrector"]))
+    sampler = build_sampler(short, run.config["corrector"])
     batches = [draw_batch(model, sampler, 32, rng) for _ in range(3)][1:]  # the first one compiles
     return run.cost.staples * min(batch.seconds / batch.staples for batch in batches)
 
@@ -177,4 +177,4 @@ def bias_against_cost(jobs: Jobs) -> str:
 
 
 if __name__ == "__main__":
-    run_study("accuracy", __doc__, (cheap, exact, larger, bias_against_cost), seed=1, trains=False)
+    run_study("accuracy", __doc__, (cheap, exact, larger, bias_against_cost, ranking), seed=1, trains=False)

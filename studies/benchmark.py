@@ -8,6 +8,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -19,11 +20,11 @@ from torch import Tensor
 
 import gaugediff
 from gaugediff.diffusion.ode import ODE
-from gaugediff.experiment import training
-from gaugediff.experiment.callbacks import LossLog
-from gaugediff.experiment.datamodule import EnsembleData
-from gaugediff.experiment.module import ScoreTraining
+from gaugediff.experiment.commands import training_parts
+from gaugediff.experiment.commands.parts import monte_carlo_of
 from gaugediff.experiment.overrides import settings_for
+from gaugediff.experiment.runs.callbacks import LossLog
+from gaugediff.experiment.runs.processes import make_trainer
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
@@ -49,16 +50,17 @@ class Case:
     """One theory and network, set up from overrides as `gaugediff train` would."""
 
     def __init__(self, *overrides: str, batch: int = BATCH) -> None:
-        data = ["data.train=256", "chains=16", "algorithm=heatbath"]
+        data = ["data.train=256", "data.val=0", "chains=16", "algorithm=heatbath"]
         self.settings = settings_for(
             "train", [*data, "loss.target=paper", "optimizer=adam", "model=conv", *overrides]
         )
-        self.model = training.prepare(self.settings)
+        self.module = training_parts.module_of(self.settings)
+        self.model = self.module.model
         self.theory = theory = self.model.theory
         self.links: Tensor = Backend().haar(theory.group, theory.lattice, batch, generator(0)).unpack()
 
     def hmc(self) -> Timer:
-        options = {"beta": self.theory.beta, "trajectories": 1, "backend": self.settings.backend}
+        options = {"beta": self.theory.beta, "trajectories": 1, "seed": 0, "backend": self.settings.backend}
         return repeated(lambda: gaugediff.hmc(self.links, steps=15, **options))
 
     def score(self) -> Timer:
@@ -73,14 +75,20 @@ class Case:
 
     def train(self) -> Timer:
         """From the end of one step to the end of the next: reading, noising, both passes, Adam, logging."""
-        self.settings.steps = steps = 2 if self.settings.backend == "torch" else 12
+        steps = 2 if self.settings.backend == "torch" else 12
+        source = replace(
+            monte_carlo_of(self.settings, self.theory, {}), backend=Backend()
+        )  # one for both backends
+        data = training_parts.data_of(self.settings, source)
 
         def timer() -> float:
-            backend, self.settings.backend = self.settings.backend, "auto"  # one ensemble for both backends
-            clock, data = _StepClock(), EnsembleData(self.settings, self.theory)
-            self.settings.backend = backend
-            module = ScoreTraining(self.model, self.settings, steps, None)
-            training.make_trainer(self.settings, steps, [LossLog(), clock]).fit(module, datamodule=data)
+            clock, arguments = (
+                _StepClock(),
+                {"accelerator": "cpu", "max_steps": steps, "limit_val_batches": 0},
+            )
+            make_trainer(arguments, [LossLog(self.settings.log_every), clock]).fit(
+                self.module, datamodule=data
+            )
             return float(np.median(np.diff(clock.ticks)[1:]))
 
         return timer

@@ -12,12 +12,12 @@ from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.experiment import evaluation
-from gaugediff.experiment.console import EXPECTED, describe, exit_on_sigterm, plain_warnings
+from gaugediff.experiment.console import describe, exit_on_signals, is_expected, plain_warnings
 from gaugediff.experiment.overrides import settings_for
 
 LOOPS = ("1x1", "2x1", "3x1", "2x2")
 _QUICK_SAMPLING = {"samples": 32, "test": 32, "chains": 16, "sample_batch": 32, "algorithm": "heatbath"}
-_QUICK_TRAINING = {"epochs": 2, "data.train": 256, "monitor.every": 0}
+_QUICK_TRAINING = {"steps": "null", "epochs": 2, "data.train": 256, "monitor.every": 0}
 
 
 def _overrides(settings: Mapping[str, object]) -> list[str]:
@@ -33,11 +33,11 @@ class Jobs:
     epochs: int | None = None
 
     def train(self, name: str, settings: Mapping[str, object]) -> Run:
-        from gaugediff.experiment import training  # Lightning takes seconds to import
+        from gaugediff.experiment.commands.train import train  # Lightning takes seconds to import
 
         small = _QUICK_SAMPLING | _QUICK_TRAINING if self.quick else {}
         chosen = {"seed": self.seed, "logger": "csv", **settings, **small}
-        run = training.train(settings_for("train", _overrides(chosen)), self.folder / name)
+        run = train(settings_for("train", _overrides(chosen)), self.folder / name)
         assert run is not None
         return run
 
@@ -82,11 +82,13 @@ def run_study(
     folder = options.out or Path("outputs", name + "_quick" * options.quick)
     jobs = Jobs(folder.resolve(), options.seed, options.quick, getattr(options, "epochs", None))
     try:
-        with plain_warnings(), exit_on_sigterm():
+        with plain_warnings(), exit_on_signals():
             for section in options.only:
                 text = known[section](jobs)
                 (jobs.folder / f"{section}.md").write_text(text)
                 print(f"\n{section}\n\n{text}", flush=True)
-    except EXPECTED as error:
+    except Exception as error:
+        if not is_expected(error):
+            raise
         sys.exit(f"error: {describe(error)}")
     print(f"Tables and figures are in {jobs.folder}")

@@ -43,12 +43,12 @@ def _forward_figure(model: ScoreModel, path: list[Tensor]) -> Figure:
 def _score_error(model: ScoreModel, t: float, links: Tensor) -> str:
     times = torch.full((len(links),), t, dtype=torch.float64)
     exact = exact_score(model.theory, model.schedule.variance(times), links.to(torch.complex128))
-    return f"{(model.score(times, links) - exact).norm() / exact.norm():.0%}"
+    return f"{(model.score(times, links) - exact).norm() / exact.norm():.1%}"
 
 
 def matrix_models(jobs: Jobs) -> str:
     rows, names = [], ("trace", "trace_squared")
-    for name in ("paper_matrix_su2", "paper_matrix_su3"):
+    for name in ("paper_matrix_su2", "paper_matrix_su3", "su3_matrix"):
         run = jobs.train(name, {"experiment": name})
         model = gaugediff.load(jobs.folder / name)
         fresh = Chains(model.theory, {"name": "hmc"}, model.backend, jobs.seed, "figure", count=4096).draw()
@@ -58,6 +58,6 @@ def matrix_models(jobs: Jobs) -> str:
         angles = {"exact samples": _angles(fresh), "reverse ODE": run.eigenangles["samples"]}
         jobs.save(name, eigenangle_figure(model.theory, angles))
         errors = [_score_error(model, _TIMES[k], path[k]) for k in _CHECKED]
-        rows.append([run.theory.group, len(run.samples), *biases(run.verdict, names), *errors])
+        rows.append([f"`{name}`", len(run.samples), *biases(run.verdict, names), *errors])
     times = [f"Score error, t = {_TIMES[k]:.1f}" for k in _CHECKED]
-    return table(["Group", "Samples", "Re Tr U", "Re Tr U^2", *times], rows)
+    return table(["Preset", "Samples", "Re Tr U", "Re Tr U^2", *times], rows)

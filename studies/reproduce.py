@@ -8,9 +8,9 @@ import gaugediff
 from gaugediff.analysis.plots import loops_figure
 from gaugediff.analysis.run import Run, Trace
 from gaugediff.diffusion.ode import ODE
-from gaugediff.experiment.checkpoint import export
 from gaugediff.montecarlo.chains import Chains
 from gaugediff.physics.observables import measure
+from gaugediff.storage.checkpoint import export
 from studies.jobs import LOOPS, Jobs, biases, run_study, spreads
 from studies.markdown import table
 from studies.matrix_models import matrix_models
@@ -48,6 +48,18 @@ def _with_finer_steps(jobs: Jobs, names: list[str]) -> str:
 
 def two_dimensions(jobs: Jobs) -> str:
     return _with_finer_steps(jobs, [f"paper_2d_beta{beta}" for beta in (4, 6, 12)])
+
+
+def authors_defaults(jobs: Jobs) -> str:
+    """Beta 12 with AdamW, no clipping, the loss weighted by the variance, and dense time dependence."""
+    theirs = {"optimizer._target_": "torch.optim.AdamW", "clip": 0, "loss.weight": "variance"}
+    theirs |= {"model._target_": "studies.dense_time.DenseTime"} | (
+        {"epochs": jobs.epochs} if jobs.epochs else {}
+    )
+    run = jobs.train("authors_defaults", {"experiment": "paper_2d_beta12", **theirs})
+    again = {"sampler.steps": 4, "plugins": "studies.dense_time"}
+    finer = jobs.sample("authors_defaults_4_steps", jobs.folder / "authors_defaults", again)
+    return table(_HEADINGS, [_row("Beta 12, the authors' defaults", run), _row("with 4 RK4 steps", finer)])
 
 
 def four_dimensions(jobs: Jobs) -> str:
@@ -111,7 +123,7 @@ def unet(jobs: Jobs) -> str:
     return table(["Theory", "Network", "Staple sums a score", *names], rows)
 
 
-SECTIONS = (matrix_models, two_dimensions, four_dimensions, correctors, unet)
+SECTIONS = (matrix_models, two_dimensions, authors_defaults, four_dimensions, correctors, unet)
 
 if __name__ == "__main__":
     run_study("reproduce", __doc__, SECTIONS, seed=0, trains=True)

@@ -18,5 +18,6 @@ loss:
 sampler:
   steps: 1
   integrator: rk4
+val_every: 1280
 monitor:
   every: 6400

@@ -1,5 +1,6 @@
 """Diffusion-model sampling of SU(N) lattice gauge fields."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -7,16 +8,38 @@ from gaugediff.problems import InputError
 from gaugediff.registry import register
 
 if TYPE_CHECKING:
-    from gaugediff.experiment.checkpoint import load
+    from gaugediff.analysis.tensors import judge, measure
+    from gaugediff.montecarlo.generation import generate
     from gaugediff.montecarlo.hmc import hmc
+    from gaugediff.physics.theory import Theory
+    from gaugediff.storage.checkpoint import load
     from gaugediff.storage.files import open_source, read, write
 
-__all__ = ["InputError", "hmc", "load", "open_source", "read", "register", "write"]
+if os.name != "posix":
+    raise ImportError("gaugediff needs Linux or macOS: on Windows, use WSL")
+
+__all__ = [
+    "InputError",
+    "Theory",
+    "generate",
+    "hmc",
+    "judge",
+    "load",
+    "measure",
+    "open_source",
+    "read",
+    "register",
+    "write",
+]
 
 # Imported on first use, so that `gaugediff --help` does not wait for torch.
 _HOMES = {
+    "Theory": "physics.theory",
+    "generate": "montecarlo.generation",
     "hmc": "montecarlo.hmc",
-    "load": "experiment.checkpoint",
+    "judge": "analysis.tensors",
+    "load": "storage.checkpoint",
+    "measure": "analysis.tensors",
     "open_source": "storage.files",
     "read": "storage.files",
     "write": "storage.files",

@@ -2,11 +2,18 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 
 class InputError(ValueError):
     """A fault the user can mend. The commands print it as one line, without a traceback."""
+
+
+class Diverged(ArithmeticError):
+    """Training or sampling gave numbers that are not finite."""
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
@@ -19,15 +26,30 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 def require_count(name: str, value: object, least: int = 1) -> int:
     """`value`, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
-    return value
+    return int(value)
 
 
 def require_positive(name: str, value: object, or_zero: bool = False) -> float:
     """`value` as a float, if it is finite and positive."""
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")
-    if value < 0 or (value == 0 and not or_zero):
+    if float(value) < 0 or (value == 0 and not or_zero):
         raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, got {value!r}")
     return float(value)
+
+
+def whole_number(value: object) -> object:
+    """An int for `1e2` or "010", which YAML and Hydra leave as a float or as text. Else `value` itself."""
+    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
+        return int(value)
+    return int(value) if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]+", value) else value
+
+
+def require_times(name: str, values: object) -> tuple[float, ...]:
+    """`values` as a tuple, if they rise between 0 and 1."""
+    listed = isinstance(values, Sequence) and all(isinstance(value, numbers.Real) for value in values)
+    if not listed or not all(a < b for a, b in pairwise([0, *values, 1])):  # type: ignore[misc]
+        raise InputError(f"{name} must be a list of rising times between 0 and 1, got {values!r}")
+    return tuple(map(float, values))  # type: ignore[call-overload]

@@ -3,14 +3,20 @@
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
-from gaugediff.problems import InputError, unknown
+from gaugediff.problems import InputError, unknown, whole_number
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
+Part = dict[str, Any]
+"""`name` and the settings of a registered part."""
+Choice = str | Mapping[str, Any]
+"""A part's name, or its name and settings."""
 
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _HOMES = {
     "observable": "physics",
     "algorithm": "montecarlo",
@@ -23,7 +29,10 @@ _PARTS: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in _HOMES}
 
 
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
-    """Decorator: make a class or function available to configs as `name`."""
+    """Decorator: make a class or function available as `name`.
+
+    The kinds are network, sampler, corrector, schedule, algorithm and observable.
+    """
     if kind not in _PARTS:
         raise unknown("kind of part", kind, _PARTS)
 
@@ -50,19 +59,68 @@ def parts(kind: str) -> Mapping[str, Callable[..., Any]]:
     return _PARTS[kind]
 
 
+def as_part(choice: Choice) -> Part:
+    if not isinstance(choice, str | Mapping):
+        raise InputError(f"expected a name, or settings such as {{'name': ...}}, got {choice!r}")
+    return {"name": choice} if isinstance(choice, str) else dict(choice)
+
+
+def _factory(kind: str, name: object) -> Callable[..., Any]:
+    if not isinstance(name, str) or name not in parts(kind):
+        raise unknown(kind, name, parts(kind))
+    return parts(kind)[name]
+
+
+def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
+    """Whether a plugin defines the part."""
+    return not _factory(kind, settings.get("name")).__module__.startswith("gaugediff.")
+
+
+def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
+    """Numbers and truth values as the part declares them: the text "no" must not count as true."""
+    declared = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
+    kinds = set(re.findall(r"\w+", str(declared))) & {"bool", "int", "float", "str"}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return [_converted(name, item, parameter) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _converted(name, item, parameter.replace(annotation=Any)) for key, item in value.items()}
+    value = value.item() if hasattr(value, "item") and getattr(value, "ndim", None) == 0 else value
+    if kinds == {"bool"} and value is not None:
+        truth = _TRUTH.get(value.lower()) if isinstance(value, str) else value
+        if truth not in (0, 1):
+            raise InputError(f"{name} must be true or false, got {value!r}")
+        return bool(truth)
+    if kinds == {"int"} or (kinds == {"float"} and isinstance(value, str)):
+        return whole_number(value)
+    return value
+
+
+def canonical(kind: str, settings: Mapping[str, Any]) -> Part:
+    """A part's settings as plain values of the types that it declares."""
+    parameters = inspect.signature(_factory(kind, settings.get("name"))).parameters
+    return {
+        key: _converted(f"{kind}.{key}", value, parameters[key]) if key in parameters else value
+        for key, value in settings.items()
+    }
+
+
 def build(kind: str, settings: Mapping[str, Any], **context: Any) -> Any:
     """Call the part `settings["name"]` with the other settings, and the context that it asks for."""
-    arguments = dict(settings)
-    name = arguments.pop("name", None)
-    if name not in parts(kind):
-        raise unknown(kind, name, parts(kind))
-    factory = parts(kind)[name]
-    parameters = inspect.signature(factory).parameters
-    for key in arguments:
-        if key not in parameters or key in context:
-            raise unknown(f"setting of the {kind} {name},", key, set(parameters) - set(context))
-    arguments |= {key: value for key, value in context.items() if key in parameters}
+    arguments = canonical(kind, settings)
+    name = arguments.pop("name")
+    return call(parts(kind)[name], f"the {kind} {name}", arguments, **context)
+
+
+def call(factory: Callable[..., Any], label: str, settings: Mapping[str, Any], **context: Any) -> Any:
+    """`factory(**settings)`, with the context that it asks for. A wrong name gets a plain error."""
+    everything = inspect.signature(factory).parameters
+    parameters = {key: p for key, p in everything.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+    open_ended = any(p.kind == p.VAR_KEYWORD for p in everything.values())
+    for key in settings:
+        if (key not in parameters and not open_ended) or key in context:
+            raise unknown(f"setting of {label},", key, set(parameters) - set(context))
+    arguments = {**settings, **{key: value for key, value in context.items() if key in parameters}}
     for key, parameter in parameters.items():
         if key not in arguments and parameter.default is parameter.empty:
-            raise InputError(f"the {kind} {name} needs the setting '{key}'")
+            raise InputError(f"{label} needs the setting '{key}'")
     return factory(**arguments)

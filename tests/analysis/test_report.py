@@ -1,4 +1,6 @@
+import base64
 import csv
+import hashlib
 import json
 import re
 from dataclasses import replace
@@ -54,7 +56,8 @@ def test_report_is_self_contained_and_agrees_with_the_summary(run, tmp_path):
     assert json.loads((tmp_path / "summary.json").read_text()) == summary
     assert (summary["raw"]["status"], summary["finished"]["status"]) == ("biased", "consistent")
     assert summary["raw"]["sentence"] in page and summary["finished"]["sentence"] in page
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 4
+    assert set(re.findall(r'(?:src|href)="(.{5})', page)) == {"data:"} and page.count("<figure>") == 4
+    assert page.index(summary["raw"]["sentence"]) < page.index("<table")
     assert "<img src=x" not in page and "&lt;img src=x" in page
     assert summary["config"]["model"]["name"] == MARKUP
 
@@ -137,3 +140,38 @@ def test_comparison_of_nothing_is_refused(tmp_path):
         write_comparison(tmp_path)
     with pytest.raises(InputError, match="not a folder"):
         write_comparison(tmp_path / "absent")
+
+
+def sweep(run, folder):
+    """Four runs, of which the third wins and the last has an unknown cost."""
+    for job, (name, rate, bias) in enumerate(
+        [("a", 0.1, 0.9), ("a", 0.01, 2), ("b", 0.1, 0.1), ("b", 0.01, 0.5)]
+    ):
+        config = {"model": {"name": name, "width": ord(name)}, "learning_rate": rate, "seed": 0}
+        curve = {"val/loss": (np.arange(5.0), bias - np.arange(5.0))}
+        cost = Cost(np.nan if job == 3 else 100 * (10 - job), 0.1)
+        save(replace(run, finished=None, nats=curve, cost=cost), folder / str(job), bias, **config)
+    return write_comparison(folder)
+
+
+def test_comparison_says_which_run_won_and_shows_what_was_swept(run, tmp_path):
+    page = sweep(run, tmp_path).read_text()
+    assert "Run 2 (model=b, learning_rate=0.1) has the lowest objective" in page
+    assert "Run 2 has the lowest val/loss" in page
+    assert re.findall("<button>(.*?)<", page)[:5] == ["run", "objective", "model", "learning_rate", "verdict"]
+    assert page.count(">unknown<") == 1
+    assert {"model", "learning_rate", "staple sums a sample", str(THEORY)} <= set(
+        re.findall('alt="(.*?)"', page)
+    )
+
+
+def test_the_policy_lets_the_one_script_run(run, tmp_path):
+    page = sweep(run, tmp_path).read_text()
+    (script,) = re.findall("<script>(.*?)</script>", page, re.DOTALL)
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    assert f"script-src 'sha256-{digest}'" in page and "&gt;" not in script
+
+
+def test_the_hot_start_is_called_hmc_whatever_made_the_reference(run):
+    rows = costs(replace(run, monte_carlo={**run.monte_carlo, "algorithm": "heatbath"}))
+    assert rows["hot_start"].label.startswith("HMC") and rows["monte_carlo"].label.startswith("Heat bath")

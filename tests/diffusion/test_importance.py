@@ -3,6 +3,7 @@ import pytest
 import torch
 from checks import DOUBLE, assert_mean, random_links, scrambled_model
 
+from gaugediff.diffusion.guided import guided_move
 from gaugediff.diffusion.importance import Exact
 from gaugediff.diffusion.weights import effective_fraction, independence_chain, log_partition
 from gaugediff.fields.backend import Backend
@@ -43,7 +44,7 @@ def test_the_guided_jacobian_is_that_of_finite_differences(n, rng):
 
     def move(offsets):
         u, a, xi = (DOUBLE.pack(x.expand_as(offsets)) for x in (links, drift, noise + offsets))
-        _, step, log_jacobian = u.guided_move(a, xi, torch.full((size,), 0.25))
+        _, step, log_jacobian = guided_move(u, a, xi, torch.full((size,), 0.25))
         return torch.view_as_real(step.unpack()).flatten(1) @ basis.T, log_jacobian[0].item()
 
     (ahead, claimed), (behind, _) = move(h * directions), move(-h * directions)

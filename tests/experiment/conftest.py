@@ -1,11 +1,16 @@
+import itertools
 import json
 import os
+import signal
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from gaugediff.experiment.cli import main
+from gaugediff.training import ScoreModule
 
 TINY = {
     "lattice": "4x4",
@@ -38,7 +43,7 @@ def sandbox(tmp_path, cache, monkeypatch):
     """Nothing is written to the checkout or to the user's folders."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GAUGEDIFF_CACHE", str(cache))
-    for name in [name for name in os.environ if name.startswith("WANDB_")]:
+    for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
         monkeypatch.delenv(name)
     for name in ("CACHE", "CONFIG", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(cache / "wandb"))
@@ -66,7 +71,10 @@ def cli(capsys):
 
     def run(*arguments, status=0):
         capsys.readouterr()
-        found = main([str(argument) for argument in arguments])
+        try:
+            found = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            found = stop.code
         out, err = capsys.readouterr()
         assert found == status, err
         return SimpleNamespace(out=out, err=err)
@@ -100,3 +108,34 @@ def trained(tmp_path_factory, tiny, cache):
     places = ["save_every=100", f"cache={cache}", f"hydra.run.dir={directory}"]
     assert main(["train", *tiny(*longer, *full, *places)]) == 0
     return directory
+
+
+@pytest.fixture
+def script(root):
+    """Run train.py in a process of its own."""
+
+    def run(*arguments, status=0, **environment):
+        command = [sys.executable, root / "train.py", *arguments]
+        environment = os.environ | {"OMP_NUM_THREADS": "1"} | environment
+        result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=900)
+        assert result.returncode == status, result.stderr
+        return result
+
+    return run
+
+
+@pytest.fixture
+def stop_at(monkeypatch):
+    """Makes this process signal itself once, in the training step of that number."""
+
+    def arm(call, number=signal.SIGTERM):
+        step, calls = ScoreModule.training_step, itertools.count(1)
+
+        def signalling(self, *arguments):
+            if next(calls) == call:
+                os.kill(os.getpid(), number)
+            return step(self, *arguments)
+
+        monkeypatch.setattr(ScoreModule, "training_step", signalling)
+
+    return arm

@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 import gaugediff
-from gaugediff.experiment.checkpoint import LAST, VERSION, Checkpoint, export
+from gaugediff.storage.checkpoint import LAST, VERSION, Checkpoint, export
 from gaugediff.storage.hdf5 import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

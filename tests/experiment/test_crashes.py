@@ -9,16 +9,16 @@ import pytest
 import torch
 
 import gaugediff
-from gaugediff.experiment.checkpoint import Checkpoint
+from gaugediff.storage.checkpoint import Checkpoint
 
 CHILD = """
 import os, sys
 from gaugediff.experiment.cli import main
-from gaugediff.experiment.module import ScoreTraining
+from gaugediff.training import ScoreModule
 from gaugediff.storage.partial import EnsembleWriter
 
 os.environ.update(environment)
-owner = EnsembleWriter if method == "append" else ScoreTraining
+owner = EnsembleWriter if method == "append" else ScoreModule
 original, calls = getattr(owner, method), []
 
 def interrupting(*args):
@@ -36,7 +36,7 @@ sys.exit(main(arguments))
 def interrupt(number, method, call, *arguments):
     """Run a command that gets a signal at the end of that call of a method."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["gaugediff.experiment.training"])  # imports once for all children
+    context.set_forkserver_preload(["gaugediff.experiment.commands.train"])  # imports once for all children
     given = {"number": number, "method": method, "call": call, "arguments": arguments}
     process = context.Process(target=exec, args=(CHILD, given | {"environment": dict(os.environ)}))
     process.start()
@@ -46,6 +46,7 @@ def interrupt(number, method, call, *arguments):
 
 def test_a_run_that_is_stopped_at_every_stage_ends_as_if_it_never_was(cli, tiny, summary, monkeypatch):
     settings = ["steps=20", "finish=1", "diagnostics=true", "monitor.every=6", "monitor.samples=8"]
+    settings += ["val_every=3", "data.val=16"]
     cli("train", *tiny(*settings, "cache=first", "hydra.run.dir=whole"))
 
     interrupt(signal.SIGKILL, "append", 2, "train", *tiny(*settings, "cache=second", "hydra.run.dir=run"))
@@ -110,7 +111,7 @@ def test_a_sweep_resumes_without_repeating_finished_jobs(cli, tiny):
 
 def test_a_cut_cache_file_is_made_again(cli, tiny):
     cli("train", *tiny("cache=cache", "hydra.run.dir=a"))
-    (path,) = Path("cache").glob("*.h5")
+    (path,) = Path("cache").glob("*_train_*.h5")
     os.truncate(path, path.stat().st_size // 2)
     assert "making it again" in cli("train", *tiny("cache=cache", "hydra.run.dir=b")).err
     assert torch.equal(gaugediff.read("a/samples.h5"), gaugediff.read("b/samples.h5"))

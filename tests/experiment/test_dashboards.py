@@ -4,7 +4,9 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
 
 def test_wandb_has_one_offline_run_for_each_job(cli, tiny, summary):
@@ -31,3 +33,20 @@ def test_tensorboard(cli, tiny):
     assert [event.step for event in events.Scalars("loss")] == [4, 8, 12]
     assert "figures/histograms" in events.Tags()["images"]
     assert b"bias / sigma" in events.Tensors("verdict/text_summary")[0].tensor_proto.string_val[0]
+
+
+def test_the_command_line_that_a_wandb_agent_builds(cli, tiny, summary, root, monkeypatch):
+    example = yaml.safe_load((root / "examples/wandb_sweep.yaml").read_text())
+    trial = {
+        name: {"value": space.get("value", space.get("min", space.get("values", [None])[-1]))}
+        for name, space in example["parameters"].items()
+    }
+    for name, value in {"SWEEP_ID": "sweep1", "RUN_ID": "trial1", "MODE": "offline"}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    arguments = create_sweep_command_args({"args": trial})["args"]
+    cli("train", *arguments, *tiny("beta=", "model=", "logger=", "diagnostics=", "hydra.run.dir=run"))
+    config = summary("run")["config"]
+    assert (config["beta"], config["model"]["name"], config["model"]["width"]) == (4, "loopnet", 4)
+    assert (config["learning_rate"], config["diagnostics"]) == (0.001, False)
+    assert list(Path("run/wandb").glob("offline-run-*-trial1")) and (root / example["program"]).exists()
+    assert example["metric"]["name"] in Path("run/metrics.csv").read_text()

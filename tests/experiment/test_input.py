@@ -6,15 +6,19 @@ from pathlib import Path
 
 import pytest
 
-from gaugediff.experiment import extras, memory
-from gaugediff.experiment.overrides import options_of, settings_for
-from gaugediff.experiment.training import prepare
+from gaugediff.experiment.commands.settle import settle
+from gaugediff.experiment.commands.training_parts import module_of
+from gaugediff.experiment.config import extras
+from gaugediff.experiment.config.catalogue import Catalogue
+from gaugediff.experiment.overrides import settings_for
+from gaugediff.experiment.runs import memory
 from gaugediff.problems import InputError
 
 
 def prepared(*arguments):
     settings = settings_for("train", arguments)
-    prepare(settings)
+    settle(settings)
+    module_of(settings)
     return settings
 
 
@@ -29,6 +33,21 @@ def prepared(*arguments):
         ("lattice=8×4", "lattice=8x4"),
         ("model=UNet", "model=unet"),
         ("learning_rate=1e-3", "learning_rate=0.001"),
+        ("samples=1e2", "samples=100"),
+        ("sampler.steps=1e1", "sampler.steps=10"),
+        ("seed=010", "seed=10"),
+        ("--beta=4", "beta=4"),
+        ("--epochs=None", "epochs=null"),
+        ("--model.channels=[2, 4]", "model.channels=[2,4]"),
+        ("--model={'name': 'unet', 'width': 4}", "model=unet"),
+        ("sampler={name:sde}", "sampler=sde"),
+        ("sampler.name=sde", "sampler=sde"),
+        ("logger=null", "logger=csv"),
+        ("~logger", "logger=csv"),
+        ("~corrector=hmd", "corrector=none"),
+        ("~objective.budget", "objective.budget=null"),
+        ("trainer.max_steps=7", "steps=7"),
+        ("trainer.log_every_n_steps=7", "log_every=7"),
     ],
 )
 def test_spellings_give_the_same_settings(typed, plain):
@@ -69,6 +88,35 @@ def test_any_n_and_the_lattice_follows_the_dimension():
         ("data=files beta=6", "data.path must be given"),
         ("plugins=absent.py", "no such file"),
         ("model.channels=[2,", "model.channels"),
+        ("-m beta=range(6,5)", "has no values"),
+        ("-m beta=range(5,6,0)", "has no values"),
+        ("-m model=glob(x*)", "matches none of conv"),
+        ("~model", "model cannot be left out"),
+        ("~beta", "beta must be given"),
+        ("~corrector=hdm", "unknown corrector"),
+        ("sampler=exact sampler.guided=maybe", "true or false"),
+        ("samples=2.5", "samples"),
+        ("steps=null", "no end"),
+        ("steps=3 trainer.max_steps=4", "not both"),
+        ("trainer.max_tim=1", "did you mean 'trainer.max_time'"),
+        ("trainer.max_time=soon", "max_time"),
+        ("trainer.precision=16", "too low"),
+        ("trainer.accumulate_grad_batches=0", "at least 1"),
+        ("callbacks=early_stopping data.val=0", "no validation data"),
+        ("callbacks=early_stopping callbacks.early_stopping.patiense=1", "patiense"),
+        ("callbacks.mine._target_=absent.Callback", "cannot build absent.Callback"),
+        ("model._target_=os.getcwd", "not a torch.nn.Module"),
+        ("optimizer._target_=torch.optim.SGD optimizer.momentu=1", "momentu"),
+        ("optimizer=sgd", "unknown optimizer"),
+        ("init=absent", "unknown shipped model"),
+        ("init=su3_2d_beta6 model=unet", "do not fit"),
+        ("init=su3_2d_beta6 dimension=4", "drop dimension"),
+        ("sampler.knots=[0.5,0.2]", "rising times"),
+        ("sampler.extrapolation=1", "model=deep"),
+        ("model=deep model.blocks=[3]", "2 depths"),
+        ("lag=true test=0", "needs a reference"),
+        ("--resolve", "with --cfg"),
+        ("--config-name absent", "no such file"),
         ("-m trainer=ddp beta=4,6", "cannot be swept"),
         ("sweep=optuna trainer=ddp", "cannot be swept"),
     ],
@@ -101,12 +149,14 @@ def test_a_missing_extra_names_its_install_command(refused, monkeypatch, overrid
 
 @pytest.mark.parametrize("group", ["model", "schedule", "sampler", "corrector", "algorithm", "experiment"])
 def test_every_shipped_option_builds(group):
-    options = options_of(group)
+    options = Catalogue("train").options(group)
     assert options
     for option in options:
-        extra = {"mlp": ["dimension=0"], "exact": ["corrector=none"]}.get(option, [])
+        extra = {"mlp": ["dimension=0"], "traces": ["dimension=0"], "exact": ["corrector=none"]}.get(
+            option, []
+        )
         extra += ["sampler=ode"] * (group == "corrector")
-        assert prepare(settings_for("train", [f"{group}={option}", *extra])).theory.beta > 0
+        assert prepared(f"{group}={option}", *extra).beta > 0
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -159,11 +209,6 @@ def test_a_preset_beats_the_defaults_and_the_command_line_beats_the_preset():
     assert settings.sampler == prepared(*typed).sampler
 
 
-def test_a_config_cannot_name_a_class():
-    with pytest.raises(InputError, match="_target_"):
-        prepared("model._target_=os.getcwd")
-
-
 def test_commands_import_no_more_than_they_need(trained):
     script = """if True:
         import sys, gaugediff
@@ -172,7 +217,9 @@ def test_commands_import_no_more_than_they_need(trained):
             main(["--help"])
         except SystemExit:
             assert not {"torch", "numpy", "hydra"} & set(sys.modules)
-        gaugediff.load(sys.argv[1], backend="torch")
+        model = gaugediff.load(sys.argv[1], backend="torch")
+        gaugediff.judge(model.theory, model.sample(2), reference=0)
+        assert not {"hydra", "omegaconf"} & set(sys.modules)
         small = ["backend=torch", "samples=2"]
         assert main(["generate", "dimension=0", "out=x.h5", *small]) == 0
         assert main(["sample", f"checkpoint={sys.argv[1]}", "test=0", "diagnostics=false", *small]) == 0

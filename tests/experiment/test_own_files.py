@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import gaugediff
-from gaugediff.experiment.checkpoint import Checkpoint
 from gaugediff.experiment.cli import main
-from gaugediff.experiment.userdata import apparent_beta
+from gaugediff.experiment.runs.userdata import apparent_beta
 from gaugediff.fields.backend import Backend
 from gaugediff.physics.theory import Theory
+from gaugediff.storage.checkpoint import Checkpoint
 
 FILES = ["data=files", "lattice=", "data.train="]
 

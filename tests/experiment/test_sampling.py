@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import gaugediff
-from gaugediff.experiment.checkpoint import export
 from gaugediff.experiment.evaluation import sample
 from gaugediff.experiment.overrides import settings_for
+from gaugediff.storage.checkpoint import export
 from gaugediff.storage.hdf5 import Ensemble
 
 

@@ -7,9 +7,10 @@ import torch
 from checks import assert_near
 
 import gaugediff
-from gaugediff.experiment.checkpoint import SHIPPED, Checkpoint
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.heatbath import subgroup_sweep
+from gaugediff.storage.checkpoint import SHIPPED, Checkpoint
 
 NAMES = [
     *(f"paper_{theory}" for theory in ("2d_beta4", "2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
@@ -32,7 +33,7 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
     theory = model.theory
     links = model.backend.haar(theory.group, theory.lattice, 2, rng)
     for _ in range(20):
-        links = links.subgroup_sweep(theory.coupling, rng)
+        links = subgroup_sweep(links, theory.coupling, rng)
     score, force = model.score(torch.zeros(2), links.unpack()), theory.force(links).unpack()
     assert (score - force).norm() < 0.1 * force.norm()
     assert_near(gaugediff.load(name, backend="torch").score(torch.zeros(2), links.unpack()), score, 1e-4)

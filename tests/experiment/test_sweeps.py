@@ -1,7 +1,6 @@
 """Several jobs or several processes."""
 
 import csv
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -11,21 +10,8 @@ import torch
 from omegaconf import OmegaConf
 
 import gaugediff
-from gaugediff.experiment.checkpoint import Checkpoint
-from gaugediff.experiment.module import ScoreTraining
-from gaugediff.experiment.overrides import composed, translate
-
-
-@pytest.fixture
-def script(root):
-    def run(*arguments, status=0, **environment):
-        command = [sys.executable, root / "train.py", *arguments]
-        environment = os.environ | {"OMP_NUM_THREADS": "1"} | environment
-        result = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=900)
-        assert result.returncode == status, result.stderr
-        return result
-
-    return run
+from gaugediff.storage.checkpoint import Checkpoint
+from gaugediff.training import ScoreModule
 
 
 def comparison(directory):
@@ -54,22 +40,23 @@ def test_parallel_jobs_generate_their_ensemble_once(script, tiny):
     assert len(comparison("sweep")) == 2
 
 
-def test_submitit_runs_jobs_with_its_local_executor(script, tiny):
+def test_submitit_runs_jobs_with_its_local_executor(script, cli, tiny):
     script("-m", "hydra/launcher=submitit_local", *tiny("hydra.sweep.dir=sweep"))
     assert len(comparison("sweep")) == 1
-    launcher = composed("train", translate("train", ["hydra/launcher=slurm"])).hydra.launcher
+    launcher = OmegaConf.create(cli("train", "hydra/launcher=slurm", "--cfg", "hydra").out).hydra.launcher
     assert launcher._target_.endswith("SlurmLauncher")
     assert launcher.timeout_min > 60
 
 
 def test_optuna_survives_a_diverging_trial(cli, tiny, summary, monkeypatch):
-    step, first = ScoreTraining.training_step, []
+    step, first = ScoreModule.training_step, []
 
     def spoiled(self, *arguments):
         first.append(self)
-        return step(self, *arguments) * (torch.nan if self is first[0] else 1)
+        outputs = step(self, *arguments)
+        return outputs | {"loss": outputs["loss"] * (torch.nan if self is first[0] else 1)}
 
-    monkeypatch.setattr(ScoreTraining, "training_step", spoiled)
+    monkeypatch.setattr(ScoreModule, "training_step", spoiled)
     search = ["sweep=optuna", "hydra.sweeper.n_trials=3", "objective.budget=10", "model.layers=2"]
     cli("train", *search, *tiny("model=", "sampler.steps=", "hydra.sweep.dir=sweep"))
     assert "diverged" in Path("sweep/0/error.txt").read_text()
@@ -85,17 +72,17 @@ def test_optuna_survives_a_diverging_trial(cli, tiny, summary, monkeypatch):
 SPY = """
 import atexit, os, signal, torch
 from pathlib import Path
-from gaugediff.experiment import sampling
-from gaugediff.experiment.module import ScoreTraining
+from gaugediff.experiment.runs import sampling
+from gaugediff.training import ScoreModule
 
-step, draw = ScoreTraining.training_step, sampling.draw_batch
+step, draw = ScoreModule.training_step, sampling.draw_batch
 
 def spy_step(self, links, index):
     loss = step(self, links, index)
-    weights = torch.cat([weight.flatten() for weight in self.weights])
-    seen = {"links": links, "t": self.unlogged[-1][1], "weights": weights}
-    torch.save(seen, f"step{self.step}_rank{self.global_rank}.pt")
-    if self.step == 6 and self.global_rank == 0:
+    weights = torch.cat([weight.flatten() for weight in self.parameters()])
+    seen = {"links": links, "t": loss["t"], "weights": weights}
+    torch.save(seen, f"step{self.global_step}_rank{self.global_rank}.pt")
+    if self.global_step == 6 and self.global_rank == 0:
         os.kill(os.getpid(), signal.SIGTERM)
     return loss
 
@@ -111,7 +98,7 @@ def list_threads():
     with open("threads_at_exit", "a") as file:
         file.write("".join(names))
 
-ScoreTraining.training_step, sampling.draw_batch = spy_step, spy_draw
+ScoreModule.training_step, sampling.draw_batch = spy_step, spy_draw
 """
 
 

@@ -1,17 +1,14 @@
 import csv
 import errno
 import os
-from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
 
 import gaugediff
-from gaugediff.experiment.checkpoint import Checkpoint
-from gaugediff.experiment.datamodule import Batches
-from gaugediff.experiment.module import ScoreTraining, one_cycle
-from gaugediff.storage.hdf5 import Ensemble
+from gaugediff.storage.checkpoint import Checkpoint
+from gaugediff.training import ScoreModule
 
 
 def test_a_run_learns_and_writes_everything(trained, summary):
@@ -30,6 +27,9 @@ def test_a_run_learns_and_writes_everything(trained, summary):
     rows = list(csv.DictReader((trained / "metrics.csv").read_text().splitlines()))
     assert [row["step"] for row in rows if row["loss"]] == ["50", "100", "150", "200", "250", "300"]
     assert [row["step"] for row in rows if row["monitor/1x1/bias"]] == ["150", "300"]
+    curve = {int(row["step"]): float(row["val/loss"]) for row in rows if row["val/loss"]}
+    assert list(curve) == [100, 200, 300] and curve[100] > curve[300]
+    assert summary(trained)["curves"]["val/loss"]["values"] == list(curve.values())
     assert float(rows[-1]["final/worst_bias"]) == pytest.approx(result["worst_bias"])
 
 
@@ -59,8 +59,8 @@ def test_seeds_and_the_cache(cli, tiny):
     assert torch.equal(a, b)
     assert not torch.equal(a, c)
     ensembles = [gaugediff.read(path).flatten(1) for path in Path("cache").glob("*.h5")]
-    assert sorted(map(len, ensembles)) == [16, 16, 48, 48]
-    assert len(torch.cat(ensembles).real.unique(dim=0)) == 128  # no chain is shared
+    assert sorted(map(len, ensembles)) == [16, 16, 48, 48, 48]  # both seeds have one validation set
+    assert len(torch.cat(ensembles).real.unique(dim=0)) == 176  # no chain is shared
 
 
 def test_a_run_is_not_overwritten_unasked(cli, refused, tiny):
@@ -73,12 +73,13 @@ def test_a_run_is_not_overwritten_unasked(cli, refused, tiny):
 
 
 def test_a_nan_loss_stops_and_keeps_the_last_good_state(cli, tiny, monkeypatch):
-    step = ScoreTraining.training_step
+    step = ScoreModule.training_step
 
     def spoiled(self, *arguments):
-        return step(self, *arguments) * (torch.nan if self.step == 8 else 1)
+        outputs = step(self, *arguments)
+        return outputs | {"loss": outputs["loss"] * (torch.nan if self.global_step == 8 else 1)}
 
-    monkeypatch.setattr(ScoreTraining, "training_step", spoiled)
+    monkeypatch.setattr(ScoreModule, "training_step", spoiled)
     assert "error: training diverged" in cli("train", *tiny("hydra.run.dir=run"), status=1).err
     kept = Checkpoint.read("run")
     assert kept.step == 5
@@ -104,41 +105,12 @@ def test_a_full_disk_stops_and_keeps_the_last_good_state(cli, tiny, monkeypatch)
     assert Checkpoint.read("run").step == 12
 
 
-def test_the_rate_makes_one_cycle():
-    rates = [one_cycle(step / 100, 0.3) for step in range(101)]
-    assert rates[:31] == sorted(rates[:31])
-    assert rates[30:] == sorted(rates[30:], reverse=True)
-    assert (rates[0], rates[30], rates[100]) == pytest.approx((0.04, 1, 0))
-    assert one_cycle(0, 0) == 1
-
-
-def ensemble_of(count, **options):
-    gaugediff.write("data.h5", torch.eye(2, dtype=torch.complex64).expand(count, 2, 2, 2, 2, 2), **options)
-    return Ensemble("data.h5")
-
-
-def test_ranks_share_out_each_pass_over_the_data():
-    ensemble = ensemble_of(20)
-    ranks = [Batches(ensemble, 3, 0, range(10), rank, 2) for rank in range(2)]
-    rows = [row for step in range(10) for batches in ranks for row in batches.rows(step)]
-    passes = [rows[:20], rows[20:40], rows[40:]]
-    assert all(sorted(one) == list(range(20)) for one in passes)
-    assert passes[0] != passes[1]
-    assert Batches(ensemble, 3, 0, range(7, 10), 1, 2).rows(7) == ranks[1].rows(7)
-
-
-def test_weighted_data_are_drawn_by_weight():
-    weights = torch.tensor([0.0, 0.1, 0.2, 0.7])
-    batches = Batches(ensemble_of(4, log_weights=weights.log() + 1000), 100, 0, range(40))
-    counts = Counter(row for step in range(40) for row in batches.rows(step))
-    assert counts[0] == 0
-    assert [counts[row] / 4000 for row in range(4)] == pytest.approx(weights.tolist(), abs=0.03)
-
-
 def test_the_example_of_own_parts(cli, root, summary):
     example = [f"experiment={root}/examples/custom.yaml", f"plugins={root}/examples/custom.py"]
     small = ["lattice=4x4", "steps=100", "data.train=256", "test=0", "samples=64", "diagnostics=false"]
     assert "not counted in the cost" in cli("train", *example, *small, "logger=csv", "hydra.run.dir=run").err
     assert summary("run")["raw"]["worst_bias"] < 1
+    assert summary("run")["cost"]["samples"]["staples"] is None
     checkpoint = Checkpoint.read("run")
+    assert checkpoint.plugins == {"network": "custom.py", "corrector": "custom.py"}
     assert (checkpoint.network["name"], checkpoint.corrector["name"]) == ("plaquettes", "fixed_langevin")

@@ -11,11 +11,19 @@ from checks import DOUBLE, assert_near, random_links
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gaugediff.diffusion.forward import random_walk
+from gaugediff.diffusion.guided import guided_move
+from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
 from gaugediff.fields.lanes import launch
+from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
+from gaugediff.montecarlo.heatbath import subgroup_sweep
+from gaugediff.montecarlo.hmc import distance_from_group
+from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
+from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
 from gaugediff.problems import InputError
 
 NUMBA = Backend("numba")
@@ -26,20 +34,22 @@ OPERATIONS = {
     "traces": lambda u, a, k: u.traces(),
     "dot": lambda u, a, k: u.dot(u + a),
     "staples": lambda u, a, k: (u + a).staples(),
-    "plaquettes": lambda u, a, k: (u + a).plaquette_sum() + 1e3,
+    "plaquettes": lambda u, a, k: plaquette_sum(u + a) + 1e3,
     "scaled": lambda u, a, k: u * k,
-    "direction": lambda u, a, k: u.direction(u.staples(), k),
-    "weighted staples": lambda u, a, k: u.weighted_staples(torch.outer(k, torch.arange(6.0)).cos()),
-    "quadratic": lambda u, a, k: (u + a).quadratic(torch.outer(k, torch.arange(3.0)).cos()),
-    "stage": lambda u, a, k: sum(u.runge_kutta_stage(a, a * k, u.move(a, 0.1), 0.5, 0.3), u),
-    "kick": lambda u, a, k: u.kick(k, a),
+    "direction": lambda u, a, k: direction(u, u.staples(), k),
+    "weighted staples": lambda u, a, k: weighted_staples(u, torch.outer(k, torch.arange(6.0)).cos()),
+    "quadratic": lambda u, a, k: quadratic(u + a, torch.outer(k, torch.arange(3.0)).cos()),
+    "stage": lambda u, a, k: sum(runge_kutta_stage(u, a, a * k, u.move(a, 0.1), 0.5, 0.3), u),
+    "kick": lambda u, a, k: plaquette_kick(u, k, a),
     "move": lambda u, a, k: u.move(a, k),
-    "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(*u.leapfrog(a, 2.0, k, 3)),
+    "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(
+        *plaquette_leapfrog(u, a, 2.0, k, 3)
+    ),
     "reunitarise": lambda u, a, k: u.plus(a, 0.1).reunitarise(),
-    "distance": lambda u, a, k: u.plus(a, 0.1).distance_from_group(),
+    "distance": lambda u, a, k: distance_from_group(u.plus(a, 0.1)),
     "where": lambda u, a, k: u.where(k > 0.1, a),
-    "guided links": lambda u, a, k: u.guided_move(a * 0.1, a * 0.3, k)[0],
-    "guided Jacobian": lambda u, a, k: u.guided_move(a * 0.1, a * 0.3, k)[2] + 10,
+    "guided links": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[0],
+    "guided Jacobian": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[2] + 10,
 }
 
 
@@ -79,7 +89,7 @@ def test_gradients_agree(group, rng):
     def gradients(backend):
         leaves = [leaf.clone().requires_grad_() for leaf in (links, *weights)]
         u = backend.pack(leaves[0])
-        v = u.layer(leaves[1]).layer(leaves[2], u).layer(leaves[3])
+        v = layer(layer(layer(u, leaves[1]), leaves[2], u), leaves[3])
         v = v.product(u.staples(), False, True).product(u, True, False).algebra()
         (v.dot(backend.pack(probe)).square().sum() + v.unpack().abs().square().sum()).backward()
         return [leaf.grad for leaf in leaves]
@@ -98,10 +108,10 @@ def test_a_stack_of_layers_agrees_in_values_and_gradients(residual, extents, gro
     def results(backend):
         leaves = [leaf.clone().requires_grad_() for leaf in (links, weights, factors)]
         u, fixed = backend.pack(leaves[0]), backend.pack(probe)
-        v = u.layers(leaves[1], outputs, u if residual else None)
+        v = layers(u, leaves[1], outputs, u if residual else None)
         with torch.no_grad():
-            sampled = u.layers(leaves[1], outputs, u if residual else None).unpack()
-        miss = fixed.direction(v, leaves[2]) + u.direction(v, leaves[2]) * leaves[2] - fixed
+            sampled = layers(u, leaves[1], outputs, u if residual else None).unpack()
+        miss = direction(fixed, v, leaves[2]) + direction(u, v, leaves[2]) * leaves[2] - fixed
         miss.dot(miss).sum().backward()
         return [v.unpack(), sampled, *(leaf.grad for leaf in leaves)]
 
@@ -120,7 +130,7 @@ def test_weighted_staples_give_the_force_of_a_nonlinear_plaquette_action(group, 
         return (0.3 * z + (0.2 + 0.4 * z) * z.abs() ** 2 - 0.5 * z**2 + 0.7 * z**3).real.sum((1, 2))
 
     u, weights = backend.pack(links), torch.tensor([0.3, -1.0, 0.4, 2.1, 0.8, 0.4]).expand(2, 6)
-    slope = -(u @ u.weighted_staples(weights)).algebra().dot(backend.pack(step)) / n
+    slope = -(u @ weighted_staples(u, weights)).algebra().dot(backend.pack(step)) / n
     assert_near(slope, (action(1e-5) - action(-1e-5)) / 2e-5, 1e-4)
 
 
@@ -130,7 +140,7 @@ def test_a_random_walk_is_its_single_steps(group, backend):
     steps = [links.noise(rng, deviation) for deviation in deviations]
     for step in steps:
         links = links.move(step)
-    walked, total = start.random_walk(deviations, rng.manual_seed(1))
+    walked, total = random_walk(start, deviations, rng.manual_seed(1))
     assert_near(walked.unpack(), links.unpack(), 1e-5)
     assert_near(total.unpack(), sum(step.unpack() for step in steps), 1e-5)
 
@@ -139,14 +149,14 @@ def test_a_random_walk_is_its_single_steps(group, backend):
     "operation",
     [
         lambda u: u * torch.ones(4),
-        lambda u: u.direction(u, torch.ones(4)),
-        lambda u: u.layers(torch.ones(5, 15), [2, 1]),
-        lambda u: u.layers(torch.ones(5, 5), [1], u.join([u], "channels")),
-        lambda u: u.layers(torch.ones(5, 0), []),
-        lambda u: u.quadratic(torch.ones(5, 2)),
-        lambda u: u.join([u], "channels").weighted_staples(torch.ones(5, 6)),
-        lambda u: u.random_walk(torch.ones(2, 4), torch.Generator()),
-        lambda u: u.random_walk(torch.ones(0, 5), torch.Generator()),
+        lambda u: direction(u, u, torch.ones(4)),
+        lambda u: layers(u, torch.ones(5, 15), [2, 1]),
+        lambda u: layers(u, torch.ones(5, 5), [1], u.join([u], "channels")),
+        lambda u: layers(u, torch.ones(5, 0), []),
+        lambda u: quadratic(u, torch.ones(5, 2)),
+        lambda u: weighted_staples(u.join([u], "channels"), torch.ones(5, 6)),
+        lambda u: random_walk(u, torch.ones(2, 4), torch.Generator()),
+        lambda u: random_walk(u, torch.ones(0, 5), torch.Generator()),
     ],
 )
 def test_wrong_shapes_never_reach_a_kernel(operation):
@@ -158,7 +168,7 @@ def test_torch_gradients_match_finite_differences(group, rng):
     links = random_links(group, (2, 3), 1, rng).requires_grad_()
     weights = (0.2 * torch.randn(1, 1, 4, 1, generator=rng, dtype=torch.float64)).requires_grad_()
     assert torch.autograd.gradcheck(
-        lambda u, w: DOUBLE.pack(u).layer(w).unpack(), (links, weights), fast_mode=True
+        lambda u, w: layer(DOUBLE.pack(u), w).unpack(), (links, weights), fast_mode=True
     )
 
 
@@ -174,7 +184,7 @@ def test_the_layer_is_algorithm_1(group, backend, rng):
     v = (1 + tau[..., None, None] / n) * link(0)
     v = v + (w[0] * s).mH - v @ (w[1] * s) @ v
     expected = v / (v.norm(dim=(-2, -1), keepdim=True) / n**0.5)
-    found = backend.pack(u).layer(w[:, None].expand(2, 1, 4, 1)).unpack()
+    found = layer(backend.pack(u), w[:, None].expand(2, 1, 4, 1)).unpack()
     assert_near(found[..., 0, :, :], expected, 1e-5)
 
 
@@ -184,23 +194,23 @@ def test_no_operation_changes_its_input(backend, rng):
     before = u.data.clone(), a.data.clone()
     for operation in OPERATIONS.values():
         operation(u, a, torch.full((5,), 0.1))
-    u.subgroup_sweep(1.0, rng)
+    subgroup_sweep(u, 1.0, rng)
     assert torch.equal(u.data, before[0]) and torch.equal(a.data, before[1])
 
 
 def test_both_backends_count_the_same_staple_sums(backend, rng):
     u = backend.haar(SU(2), Lattice((3, 4)), 5, rng)
     with count_staples() as cost:
-        u.layer(torch.zeros(5, 3, 4, 1)).staples()
-        u.subgroup_sweep(1.0, None).leapfrog(u.noise(rng), 1.0, 0.1, 7)
-        u.layers(torch.zeros(5, 16), [2, 1]).weighted_staples(torch.zeros(5, 6))
+        layer(u, torch.zeros(5, 3, 4, 1)).staples()
+        plaquette_leapfrog(subgroup_sweep(u, 1.0, None), u.noise(rng), 1.0, 0.1, 7)
+        weighted_staples(layers(u, torch.zeros(5, 16), [2, 1]), torch.zeros(5, 6))
     assert cost.per_sample(u.lattice, 5) == (1 + 3) + (1 + 7) + (1 + 2 + 1)
 
 
 def test_a_missing_backward_pass_is_an_error_not_a_zero(rng):
     u = NUMBA.pack(random_links(SU(2), (2, 2), 1, rng).requires_grad_())
     with pytest.raises(NotImplementedError, match="torch backend"):
-        u.plaquette_sum()
+        plaquette_sum(u)
 
 
 def test_numba_is_refused_where_it_cannot_run():
@@ -216,8 +226,8 @@ def test_the_number_of_threads_changes_no_bit_and_is_left_alone(rng):
         for threads in (1, 2):
             torch.set_num_threads(threads)
             w = weights.clone().requires_grad_()
-            u = NUMBA.pack(links).subgroup_sweep(2.0, torch.Generator().manual_seed(1))
-            u.layer(w).dot(u).sum().backward()
+            u = subgroup_sweep(NUMBA.pack(links), 2.0, torch.Generator().manual_seed(1))
+            layer(u, w).dot(u).sum().backward()
             results.append(w.grad)
             assert torch.get_num_threads() == threads
     finally:
@@ -245,3 +255,19 @@ def test_kernels_agree_on_a_cpu_without_wide_vectors():
         command, env=environment, cwd=Path(__file__).parents[2], capture_output=True, text=True
     )
     assert "4 passed" in done.stdout, done.stdout
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_a_backend_needs_no_fused_kernels(name, rng, monkeypatch):
+    monkeypatch.setattr(LaneField, "fused", {})
+    compare(name, SU(3), (3, 4, 2), 3, rng)
+
+
+def test_unlike_cpus_have_their_own_caches(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    folders = set()
+    for name, features in [("znver4", "+avx512f"), ("znver4", "-avx512f"), ("skylake", "+avx512f")]:
+        monkeypatch.setattr(launch.numba.config, "CPU_NAME", name)
+        monkeypatch.setattr(launch.numba.config, "CPU_FEATURES", features)
+        folders.add(launch.cache_directory.__wrapped__())
+    assert len(folders) == 3

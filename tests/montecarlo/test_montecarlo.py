@@ -9,11 +9,12 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.montecarlo.chains import Chains, integrated_time
-from gaugediff.montecarlo.heatbath import HeatBath
+from gaugediff.montecarlo.heatbath import HeatBath, subgroup_sweep
 from gaugediff.montecarlo.hmc import HMC, trajectory
 from gaugediff.physics.exact import exact_mean
 from gaugediff.physics.observables import measure
 from gaugediff.physics.theory import Theory
+from gaugediff.physics.wilson import plaquette_leapfrog, plaquette_sum
 
 # From the C program claudio-bonati/yang-mills (c402df8) on 4^4: mean and standard error.
 INDEPENDENT = {
@@ -37,9 +38,9 @@ def chain_means(algorithm, backend, chains, warm_up, updates, names, rng):
 
 def test_leapfrog_is_reversible(group, backend, rng):
     links = backend.pack(random_links(group, (3, 4, 2), 3, rng))
-    there, momentum = links.leapfrog(links.noise(rng), 2.0, 0.1, 10)
+    there, momentum = plaquette_leapfrog(links, links.noise(rng), 2.0, 0.1, 10)
     assert (there - links).unpack().abs().max() > 0.5
-    assert_near(there.leapfrog(-momentum, 2.0, 0.1, 10)[0].unpack(), links.unpack(), 2e-5)
+    assert_near(plaquette_leapfrog(there, -momentum, 2.0, 0.1, 10)[0].unpack(), links.unpack(), 2e-5)
 
 
 def test_the_energy_error_is_of_second_order(group):
@@ -103,9 +104,9 @@ def test_independent_values_in_four_dimensions(n, beta, algorithm, name, warm_up
 
 
 def test_overrelaxation_keeps_the_action_and_moves_the_links(group, backend, rng):
-    links = backend.haar(group, Lattice((3, 2, 4)), 3, rng).subgroup_sweep(2.0, rng)
-    moved = links.subgroup_sweep(2.0, None)
-    assert_near(moved.plaquette_sum(), links.plaquette_sum(), 1e-5)
+    links = subgroup_sweep(backend.haar(group, Lattice((3, 2, 4)), 3, rng), 2.0, rng)
+    moved = subgroup_sweep(links, 2.0, None)
+    assert_near(plaquette_sum(moved), plaquette_sum(links), 1e-5)
     assert (moved - links).unpack().abs().mean() > 0.1
 
 

@@ -18,6 +18,7 @@ NETWORKS = {
     "conv 4D": ({"name": "conv", "channels": [2]}, (2, 3, 2, 4), 1),
     "resnet": ({"name": "resnet", "width": 3, "layers": 3}, (3, 4, 2), 1),
     "loopnet": ({"name": "loopnet", "width": 2, "layers": 2}, (3, 4, 2), 1),
+    "deep": ({"name": "deep", "blocks": [1, 3], "windows": [0.6], "shallow": 0}, (3, 4, 2), 1),
     "unet": ({"name": "unet", "width": 2}, (4, 6, 4), 2),
     "deep unet": ({"name": "unet", "width": 2, "depth": 2, "layers": 1}, (8, 12), 4),
 }
@@ -79,6 +80,34 @@ def test_backends_agree_in_scores_and_gradients(name, group, rng):
         results.append((score.unpack(), torch.cat([weight.grad.flatten() for weight in model.parameters()])))
     for found, expected in zip(*results, strict=True):
         assert_near(found, expected, 5e-5)
+
+
+def test_each_time_goes_to_the_network_of_its_window(backend, rng):
+    model = scrambled_model(Theory("su2", "3x4", 4.0), NETWORKS["deep"][0] | {"shallow": 1}, backend).eval()
+    links, t = random_links(SU(2), (3, 4), 4, rng).to(backend.dtype), torch.tensor([0.9, 0.6, 0.7, 0.1])
+    with count_staples() as cost:
+        together = model.score(t, links)
+    assert cost.per_sample(model.theory.lattice, 1) == 2 * (8 + 1) + 2 * 24
+    assert_near(together, torch.cat([model.score(t[[k]], links[[k]]) for k in range(4)]), 1e-5)
+
+
+def test_extrapolation_leads_away_from_the_early_readout_after_its_start(backend, rng):
+    model = scrambled_model(Theory("su2", "3x4", 4.0), NETWORKS["deep"][0] | {"shallow": 1}, backend)
+    links, t = random_links(SU(2), (3, 4), 2, rng).to(backend.dtype), torch.tensor([0.70001, 0.90001])
+    # These times are among those that train the early readout.
+    shallow, deep = model.train().score(t, links), model.eval().score(t, links)
+    with model.network.extrapolating(1.5, 0.8):
+        found = model.score(t, links)
+    assert (deep - shallow).abs().max() > 0.01
+    assert_near(found, torch.stack([deep[0], deep[1] + 1.5 * (deep[1] - shallow[1])]), 1e-5)
+    assert torch.equal(model.score(t, links), deep)
+
+
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_the_network_of_traces_respects_conjugation(n, rng):
+    model = scrambled_model(Theory(SU(n), MATRIX, 4.0), {"name": "traces"}, DOUBLE)
+    links, g = random_links(SU(n), (1,), 3, rng), random_links(SU(n), (1,), 3, rng)
+    assert_near(model.score(TIMES, g @ links @ g.mH), g @ model.score(TIMES, links) @ g.mH, 1e-10)
 
 
 def test_coarse_staples_count_as_their_share(rng):

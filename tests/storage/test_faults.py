@@ -120,7 +120,6 @@ def test_nersc_header_that_does_not_fit(path, changes, cause):
         (b"<precision>64", b"<precision>32", "precision"),
         (b"<precision>64", b"<precision>16", "precision"),
         (b"<lt>4", b"<lt>8", "lattice size"),
-        (b"ColorMatrix", b"ColorVector", "not a gauge field"),
         (b"<sumb>", b"<sumc>", "lacks sumb"),
         (b"plaquette = ", b"plaquette =1", "plaquette"),
         (b"ildg-binary-data", b"ildg-binary-date", "no binary data"),

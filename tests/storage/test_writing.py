@@ -45,7 +45,7 @@ def test_nersc_has_what_grid_asks_for(tmp_path, precision, kind):
     links = field()
     header, data = split_nersc(write(tmp_path / "u.nersc", links, precision=precision)[0].read_bytes())
     expected, expected_data = split_nersc(nersc_bytes(links, kind))
-    assert data == expected_data and header["SEQUENCE_NUMBER"] == "0"
+    assert data == expected_data and header["SEQUENCE_NUMBER"] == "1"  # GLU refuses 0
     assert int(header["CHECKSUM"], 16) == int(expected.pop("CHECKSUM"), 16)
     for key in "PLAQUETTE", "LINK_TRACE":
         assert float(header[key]) == pytest.approx(float(expected.pop(key)), abs=1e-8)

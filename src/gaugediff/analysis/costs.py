@@ -70,7 +70,7 @@ def _hot_start(run: Run) -> dict[str, CostRow]:
     if not biases:
         return {}
     tolerance = max(run.verdict.worst_bias, 2 / math.sqrt(goals[0][0].shape[1]))
-    label = f"{run.algorithm} from a hot start to within {tolerance:.2f} sigma"
+    label = f"HMC from a hot start to within {tolerance:.2f} sigma"
     reached = np.flatnonzero(np.max(biases, axis=0) <= tolerance)
     if len(reached) == 0:
         label += f": not reached in {run.relaxation.staples[-1]:.0f} staple sums"

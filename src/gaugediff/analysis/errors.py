@@ -28,6 +28,8 @@ class Series:
     values: Mapping[str, Array]
     log_weights: Array | None = None
     chains: int | None = None
+    identity: Array | None = None
+    """`Theory.schwinger_dyson` of each configuration."""
 
     def __post_init__(self) -> None:
         columns = [*self.values.values(), *([] if self.log_weights is None else [self.log_weights])]

@@ -1,13 +1,15 @@
 """The standard measurements on an ensemble, streamed a batch at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
+from scipy.special import stdtrit
+from torch import Tensor
 
 from gaugediff.analysis.errors import Array, Estimate, Series, estimate, estimate_function, estimate_values
 from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
@@ -17,6 +19,7 @@ from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
 from gaugediff.physics.observables import measure, polyakov_loop, standard_observables
+from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.problems import require_count
 from gaugediff.storage.source import Source
@@ -86,6 +89,24 @@ class Measurements:
         return plain(result)
 
 
+def series_of(
+    batches: Iterable[Tensor],
+    backend: Backend,
+    names: Sequence[str],
+    log_weights: Array | None = None,
+    chains: int | None = None,
+    theory: Theory | None = None,
+) -> Series:
+    """The named observables on batches of links, and given a theory its Schwinger-Dyson identity."""
+    found, identity = [], []
+    for field in map(backend.pack, batches):
+        found.append(measure(field, names))
+        if theory is not None:
+            identity.append(theory.schwinger_dyson(field).cpu().numpy())
+    values = {name: np.concatenate([row[name] for row in found]) for name in names}
+    return Series(values, log_weights, chains, np.concatenate(identity) if identity else None)
+
+
 def measure_source(
     source: Source,
     backend: Backend,
@@ -93,10 +114,12 @@ def measure_source(
     flow_step: float = DEFAULT_STEP,
     loops: int = 3,
     progress: Callable[[int], object] | None = None,
+    beta: float | None = None,
 ) -> Measurements:
     """Plaquettes, loops with sides up to `loops`, Creutz ratios and Polyakov loops.
 
     In four dimensions also the clover energy and charge at flow time `flow`, and t0 if the flow passes it.
+    If `beta` or the files give the coupling, also the Schwinger-Dyson identity of Wilson's action.
     `progress` is given the number of configurations just done.
     """
     lattice = source.lattice
@@ -106,20 +129,29 @@ def measure_source(
     longest = min(require_count("loops", loops), min(lattice.extents) - 1)
     names = _names(lattice, longest)
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
-    batches = []
-    for links in source.batches(_batch_size(source)):
+    batches, beta = [], source.beta if beta is None else beta
+    theory = (
+        None
+        if beta is None or (lattice != MATRIX and min(lattice.extents) < 2)
+        else Theory(source.group, lattice, beta)
+    )
+    for links in source.distinct_batches(_batch_size(source)):
         field = backend.pack(links)
         batches.append(measure(field, names))
         if lattice != MATRIX and source.group.n > 2:  # SU(2) traces are real
             batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
             batches[-1] |= _along_flow(field, times, flow_step)
+        if theory is not None:
+            batches[-1]["schwinger_dyson"] = theory.schwinger_dyson(field).cpu().numpy()
         if progress is not None:
             progress(len(links))
     values = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     t2e = values.pop("t2e", None)
     series = Series(values, source.log_weights, source.chains)
     estimates = {name: estimate(series, name) for name in values}
+    if theory is not None:
+        estimates["schwinger_dyson"] = _with_finding(estimates["schwinger_dyson"], series, theory)
     for m in range(2, longest + 1):
         estimates |= {f"creutz_{m}x{n}": creutz_ratio(series, m, n) for n in range(2, m + 1)}
     if t2e is None or flow == 0:
@@ -132,6 +164,14 @@ def measure_source(
     points = [estimate_values(series, column) for column in t2e.T]
     curve = FlowCurve(times, np.array([p.mean for p in points]), np.array([p.error for p in points]))
     return Measurements(source.group, lattice, series, estimates, curve)
+
+
+def _with_finding(identity: Estimate, series: Series, theory: Theory) -> Estimate:
+    if identity.caveat or not identity.error > 0:
+        return identity
+    fails = abs(identity.mean) > identity.error * stdtrit(max(1, series.effective_size - 1), 1 - 0.001 / 2)
+    finding = "not 0: not Wilson's action" if fails else "0, as is necessary but not sufficient"
+    return replace(identity, caveat=f"{finding} at beta = {theory.beta:g}")
 
 
 def creutz_ratio(series: Series, m: int, n: int) -> Estimate:

@@ -27,7 +27,7 @@ def panels(titles: Sequence[str], label: str, width: float = 3.0) -> tuple[Figur
     """A figure with one titled panel each, in rows of up to five, with `label` on the horizontal axes."""
     rows = math.ceil(len(titles) / 5)
     columns = math.ceil(len(titles) / rows)
-    figure = Figure((max(width * columns, 6.5), 2.8 * rows + 0.5), layout="constrained")
+    figure = Figure((max(width * columns, 4.6), 2.8 * rows + 0.5), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
     for panel, title in zip(axes, titles, strict=True):
         panel.set_title(title, fontsize=11, parse_math=False)
@@ -35,14 +35,14 @@ def panels(titles: Sequence[str], label: str, width: float = 3.0) -> tuple[Figur
     return figure, axes
 
 
-def add_legend(figure: Figure) -> Figure:
+def add_legend(figure: Figure, columns: int | None = None) -> Figure:
     """One legend above all panels, without repeats."""
     entries: dict[str, Artist] = {}
     for panel in figure.axes:
         handles, labels = panel.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if entries:
-        columns = min(len(entries), int(figure.get_figwidth() / 2.5))
+        columns = columns or min(len(entries), int(figure.get_figwidth() / 2.5))
         legend = figure.legend(
             list(entries.values()), list(entries), loc="outside upper center", ncols=columns, frameon=False
         )
@@ -58,7 +58,6 @@ def loops_figure(
     relaxation: Relaxation | None = None,
     forward_ode: Trace | None = None,
     targets: Mapping[str, Target] | None = None,
-    algorithm: str = "HMC",
 ) -> Figure:
     """Observables against diffusion time. Bands and bars are one standard deviation over configurations.
 
@@ -68,7 +67,7 @@ def loops_figure(
     points = [(reverse, "reverse process", RED, "o"), (forward_ode, "forward ODE", PURPLE, "^")]
     if relaxation is not None:
         total = relaxation.staples[-1]
-        label = f"{algorithm}, hot start to {total:.0f} staple sums"
+        label = f"HMC, hot start to {total:.0f} staple sums"
         points.insert(0, (Trace(1 - relaxation.staples / total, relaxation.values), label, GREEN, "s"))
     for panel, name in zip(axes, names, strict=True):
         if forward is not None and name in forward.values:
@@ -109,7 +108,7 @@ def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Tar
 
 def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
     """Bias and ratio of spreads, with standard errors."""
-    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", width=4.5)
+    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", width=4.0)
     for i, (label, verdict) in enumerate(verdicts.items()):
         rows = list(verdict.observables.values())
         places = np.arange(len(rows)) + 0.2 * (i - (len(verdicts) - 1) / 2)
@@ -140,16 +139,29 @@ def eigenangle_figure(theory: Theory, angles: Mapping[str, Array], variance: flo
     return add_legend(figure)
 
 
-def loss_figure(history: Mapping[str, tuple[Array, Array]], by_time: tuple[Array, Array] | None) -> Figure:
-    """The loss against training step, and against diffusion time."""
-    titles = ["loss during training"] * bool(history) + ["loss by diffusion time"] * (by_time is not None)
-    figure, axes = panels(titles, "step", width=4.5)
-    for (label, curve), colour in zip(history.items(), cycle((BLUE, RED, GREEN)), strict=False):
-        axes[0].plot(*curve, ".-" if len(curve[0]) < 50 else "-", color=colour, lw=1, label=label)
+def zoom_on_end(panel: Axes, curves: Sequence[Array]) -> None:
+    """Leave out the first steep fall of losses, which would flatten all the rest."""
+    tails = np.concatenate([curve[len(curve) // 5 :] for curve in curves])
+    tails = tails[np.isfinite(tails)]
+    if len(tails) > 2 and (span := float(np.ptp(tails))) > 0:
+        panel.set_ylim(tails.min() - 0.1 * span, tails.max() + 0.3 * span)
+    panel.ticklabel_format(axis="y", useOffset=False)
+
+
+def loss_figure(
+    history: Mapping[str, tuple[Array, Array]], by_time: tuple[Array, Array] | None, nats: bool = False
+) -> Figure:
+    """Each loss against training step, and the optimised one against diffusion time."""
+    figure, axes = panels([*history, *["loss by diffusion time"] * (by_time is not None)], "step", width=3.6)
+    for panel, (steps, values) in zip(axes, history.values(), strict=False):
+        panel.plot(steps, values, ".-" if len(steps) < 50 else "-", color=BLUE, lw=1)
+        if nats:
+            panel.set_ylabel("nats")
+            zoom_on_end(panel, [values])
     if by_time is not None:
         axes[-1].plot(*by_time, "o-", color=BLUE, ms=3, lw=1)
         axes[-1].set_xlabel("diffusion time t")
-    return add_legend(figure)
+    return figure
 
 
 def flow_figure(curves: Mapping[str, FlowCurve]) -> Figure:

@@ -9,7 +9,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gaugediff.analysis import plots
-from gaugediff.analysis.costs import TRAJECTORY, cost_sentence, costs
+from gaugediff.analysis.costs import cost_sentence, costs
+from gaugediff.analysis.lag import lag_figure
 from gaugediff.analysis.pages import render, write_text
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
@@ -26,8 +27,11 @@ def write_report(run: Run, directory: Path | str) -> dict[str, Any]:
         "report.html",
         run=run,
         figures=figures(run),
-        costs=[["", "staple sums", f"HMC trajectories of {TRAJECTORY} steps", "seconds"]]
-        + [[row.label, *map(number, (row.staples, row.trajectories, row.seconds))] for row in spent.values()],
+        costs=[["", "staple sums", "HMC trajectories", "seconds"]]
+        + [
+            [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]
+            for row in spent.values()
+        ],
         cost_sentence=cost_sentence(spent),
         measurements=_measurement_rows(run),
         details={
@@ -38,6 +42,7 @@ def write_report(run: Run, directory: Path | str) -> dict[str, Any]:
                 ("Run", "facts"),
                 ("Monte Carlo reference", "monte_carlo"),
                 ("Config", "config"),
+                ("Provenance", "provenance"),
             )
             if (pairs := flatten(summary[part] or {}).items())
         },
@@ -63,8 +68,14 @@ def summarise(run: Run) -> dict[str, Any]:
             },
             "monte_carlo": run.monte_carlo,
             "measurements": {key: m.to_dict(per_configuration=False) for key, m in run.measurements.items()},
-            "final_loss": {label: losses[-1] for label, (_, losses) in run.loss.items() if len(losses)},
+            "final_loss": {
+                label: losses[-1] for label, (_, losses) in {**run.loss, **run.nats}.items() if len(losses)
+            },
+            "curves": {
+                name: {"steps": steps, "values": values} for name, (steps, values) in run.nats.items()
+            },
             "facts": run.facts,
+            "provenance": run.provenance,
             "config": run.config,
         }
     )
@@ -87,14 +98,16 @@ def figures(run: Run) -> dict[str, Figure]:
     if traces := [trace for trace in (run.forward, run.reverse, run.relaxation) if trace]:
         names = [name for name in targets if any(name in trace.values for trace in traces)]
         made["diffusion"] = plots.loops_figure(
-            names, run.forward, run.reverse, run.relaxation, targets=targets, algorithm=run.algorithm
+            names, run.forward, run.reverse, run.relaxation, targets=targets
         )
+    if run.lag:
+        made["lag"] = lag_figure(run.lag)
     if run.eigenangles:
         made["eigenangles"] = plots.eigenangle_figure(run.theory, run.eigenangles)
     if curves := {label: result.flow for label, result in run.measurements.items() if result.flow}:
         made["flow"] = plots.flow_figure(curves)
-    if run.loss or run.loss_by_time:
-        made["loss"] = plots.loss_figure(run.loss, run.loss_by_time)
+    if run.nats or run.loss or run.loss_by_time:
+        made["loss"] = plots.loss_figure(run.nats or run.loss, run.loss_by_time, bool(run.nats))
     return made
 
 

@@ -14,7 +14,7 @@ from gaugediff.physics.theory import Theory
 
 @dataclass(frozen=True)
 class Cost:
-    """The cost of one sample, in whole-lattice staple sums and in seconds."""
+    """The cost of one sample, in whole-lattice staple sums and in seconds. NaN is unknown."""
 
     staples: float
     seconds: float
@@ -26,6 +26,15 @@ class Trace:
 
     times: Array
     values: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Lag:
+    """Both processes at the sampler's own times, and the nats that the score gains."""
+
+    forward: Trace
+    reverse: Trace
+    gains: Trace
 
 
 @dataclass(frozen=True)
@@ -53,10 +62,13 @@ class Run:
     """`Chains.summary()` of the reference."""
     forward: Trace | None = None
     reverse: Trace | None = None
+    lag: Lag | None = None
     relaxation: Relaxation | None = None
-    """The algorithm of `monte_carlo`, from a hot start."""
+    """HMC from a hot start."""
     loss: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     """Label -> (training steps, losses)."""
+    nats: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
+    """`train/loss` and `val/loss` -> (training steps, nats)."""
     loss_by_time: tuple[Array, Array] | None = None
     """(diffusion times, losses) at the end of training."""
     eigenangles: Mapping[str, Array] = field(default_factory=dict)
@@ -65,6 +77,8 @@ class Run:
     """Label -> `measure_source(...)`, shown side by side."""
     facts: Mapping[str, Any] = field(default_factory=dict)
     """Further plain values for the report, such as the number of parameters or the training time."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    """Versions, command and git commit."""
 
     @property
     def algorithm(self) -> str:

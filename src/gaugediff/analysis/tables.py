@@ -1,5 +1,6 @@
 """Numbers and tables as text, and plain data for JSON."""
 
+import html
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,10 +10,10 @@ import numpy as np
 MISSING = "-"
 
 
-def number(value: float | None, form: str = ".3g") -> str:
+def number(value: float | None, form: str = ".3g", missing: str = MISSING) -> str:
     """`value` in a format, or a dash if it is unknown."""
     if value is None or math.isnan(value):
-        return MISSING
+        return missing
     return f"{value:.0f}" if form == ".3g" and 999.5 <= abs(value) < 1e9 else format(value, form)
 
 
@@ -32,6 +33,15 @@ def text_table(rows: Sequence[Sequence[str]]) -> str:
     """Rows in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def html_table(rows: Sequence[Sequence[str]]) -> str:
+    """The same for a notebook."""
+    lines = [
+        "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(["th", *["td"] * (len(rows) - 1)], rows, strict=True)
+    ]
+    return f"<table><tr>{'</tr><tr>'.join(lines)}</tr></table>"
 
 
 def plain(value: Any) -> Any:

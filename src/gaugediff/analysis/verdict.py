@@ -1,5 +1,6 @@
 """How far samples are from the truth, in numbers and in words."""
 
+import html
 import math
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
@@ -7,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import stdtrit
 
-from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimate_spread
-from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
+from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimate_spread, estimate_values
+from gaugediff.analysis.tables import MISSING, html_table, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
 from gaugediff.physics.theory import Theory
@@ -81,17 +82,56 @@ class Weights:
 
 
 @dataclass(frozen=True)
+class Identity:
+    """The mean of `Theory.schwinger_dyson`, which must be 0 and needs no reference."""
+
+    mean: float
+    error: float
+    z: float
+
+    def __str__(self) -> str:
+        return (
+            f"The Schwinger-Dyson identity gives {with_error(self.mean, self.error)} for 0 "
+            f"(z = {number(self.z, '+.1f')}). That check is necessary and not sufficient."
+        )
+
+
+@dataclass(frozen=True, repr=False)
 class Verdict:
-    """`worst_bias` is the largest |bias|: infinite for samples that are not finite, NaN without a target."""
+    """How far samples are from the truth. It prints as a table and a sentence."""
 
     status: Status
+    """One of consistent, biased, untrusted and unjudged."""
     sentence: str
+    """The finding in words."""
     worst_bias: float
+    """The largest |bias| in sigma: infinite for samples that are not finite, NaN without a target."""
     samples: int
+    """How many were judged."""
     observables: dict[str, Comparison]
+    """By name, each with `mean`, `error`, `target.mean`, `bias`, `z` and `spread_ratio`."""
     weights: Weights | None
+    """For weighted samples: `effective_fraction`, `log_z` and their errors."""
+    schwinger_dyson: Identity | None = None
+    """`mean`, `error` and `z` of a number whose true mean is 0."""
+
+    def __repr__(self) -> str:
+        return f"{self.table()}\n{self.sentence}"
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes())
+        return f"<p><b>{html.escape(self.sentence)}</b></p>{html_table(self.rows())}{notes}"
+
+    def metrics(self, prefix: str) -> dict[str, float]:
+        """The main numbers under the names that loggers get."""
+        found = {f"{prefix}/worst_bias": self.worst_bias}
+        for name, row in self.observables.items():
+            values = {"mean": row.mean, "reference": row.target.mean, "bias": row.bias}
+            found |= {f"{prefix}/{name}/{key}": float(value) for key, value in values.items()}
+        return found
 
     def to_dict(self) -> dict[str, Any]:
+        """Everything, in the types of JSON."""
         return plain(asdict(self))
 
     def rows(self) -> list[list[str]]:
@@ -109,9 +149,12 @@ class Verdict:
             for name, row in self.observables.items()
         ]
 
+    def notes(self) -> list[str]:
+        return [str(part) for part in (self.weights, self.schwinger_dyson) if part]
+
     def table(self) -> str:
-        """The table and the weights' figures, without the sentence."""
-        return text_table(self.rows()) + (f"\n{self.weights}" if self.weights else "")
+        """The table and the notes below it, without the sentence."""
+        return "\n".join([text_table(self.rows()), *self.notes()])
 
 
 def judge(theory: Theory, samples: Series, reference: Series | None = None) -> Verdict:
@@ -125,8 +168,12 @@ def judge(theory: Theory, samples: Series, reference: Series | None = None) -> V
     sizes = [samples.effective_size]
     if reference is not None and any(row.target.spread_error > 0 for row in rows.values()):
         sizes.append(reference.effective_size)
-    status, sentence = _conclude(samples, rows, weights, min(sizes))
-    return Verdict(status, sentence, worst, len(samples), rows, weights)
+    identity = None
+    if samples.identity is not None:
+        found = estimate_values(samples, samples.identity)
+        identity = Identity(found.mean, found.error, _ratio(found.mean, found.error))
+    status, sentence = _conclude(samples, rows, weights, identity, min(sizes))
+    return Verdict(status, sentence, worst, len(samples), rows, weights, identity)
 
 
 def _ratio(numerator: float, denominator: float) -> float:
@@ -169,16 +216,23 @@ def _weigh(theory: Theory, samples: Series) -> Weights | None:
 
 
 def _conclude(
-    samples: Series, rows: dict[str, Comparison], weights: Weights | None, size: float
+    samples: Series,
+    rows: dict[str, Comparison],
+    weights: Weights | None,
+    identity: Identity | None,
+    size: float,
 ) -> tuple[Status, str]:
     if not samples.trusted:
         return "untrusted", (
             f"The estimates cannot be trusted: only an effective {samples.effective_size:.1f} of "
             f"{len(samples)} samples carry the weight. Take more steps or samples to reach {TRUSTED_SAMPLES}."
         )
-    if all(row.target.source is None for row in rows.values()):
-        return "unjudged", "Not judged: there is no exact value and no reference ensemble to compare with."
-    means, spreads = [], []
+    unknown = all(row.target.source is None for row in rows.values())
+    nothing = "Not judged: there is no exact value and no reference ensemble to compare with."
+    if unknown and identity is None:
+        return "unjudged", nothing
+    means = [] if identity is None else [(abs(identity.z), "they fail the Schwinger-Dyson identity")]
+    spreads = []
     for name, row in rows.items():
         side = "high" if row.z > 0 else "low"
         amount = "" if math.isnan(row.bias) else f"{abs(row.bias):.2f} sigma "
@@ -196,6 +250,11 @@ def _conclude(
     if z > stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests))):
         significance = f" ({z:.1f} standard errors)" if math.isfinite(z) else ""
         return "biased", f"The samples are biased: {finding}{significance}."
+    if unknown:
+        return (
+            "unjudged",
+            f"{nothing} The Schwinger-Dyson identity holds, which is necessary and not sufficient.",
+        )
     bounds = [abs(row.bias) + 2 * row.bias_error for row in rows.values() if not math.isnan(row.bias_error)]
     limit = f" A bias of up to {max(bounds):.2f} sigma is not ruled out." if bounds else ""
     return "consistent", f"No significant bias: the largest deviation is {z:.1f} standard errors.{limit}"

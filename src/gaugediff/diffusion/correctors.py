@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.fields.field import Factor, Field, leapfrog
+from gaugediff.fields.field import Factor, Field
+from gaugediff.physics.dynamics import leapfrog
 from gaugediff.problems import require_count, require_positive
 from gaugediff.registry import register
 

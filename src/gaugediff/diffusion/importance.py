@@ -6,9 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gaugediff.diffusion.guided import guided_move
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
 from gaugediff.fields.field import Field
+from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError
 from gaugediff.registry import register
 
@@ -44,12 +46,12 @@ class Exact(Sampler):
         if not self.guided or links.lattice.dimension < 2:
             step = score * share + noise
             return links.move(step), step, 0.0
-        force = links.kick(-1.0)
+        force = plaquette_kick(links, -1.0)
         stiffness = score.dot(force) / force.dot(force).clamp_min(1e-12)  # the least-squares fit
         # Any function of the state before the step is valid here. The bound keeps the Jacobian regular.
         bound = 0.25 / (links.lattice.dimension - 1)
         stiffness = (stiffness * share).clamp(-bound, bound)
-        return links.guided_move(score * share - force * stiffness, noise, stiffness)
+        return guided_move(links, score * share - force * stiffness, noise, stiffness)
 
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)

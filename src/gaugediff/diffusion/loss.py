@@ -1,14 +1,15 @@
 """Denoising score matching."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.forward import curvature_factor
+from gaugediff.diffusion.forward import curvature_factor, random_walk
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.schedules import Schedule
+from gaugediff.diffusion.times import WINDOWS, by_importance, uniform_times
 from gaugediff.fields.field import Field
 from gaugediff.problems import require_count, unknown
 
@@ -18,6 +19,18 @@ _WEIGHTS: dict[str, Callable[[Schedule, Tensor], Tensor]] = {
     "likelihood": lambda schedule, t: schedule.rate(t),
 }
 _TARGETS = ("paper", "blend")
+_TIMES = ("uniform", "importance")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """For each configuration, (B,)."""
+
+    losses: Tensor
+    nats: Tensor
+    """sigma^2 (|s|^2 - 2 s . target) / 2: the loss without its floor. Its mean is minus the number of nats
+    by which the score s beats the zero score, so two models differ as their Kullback-Leibler divergences."""
+    t: Tensor
 
 
 @dataclass(frozen=True)
@@ -28,46 +41,70 @@ class ScoreMatching:
     weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with
         which the excess loss is the Kullback-Leibler divergence of the reverse process.
     target: the paper's -Gamma / v, or its blend with the transported force, far less noisy at small t.
+    times: uniform, or by importance with the weights that leave the mean as it is.
     """
 
     noise_steps: int = 4
     weight: str = "sigma"
     target: str = "paper"
+    times: str = "uniform"
 
     def __post_init__(self) -> None:
         require_count("loss.noise_steps", self.noise_steps)
         for what, name, known in (
             ("loss.weight", self.weight, _WEIGHTS),
             ("loss.target", self.target, _TARGETS),
+            ("loss.times", self.times, _TIMES),
         ):
             if name not in known:
                 raise unknown(what, name, known)
 
     def __call__(self, model: ScoreModel, links: Field, rng: torch.Generator) -> tuple[Tensor, Tensor]:
-        """The loss of each configuration and its diffusion time, both (B,). Times are stratified."""
-        strata = torch.arange(links.batch, dtype=torch.float64, device=links.device)
-        t = ((strata + torch.empty_like(strata).uniform_(generator=rng)) / links.batch).clamp_min(1e-6)
+        """The loss of each configuration and its diffusion time, both (B,)."""
+        terms = self.terms(model, links, rng)
+        return terms.losses, terms.t
+
+    def terms(
+        self, model: ScoreModel, links: Field, rng: torch.Generator, windows: Sequence[float] | None = None
+    ) -> Terms:
+        """Times are stratified. `windows` shape their density, if they are drawn by importance."""
+        t = uniform_times(links.batch, rng, links.device)
+        if self.times == "uniform":
+            return self.at(model, t, links, rng)
+        t, stretch = by_importance(t, model.schedule, windows or WINDOWS)
+        terms = self.at(model, t, links, rng)
+        return Terms(terms.losses * stretch, terms.nats * stretch, t)
+
+    def at(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> Terms:
+        """At given times (B,), in float64."""
         with torch.no_grad():
             noisy, target = self.noise(model, t, links, rng)
         miss = model(t, noisy) - target
+        squares = miss.dot(miss)
         weight = _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
-        return miss.dot(miss) * weight, t
+        return Terms(
+            squares * weight, (squares.detach() - target.dot(target)) * model.schedule.rate(t) / 2, t
+        )
 
     def noise(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> tuple[Field, Field]:
         """U_t, and a target whose mean given U_t is the score."""
         if self.target == "paper":
             fractions = torch.linspace(0, 1, self.noise_steps + 1, dtype=t.dtype, device=t.device)
             variances = model.schedule.variance(torch.outer(fractions, t))
-            noisy, gamma = links.random_walk(variances.diff(dim=0).sqrt(), rng)
+            noisy, gamma = random_walk(links, variances.diff(dim=0).sqrt(), rng)
             return noisy, gamma * (-1 / variances[-1])
 
         variance = model.schedule.variance(t)
         share = variance / self.noise_steps
         factor = curvature_factor(links, share)
-        noisy, gamma = links.random_walk((share / factor).sqrt().expand(self.noise_steps, -1), rng)
+        noisy, gamma = random_walk(links, (share / factor).sqrt().expand(self.noise_steps, -1), rng)
         # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
         force, kernel = model.theory.force(links), noisy.product(links, adjoint_right=True)
         stiffness = force.dot(force).mean() / (links.lattice.links * links.group.dimension)
         trust = 1 / (1 + stiffness * variance)
         transported = (kernel @ force).product(kernel, adjoint_right=True)
         return noisy, transported * trust - gamma * (stiffness * trust / factor)
+
+
+VALIDATION = ScoreMatching(4, "likelihood", "blend", "importance")
+"""The same whatever a model was trained on, so that models can be compared."""

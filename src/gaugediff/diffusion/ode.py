@@ -7,7 +7,7 @@ import torch
 
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Predictor
-from gaugediff.fields.field import Field
+from gaugediff.fields.field import Field, fusable
 from gaugediff.problems import unknown
 from gaugediff.registry import register
 
@@ -15,13 +15,22 @@ Increment = Callable[[float, Field], Field]
 """The step times the algebra-valued velocity, at a fraction of the step."""
 
 
+@fusable
+def runge_kutta_stage(
+    links: Field, total: Field, step: Field, stage: Field, ahead: float, weight: float
+) -> tuple[Field, Field]:
+    """With the slope k = step stage: the next stage project(U + ahead k), and total + weight k."""
+    slope = step @ stage
+    return links.plus(slope, ahead).project(), total.plus(slope, weight)
+
+
 def projected_rk4(increment: Increment, links: Field) -> Field:
     """The paper's method: classical RK4 on matrices, with each stage projected onto the group."""
     stage = total = links
     for fraction, ahead, weight in ((0, 0.5, 1 / 6), (0.5, 0.5, 1 / 3), (0.5, 1, 1 / 3)):
-        stage, total = links.runge_kutta_stage(total, increment(fraction, stage), stage, ahead, weight)
+        stage, total = runge_kutta_stage(links, total, increment(fraction, stage), stage, ahead, weight)
     # The result is a stage that starts from the sum: project(total + k / 6).
-    return total.runge_kutta_stage(total, increment(1, stage), stage, 1 / 6, 0)[0]
+    return runge_kutta_stage(total, total, increment(1, stage), stage, 1 / 6, 0)[0]
 
 
 def munthe_kaas_rk4(increment: Increment, links: Field) -> Field:

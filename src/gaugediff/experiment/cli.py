@@ -1,7 +1,9 @@
 """The `gaugediff` command. It imports the numerics only once it knows that they are needed."""
 
 import argparse
+import io
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +15,12 @@ _CONFIGURED = {
     "train": ("train a model, sample from it and judge the samples", "model=unet beta=6"),
     "sample": ("sample from a checkpoint and judge the samples", "checkpoint=su3_2d_beta6 out=samples.h5"),
     "generate": ("make a Monte Carlo ensemble", "dimension=4 beta=6 algorithm=heatbath out=ensemble.h5"),
+}
+
+
+_SHOWN = {
+    "--cfg": ("job", "hydra", "all"),
+    "--info": ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath"),
 }
 
 
@@ -29,6 +37,39 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_hydra_options(parser: argparse.ArgumentParser, sweeps: bool) -> None:
+    add = parser.add_argument
+    add("overrides", nargs="*", metavar="name=value", help="settings, also as --name=value")
+    add("-h", "--help", action="store_true", help="show this, the groups and the settings")
+    if sweeps:
+        add("-m", "--multirun", action="store_true", help="sweep over lists: beta=4,6,12")
+    add("-c", "--cfg", choices=_SHOWN["--cfg"], help="print the settings that would run (job), and stop")
+    add("--resolve", action="store_true", help="with --cfg: resolve interpolations")
+    add("-p", "--package", help="with --cfg: only this part")
+    add("-i", "--info", choices=_SHOWN["--info"], help="print how Hydra composes the config (all)")
+    add("-cn", "--config-name", metavar="NAME", help="start from this file")
+    add("-cd", "--config-dir", metavar="DIR", help="own options, as DIR/model/x.yaml")
+    add("-cp", "--config-path", metavar="DIR", help="the same, for the file of --config-name")
+    add("-sc", "--shell-completion", action="store_true", help="tab completion: -sc install=bash")
+    add("--hydra-help", action="store_true", help="Hydra's own help")
+    add("-r", "--run", action="store_true", help=argparse.SUPPRESS)
+
+
+def _parse_configured(parser: _Parser, words: Sequence[str]) -> argparse.Namespace:
+    """Settings keep their order, also those that `wandb agent` writes as --name=value."""
+    flags = {flag for action in parser._actions for flag in action.option_strings}
+    masked = []
+    for word, following in zip(words, [*words[1:], ""], strict=False):
+        setting = word.startswith("--") and "=" in word and word.partition("=")[0] not in flags
+        masked.append(f"\0{word}" if setting else word)
+        choices = _SHOWN.get({"-c": "--cfg", "-i": "--info"}.get(word, word), ())
+        if choices and following not in choices:  # argparse would take a setting for the optional value
+            masked.append(choices[0])
+    options = parser.parse_intermixed_args(masked)
+    options.overrides = [word.removeprefix("\0") for word in options.overrides]
+    return options
+
+
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     root = _Parser(prog="gaugediff", description="Diffusion-model sampling of SU(N) lattice gauge fields.")
     root.add_argument("--version", action="store_true", help="print the version")
@@ -40,15 +81,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         )
 
     for name, (summary, example) in _CONFIGURED.items():
-        parser = add(name, summary, epilog=f"example: gaugediff {name} {example}")
-        parser.add_argument("overrides", nargs="*", metavar="name=value", help="settings; --cfg lists them")
-        parser.add_argument("--cfg", action="store_true", help="print the settings and the options, and stop")
-        parser.add_argument("--config-dir", type=Path, metavar="DIR", help="own options, as DIR/model/x.yaml")
-        if name != "generate":
-            parser.add_argument("-m", "--multirun", action="store_true", help="sweep over lists: beta=4,6,12")
+        parser = add(name, summary, epilog=f"example: gaugediff {name} {example}", add_help=False)
+        _add_hydra_options(parser, sweeps=name != "generate")
 
-    parser = add("resume", "go on with an interrupted job")
+    parser = add("resume", "go on with an interrupted job, or train a finished one longer")
     parser.add_argument("path", type=Path, help="a run or sweep directory, or the `out` of generate")
+    parser.add_argument(
+        "overrides", nargs="*", metavar="name=value", help="a greater length, such as steps=3000"
+    )
+
+    add("models", "list the shipped models")
 
     parser = add("measure", "measure observables on gauge files")
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or globs, as one ensemble")
@@ -56,6 +98,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--loops", type=int, default=3, help="the longest side of the Wilson loops (3)")
     parser.add_argument("--flow", type=float, default=0.0, metavar="TIME", help="Wilson flow time, in 4D")
     parser.add_argument("--flow-step", type=float, default=0.02, help="the flow's step (0.02)")
+    parser.add_argument(
+        "--beta", type=float, help="for the Schwinger-Dyson check, if the files do not state it"
+    )
     parser.add_argument("--backend", default="auto", help="auto, numba or torch")
     parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
@@ -82,8 +127,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def _measure(options: argparse.Namespace) -> None:
     from gaugediff.analysis.measurements import measure_source
+    from gaugediff.experiment.commands.settle import make_backend
     from gaugediff.experiment.console import progress
-    from gaugediff.experiment.resolve import make_backend
     from gaugediff.storage.files import open_source
 
     backend = make_backend(options.backend, options.device, options.dtype)
@@ -96,6 +141,7 @@ def _measure(options: argparse.Namespace) -> None:
             flow_step=options.flow_step,
             loops=options.loops,
             progress=bar.update,
+            beta=options.beta,
         )
     print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())
 
@@ -116,49 +162,108 @@ def _report(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
-    from gaugediff.experiment.checkpoint import export
+    from gaugediff.storage.checkpoint import export
 
     export(**vars(options))
 
 
-def _dispatch(command: str, options: argparse.Namespace) -> None:
-    if handler := {"measure": _measure, "convert": _convert, "report": _report, "export": _export}.get(
-        command
-    ):
-        return handler(options)
-    from gaugediff.experiment import launch, overrides
+def _models(options: argparse.Namespace) -> None:
+    from gaugediff.experiment.commands.models import list_models
 
-    if command == "resume":
-        return launch.resume(options.path)
-    arguments = options.overrides
-    if options.config_dir is not None:
-        arguments = overrides.from_folder(options.config_dir, arguments)
-    if options.cfg:
-        launch.show(command, [word for word in arguments if word != "job"])  # Hydra's is `--cfg job`
+    list_models()
+
+
+def _complete(command: str | None, action: list[str], commands: Sequence[str]) -> None:
+    """A shell asks `gaugediff -sc query=bash`, or `train.py` the same, with the line in COMP_LINE."""
+    from gaugediff.experiment.commands.showing import complete
+
+    line = os.environ.get("COMP_LINE", "")
+    words = line.split()[1:] + [""] * line.endswith(" ")
+    if command is None and any(word.startswith("query=") for word in action):
+        if len(words) < 2:
+            return print(*(name for name in commands if name.startswith("".join(words))))
+        if words[0] not in _CONFIGURED:
+            return None
+        command = words[0]
+    complete(
+        command or "train", action, [word for word in words if word != command and not word.endswith(".py")]
+    )
+
+
+def _configured(command: str, parser: _Parser, options: argparse.Namespace, typed: Sequence[str]) -> None:
+    from gaugediff.experiment.commands import showing
+    from gaugediff.experiment.config.request import Request
+
+    folders = [
+        str(Path(name).expanduser().absolute()) for name in (options.config_dir, options.config_path) if name
+    ]
+    primary = options.config_name or (command if options.config_path else None)
+    request = Request(command, options.overrides, folders, primary, typed)
+    if options.help:
+        parser.print_help()
+        showing.show_help(request)
+    elif options.cfg:
+        showing.show_config(request, options.cfg, options.resolve, options.package)
+    elif options.resolve or options.package:
+        raise InputError("--resolve and --package go with --cfg")
+    elif options.info or options.hydra_help:
+        showing.show_hydra(request, ["--info", options.info] if options.info else ["--hydra-help"])
+    elif options.shell_completion:
+        _complete(command, options.overrides, ())
     else:
-        launch.launch(command, arguments, getattr(options, "multirun", False))
+        from gaugediff.experiment.commands.launch import launch
+
+        launch(request, getattr(options, "multirun", False))
+
+
+def _dispatch(command: str, rest: Sequence[str]) -> None:
+    root, parsers = _parsers()
+    typed = ["gaugediff", command, *rest]
+    if command in ("-sc", "--shell-completion"):
+        _complete(None, list(rest), list(parsers))
+    elif command.startswith("-"):
+        root.parse_args([command])
+        from importlib.metadata import version
+
+        print(f"gaugediff {version('gaugediff')}")
+    elif command not in parsers:
+        raise unknown("command", command, parsers)
+    elif command in _CONFIGURED:
+        _configured(command, parsers[command], _parse_configured(parsers[command], rest), typed)
+    elif command == "resume":
+        options = parsers[command].parse_intermixed_args(rest)
+        from gaugediff.experiment.commands.launch import resume
+
+        resume(options.path, options.overrides, typed)
+    else:
+        tools = {
+            "measure": _measure,
+            "convert": _convert,
+            "report": _report,
+            "export": _export,
+            "models": _models,
+        }
+        tools[command](parsers[command].parse_intermixed_args(rest))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    from gaugediff.experiment.console import EXPECTED, describe, exit_on_sigterm, plain_warnings, say
+    if sys.version_info >= (3, 14):
+        print("error: the commands need Python 3.11, 3.12 or 3.13: Hydra fails on 3.14", file=sys.stderr)
+        return 2
+    from gaugediff.experiment.console import describe, exit_on_signals, is_expected, plain_warnings, say
 
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    root, parsers = _parsers()
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a finished job must not fail on printing its path
     try:
-        if command.startswith("-"):
-            root.parse_args([command])
-            from importlib.metadata import version
-
-            print(f"gaugediff {version('gaugediff')}")
-            return 0
-        if command not in parsers:
-            raise unknown("command", command, parsers)
-        with plain_warnings(), exit_on_sigterm():
-            _dispatch(command, parsers[command].parse_intermixed_args(rest))
-    except EXPECTED as error:
-        say(f"error: {describe(error)}")
-        return 2 if isinstance(error, InputError) else 1
+        with plain_warnings(), exit_on_signals():
+            _dispatch(command, rest)
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if not is_expected(error):
+            raise
+        say(f"error: {describe(error)}")
+        return 2 if isinstance(error, InputError) else 1
     return 0

@@ -5,17 +5,13 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from tqdm import tqdm
 
-from gaugediff.problems import InputError
-
-
-class Diverged(ArithmeticError):
-    """Training or sampling gave numbers that are not finite."""
+from gaugediff.problems import Diverged, InputError
 
 
 class Terminated(SystemExit):
@@ -23,13 +19,25 @@ class Terminated(SystemExit):
 
     def __init__(self, number: int = signal.SIGTERM) -> None:
         super().__init__(128 + number)
+        self.number = number
 
 
-EXPECTED = (InputError, Diverged, OSError, MemoryError)
-"""Failures that get one line and no traceback."""
+def is_expected(error: BaseException) -> bool:
+    """Whether a failure gets one line and no traceback."""
+    return isinstance(error, InputError | Diverged | OSError | UnicodeEncodeError) or _is_out_of_memory(error)
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    """Torch raises a RuntimeError: on a GPU its subclass OutOfMemoryError, and on a CPU a plain one."""
+    named = type(error).__name__ == "OutOfMemoryError" or "can't allocate memory" in str(error)
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and named)
 
 
 def describe(error: BaseException) -> str:
+    if _is_out_of_memory(error):
+        return "out of memory: lower batch_size, sample_batch or chains, or take a smaller lattice"
+    if isinstance(error, UnicodeEncodeError):
+        return f"this locale cannot write {error.object[:80]!a}: set PYTHONUTF8=1"
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
         where = f" at {error.filename}" if error.filename else ""
         return f"the disk is full{where}; what was saved is intact, so free some space and resume"
@@ -64,17 +72,21 @@ def plain_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def exit_on_sigterm() -> Iterator[None]:
-    """Turn SIGTERM into `Terminated`, so that files are closed and dashboards flushed on the way out."""
-
-    def stop(*_: Any) -> None:
-        raise Terminated
-
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    previous = signal.signal(signal.SIGTERM, stop)
+def handling(numbers: Iterable[int], handler: Callable[[int], object]) -> Iterator[None]:
+    """Give signals to `handler` within the block. Only the main thread can."""
+    main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, lambda got, _: handler(got)) for number in numbers if main}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+def exit_on_signals() -> AbstractContextManager[None]:
+    """Turn SIGTERM and a scheduler's SIGUSR1 into `Terminated`, so that files are closed on the way out."""
+
+    def stop(number: int) -> None:
+        raise Terminated(number)
+
+    return handling((signal.SIGTERM, signal.SIGUSR1), stop)

@@ -26,6 +26,15 @@ class Backend:
     def __post_init__(self) -> None:
         if self.name not in _NAMES:
             raise unknown("backend", self.name, _NAMES)
+        if self.dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"links are torch.complex64 or torch.complex128, not {self.dtype}")
+
+    @classmethod
+    def of(cls, links: Tensor, name: str = "auto") -> "Backend":
+        """For the device and precision of these links. `auto` is torch if they need gradients."""
+        Lattice.of(links)
+        traced = name == "auto" and links.requires_grad and torch.is_grad_enabled()
+        return cls("torch" if traced else name, links.device, links.dtype)
 
     def resolve(self, group: SU) -> str:
         possible = group.n <= 3 and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64

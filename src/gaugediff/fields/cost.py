@@ -10,8 +10,8 @@ from gaugediff.fields.lattice import Lattice
 
 @dataclass
 class Cost:
-    links: int = 0
-    """Links whose staples were summed, over all configurations and channels."""
+    links: float = 0
+    """Links whose staples were summed, over all configurations and channels. NaN if some went uncounted."""
 
     def per_sample(self, lattice: Lattice, samples: int) -> float:
         """A sum on a coarser lattice counts as its share of the links."""
@@ -32,6 +32,6 @@ def count_staples() -> Iterator[Cost]:
         _OPEN.reset(token)
 
 
-def charge(links: int) -> None:
+def charge(links: float) -> None:
     for cost in _OPEN.get():
         cost.links += links

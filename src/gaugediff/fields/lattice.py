@@ -34,6 +34,8 @@ class Lattice:
     @classmethod
     def of(cls, links: Tensor) -> "Lattice":
         """The lattice of links (B, *L, D, N, N)."""
+        if not isinstance(links, Tensor):
+            raise InputError(f"links must be a tensor (B, *L, D, N, N), got {type(links).__name__}")
         shape = tuple(links.shape)
         if len(shape) < 5 or shape[-1] != shape[-2] or shape[-3] != len(shape) - 4 or 0 in shape:
             raise InputError(f"links must have the shape (B, *L, D, N, N) with D = len(L), got {shape}")

@@ -1,11 +1,40 @@
 """Independent random streams from one seed."""
 
 import hashlib
+import numbers
 
+import numpy as np
 import torch
+
+from gaugediff.problems import InputError
+
+_SHORT_SEEDS = 2048
+_STATE_OFFSET, _STATE_WORDS = 24, 624  # of the Mersenne Twister in `Generator.get_state()`, 8 bytes a word
+
+
+def chosen_seed(seed: int | None) -> int:
+    """`seed`, or without one a draw from torch's global generator."""
+    if seed is None:
+        return int(torch.randint(2**62, (), device="cpu"))
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise InputError(f"seed must be a whole number or None, got {seed!r}")
+    return int(seed)
 
 
 def generator(seed: int, *stream: int | str, device: torch.device | str = "cpu") -> torch.Generator:
-    """A generator that depends on the seed and on the stream's name, such as ("noise", step, rank)."""
-    digest = hashlib.sha256("/".join(map(str, (seed, *stream))).encode()).digest()
-    return torch.Generator(device).manual_seed(int.from_bytes(digest[:8], "little") >> 1)
+    """A generator that depends on the seed and on the stream's name, such as ("noise", step, rank).
+
+    On a CPU `manual_seed` keeps 32 bits, so two of 100000 streams would be the same. It serves only the
+    first few of a numbered family, whose results are released; all others fill the generator's whole state.
+    """
+    name = "/".join(map(str, (seed, *stream))).encode()
+    rng = torch.Generator(device).manual_seed(
+        int.from_bytes(hashlib.sha256(name).digest()[:8], "little") >> 1
+    )
+    first, *rest = [part for part in stream if not isinstance(part, str)] or [0]
+    if rng.device.type == "cpu" and (not 0 <= first < _SHORT_SEEDS or any(rest)):
+        state = rng.get_state()
+        words = state.numpy()[_STATE_OFFSET:][: 8 * _STATE_WORDS].view(np.uint64)
+        words[:] = np.frombuffer(hashlib.shake_256(name).digest(4 * _STATE_WORDS), "<u4")
+        rng.set_state(state)
+    return rng

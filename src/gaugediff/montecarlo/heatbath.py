@@ -5,10 +5,22 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gaugediff.fields.field import Field
+from gaugediff.fields.field import Field, fusable
+from gaugediff.fields.stencils import link_sets, loops_at, replaced, select
+from gaugediff.montecarlo.subgroups import update_subgroups
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import require_count
 from gaugediff.registry import register
+
+
+@fusable
+def subgroup_sweep(links: Field, coupling: float, rng: torch.Generator | None) -> Field:
+    """A heat-bath sweep for exp(coupling sum_p Re Tr U_p); without `rng`, an overrelaxation sweep."""
+    u = links.matrices()
+    for index in link_sets(links.lattice, links.device):
+        loops = loops_at(u, links.lattice, index)
+        u = replaced(u, index, update_subgroups(select(u, index), loops, coupling, rng))
+    return links.with_matrices(u)
 
 
 @register("algorithm", "heatbath")
@@ -23,9 +35,9 @@ class HeatBath:
 
     def update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
         """One heat-bath sweep and the overrelaxation sweeps. Every chain accepts."""
-        links = links.subgroup_sweep(self.theory.coupling, rng)
+        links = subgroup_sweep(links, self.theory.coupling, rng)
         for _ in range(self.overrelaxations):
-            links = links.subgroup_sweep(self.theory.coupling, None)
+            links = subgroup_sweep(links, self.theory.coupling, None)
         return links.reunitarise(), torch.ones(links.batch, dtype=torch.bool, device=links.device)
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:

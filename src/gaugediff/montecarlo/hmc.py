@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.field import Factor, Field, leapfrog
+from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
+from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
@@ -26,10 +26,7 @@ def trajectory(
     """A proposal and its change of energy, float64 (B,)."""
     momentum = links.noise(rng)
     before = momentum.dot(momentum) / 2 + theory.action(links)
-    if theory.is_matrix_model:
-        links, momentum = leapfrog(theory.kick, links, momentum, step, steps)
-    else:
-        links, momentum = links.leapfrog(momentum, theory.coupling, step, steps)
+    links, momentum = theory.leapfrog(links, momentum, step, steps)
     links = links.reunitarise()
     return links, momentum.dot(momentum) / 2 + theory.action(links) - before
 
@@ -97,27 +94,44 @@ def finish(links: Field, theory: Theory, trajectories: int, rng: torch.Generator
     return links, acceptance.item()
 
 
+@fusable
+def distance_from_group(links: Field) -> Tensor:
+    """The sum of |U - reunitarised U|^2 in float64, (B,)."""
+    miss = links - links.reunitarise()
+    return miss.dot(miss)
+
+
+def require_group(links: Field) -> None:
+    """Checked on a CPU only, since another device would have to be waited for."""
+    if (
+        links.device.type == "cpu"
+        and not distance_from_group(links).max() < 1e-6 + 1e-10 * links.lattice.links
+    ):
+        raise InputError(f"the links are not in {links.group}")
+
+
 @torch.no_grad()
 def hmc(
-    links: Tensor, *, beta: float, trajectories: int, steps: int = 15, seed: int = 0, backend: str = "auto"
+    links: Tensor,
+    *,
+    beta: float,
+    trajectories: int,
+    steps: int = 15,
+    seed: int | None = None,
+    backend: str = "auto",
 ) -> Tensor:
     """Evolve each configuration of (B, *L, D, N, N) by HMC for the Wilson action, with accept/reject.
 
     The step size follows from beta and the volume, for an acceptance near 80%. Calls that continue a chain
-    need different seeds.
+    need different seeds, or none.
     """
-    lattice = Lattice.of(links)
-    theory = Theory(SU(links.shape[-1]), lattice, beta)
-    algorithm, chosen = HMC(theory, steps), Backend(backend, links.device, links.dtype)
+    chosen = Backend.of(links, backend)
+    algorithm = HMC(Theory(SU(links.shape[-1]), Lattice.of(links), beta), steps)
     require_count("trajectories", trajectories, least=0)
-    rng = generator(seed, "hmc", device=links.device)
+    rng = generator(chosen_seed(seed), "hmc", device=links.device)
     pieces = []
     for piece in chosen.split(links):
         field = chosen.pack(piece)
-        if (
-            links.device.type == "cpu"
-            and not field.distance_from_group().max() < 1e-6 + 1e-10 * lattice.links
-        ):
-            raise InputError(f"the links are not in {theory.group}")
+        require_group(field)
         pieces.append(_evolve(algorithm, field, trajectories, rng)[0].unpack())
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

@@ -11,9 +11,11 @@ from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks import operations
 from gaugediff.problems import InputError, require_count
 
 _TERMS = 8
+FAINT = 0.008  # below this signal the score is close to its first order in beta
 
 
 @cache
@@ -42,12 +44,32 @@ def root_embedding(t: Tensor) -> Tensor:
     return _chebyshev((1 - t).clamp_min(0) ** 0.25)
 
 
+def log_time(t: Tensor, start: float, end: float) -> Tensor:
+    """0 up to `start`, 1 from `end`, and between them linear in the log of the signal, 1 - t."""
+    first, last = math.log(1 - start + FAINT), math.log(1 - end + FAINT)
+    return (((1 - t + FAINT).log() - first) / (last - first)).clamp(0, 1)
+
+
+def log_embedding(t: Tensor, start: float, end: float) -> Tensor:
+    """Polynomials in `log_time`."""
+    return _chebyshev(log_time(t, start, end).sqrt())
+
+
 def learned_share(t: Tensor) -> Tensor:
     """Fades out what is learned below t = 0.002, which leaves the Wilson force.
 
     The learned part is not exactly a gradient, and so would heat a sampler that lingers near t = 0.
     """
     return -torch.expm1(-t / 0.002)
+
+
+def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field) -> Field:
+    """`gain` times the Wilson force, plus what is `learned`. At t = 0 it is exactly that force."""
+    force, onset = (
+        (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension)),
+        learned_share(t),
+    )
+    return force * (1 + onset * (gain - 1)) + learned * onset
 
 
 class FieldNetwork(nn.Module):
@@ -81,12 +103,15 @@ def _evaluate(embedding: Tensor, coefficients: Tensor, centre: Tensor, scale: Te
 
 
 class GaugeLinkConv(nn.Module):
-    """Algorithm 1 of the paper with time-dependent weights; `Field.layer` has the formula.
+    """Algorithm 1 of the paper with time-dependent weights; `operations.layer` has the formula.
 
     A `residual` layer is built on a given base link, and adds a mix of its inputs, at first the identity.
+    With `smearing`, it starts closer to that: as the first inputs plus this multiple of their own staples.
     """
 
-    def __init__(self, inputs: int, outputs: int, dimension: int, residual: bool = False) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, dimension: int, residual: bool = False, smearing: float = 0.0
+    ) -> None:
         super().__init__()
         if dimension < 2:
             raise InputError("a matrix model has no staples: use model=mlp")
@@ -99,24 +124,31 @@ class GaugeLinkConv(nn.Module):
         if residual:
             centre[:, 4] = torch.eye(inputs) if inputs == outputs else 1 / inputs
             scale[:, 4] = 1 / math.sqrt(inputs)
-        self.weights = TimeWeights(centre, scale, spread=0.1)
+        if smearing:
+            centre[:, 4] = nn.functional.one_hot(torch.arange(outputs) % inputs, inputs)
+            centre[:, 0] = smearing * centre[:, 4]
+        self.weights = TimeWeights(centre, scale, spread=0.03 if smearing else 0.1)
 
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        return channels.layer(self.weights(embedding), base)
+        return operations.layer(channels, self.weights(embedding), base)
 
 
 class ConvStack(nn.ModuleList):
     """Layers through the given channel counts."""
 
-    def __init__(self, channels: Sequence[int], lattice: Lattice, residual: bool = False) -> None:
-        super().__init__(GaugeLinkConv(a, b, lattice.dimension, residual) for a, b in pairwise(channels))
+    def __init__(
+        self, channels: Sequence[int], lattice: Lattice, residual: bool = False, smearing: float = 0.0
+    ) -> None:
+        super().__init__(
+            GaugeLinkConv(a, b, lattice.dimension, residual, smearing) for a, b in pairwise(channels)
+        )
 
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
         # All weights at once, so that no Python runs between the layers' kernels.
         parts = [cast(GaugeLinkConv, layer).weights for layer in self]
         tensors = zip(*((part.coefficients, part.centre, part.scale) for part in parts), strict=True)
         weights = _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
-        return channels.layers(weights, [part.shape[0] for part in parts], base)
+        return operations.layers(channels, weights, [part.shape[0] for part in parts], base)
 
 
 class Readout(nn.Module):
@@ -127,4 +159,4 @@ class Readout(nn.Module):
         self.log_gain = TimeWeights(torch.zeros(()))
 
     def forward(self, embedding: Tensor, output: Field, links: Field) -> Field:
-        return links.direction(output, self.log_gain(embedding).exp())
+        return operations.direction(links, output, self.log_gain(embedding).exp())

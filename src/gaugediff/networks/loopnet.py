@@ -13,6 +13,7 @@ from gaugediff.networks.layers import (
     learned_share,
     root_embedding,
 )
+from gaugediff.networks.operations import quadratic, weighted_staples
 from gaugediff.problems import require_count
 from gaugediff.registry import register
 
@@ -43,7 +44,7 @@ class GaugeLoopNet(FieldNetwork):
 
         def polynomial(weights: Tensor) -> Field:
             single, pairs = weights.split([_PLAQUETTE_TERMS, _PAIR_TERMS], 1)
-            return links @ links.weighted_staples(single) + loops.quadratic(pairs)
+            return links @ weighted_staples(links, single) + quadratic(loops, pairs)
 
         force = polynomial(self.force(embedding * share[:, None])).algebra()
         smeared = links + polynomial(self.smearing(embedding)).product(links, adjoint_left=True)

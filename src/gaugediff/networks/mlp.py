@@ -10,18 +10,25 @@ from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
 
 
+def require_matrix(name: str, lattice: Lattice) -> None:
+    if lattice != MATRIX:
+        raise InputError(f"model={name} sees one matrix at a time: it is for dimension=0")
+
+
+def dense(inputs: int, width: int, layers: int, outputs: int) -> nn.Sequential:
+    modules = list[nn.Module]()
+    for layer in range(require_count("model.layers", layers)):
+        modules += [nn.Linear(width if layer else inputs, require_count("model.width", width)), nn.SiLU()]
+    return nn.Sequential(*modules, nn.Linear(width, outputs))
+
+
 @register("network", "mlp")
 class MatrixMLP(nn.Module):
     def __init__(self, group: SU, lattice: Lattice, width: int = 64, layers: int = 3) -> None:
         super().__init__()
-        if lattice != MATRIX:
-            raise InputError("model=mlp sees one matrix at a time: it is for dimension=0")
+        require_matrix("mlp", lattice)
         entries = 2 * group.n**2
-        size, modules = entries + time_embedding(torch.zeros(1)).shape[1], list[nn.Module]()
-        for _ in range(require_count("model.layers", layers)):
-            modules += [nn.Linear(size, require_count("model.width", width)), nn.SiLU()]
-            size = width
-        self.dense = nn.Sequential(*modules, nn.Linear(size, entries))
+        self.dense = dense(entries + time_embedding(torch.zeros(1)).shape[1], width, layers, entries)
 
     def forward(self, t: Tensor, links: Tensor) -> Tensor:
         entries = torch.view_as_real(links)

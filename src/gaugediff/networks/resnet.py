@@ -10,7 +10,7 @@ from gaugediff.networks.layers import (
     FieldNetwork,
     Readout,
     TimeWeights,
-    learned_share,
+    beyond_force,
     time_embedding,
 )
 from gaugediff.problems import require_count
@@ -29,7 +29,5 @@ class GaugeLinkResNet(FieldNetwork):
 
     def forward(self, t: Tensor, links: Field) -> Field:
         embedding = time_embedding(t)
-        force = (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
-        onset = learned_share(t)
         learned = self.readout(embedding, self.layers(embedding, links, links), links)
-        return force * (1 + onset * (self.force(embedding) - 1)) + learned * onset
+        return beyond_force(t, links, self.force(embedding), learned)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
+from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import register
 
@@ -27,7 +28,7 @@ def wilson_flow(links: Field, time: float, step: float = DEFAULT_STEP) -> Field:
         # The exponents are Z0 / 4, 8 Z1 / 9 - 17 Z0 / 36 and 3 Z2 / 4 - 8 Z1 / 9 + 17 Z0 / 36.
         drift = None
         for share, length in ((1.0, 1 / 4), (-32 / 17, -17 / 36), (27 / 17, 17 / 36)):
-            drift = links.kick(-share * time / count, drift)
+            drift = plaquette_kick(links, -share * time / count, drift)
             links = links.move(drift, length)
     return links
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
+from gaugediff.physics.wilson import plaquette_sum
 from gaugediff.problems import InputError, unknown
 from gaugediff.registry import parts, register
 
@@ -51,7 +52,7 @@ def wilson_loop(links: Field, m: int, n: int) -> Tensor:
     if links.lattice.dimension < 2:
         raise InputError("a matrix model has no Wilson loops: measure trace or trace_squared")
     if m == n == 1:
-        return links.plaquette_sum() / (links.group.n * links.lattice.plaquettes)
+        return plaquette_sum(links) / (links.group.n * links.lattice.plaquettes)
     planes = list(combinations(range(links.lattice.dimension), 2))
     return _mean_loop(links, m, n, planes if m == n else planes + [(nu, mu) for mu, nu in planes])
 

@@ -14,6 +14,7 @@ from gaugediff.problems import InputError, unknown
 from gaugediff.storage.binary import BinaryFile
 from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group, last_time_links, require_in_group
 from gaugediff.storage.formats import open_file
+from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming
 
 BOUNDARIES = ("periodic", "antiperiodic", "open")
@@ -25,8 +26,9 @@ class Collection(Source):
     def __init__(self, paths: list[Path], lattice: Lattice | None, boundary: str) -> None:
         if boundary not in BOUNDARIES:
             raise unknown("boundary", boundary, BOUNDARIES)
-        self.paths, self._boundary = paths, boundary
+        self.paths, self.boundary = paths, boundary
         self._parts: list[Source] = []
+        self._warned = False
         for path in paths:
             with naming(path):
                 self._parts.append(open_file(path.absolute(), lattice))
@@ -78,6 +80,29 @@ class Collection(Source):
             )
         return chains
 
+    def _check_repeats(self, repeats: Repeats) -> None:
+        def across(pairs: list[tuple[int, int]]) -> list[list[Path]]:
+            owners = np.searchsorted(self._starts, np.reshape(pairs, (-1, 2)), side="right") - 1
+            return [[self.paths[owner] for owner in pair] for pair in owners if pair[0] != pair[1]]
+
+        if len(self.paths) == 1:
+            return
+        # One configuration a file is a chain, which may reject an update or meet its own start again.
+        chain = self.chains == 1 and len(self) == len(self.paths)
+        stays = across(repeats.stays[: 1 if chain else None])
+        found = across(repeats.pairs)[1:] if chain else across(repeats.pairs) + stays
+        if found:
+            raise InputError(
+                f"{found[0][1]} repeats configurations of {found[0][0]}, which would be counted twice: "
+                "leave one out, and give each job its own seed"
+            )
+        if stays and not self._warned:
+            self._warned = True
+            first, second = stays[0]
+            warnings.warn(
+                f"{second} repeats {first}, which is right only after a rejected update", stacklevel=1
+            )
+
     def __len__(self) -> int:
         return int(self._starts[-1])
 
@@ -104,11 +129,11 @@ class Collection(Source):
         """Check one configuration, and take out its antiperiodic signs if that was asked for."""
         edge = last_time_links(links)
         stored = edge.clone()
-        if self._boundary == "open":
+        if self.boundary == "open":
             if edge.any():
                 raise InputError("the boundary is not open: the time links of the last slice are not zero")
             edge.copy_(self.group.identity(links))
-        elif self._boundary == "antiperiodic":
+        elif self.boundary == "antiperiodic":
             if self.group.n % 2 and distance_from_group(edge).max() <= GROUP_TOLERANCE:
                 raise InputError("the boundary is not antiperiodic: the links carry no signs to remove")
             edge.neg_()
@@ -116,5 +141,5 @@ class Collection(Source):
         edge.copy_(stored)
         if isinstance(part, BinaryFile):
             part.require_header_values(links)
-        if self._boundary == "antiperiodic":
+        if self.boundary == "antiperiodic":
             edge.neg_()

@@ -1,7 +1,7 @@
 """Reading, writing and converting gauge configurations in every format. See docs/files.md."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from gaugediff.storage.hdf5 import Ensemble, checked_weights
 from gaugediff.storage.ildg import write_ildg
 from gaugediff.storage.nersc import write_nersc
 from gaugediff.storage.partial import EnsembleWriter, pending_job
+from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming, require_memory
 from gaugediff.storage.tensors import ArraySource, as_array
 
@@ -59,7 +60,12 @@ def read(path: Paths, lattice: object = None, *, boundary: str = "periodic") -> 
             "use gaugediff.open_source(path).log_weights",
             stacklevel=2,
         )
-    return source.read()
+    links = source.read()
+    if len(source.paths) > 1:
+        repeats = Repeats(source.chains)
+        repeats.add(links)
+        repeats.warn()
+    return links
 
 
 def write(
@@ -142,12 +148,18 @@ def _export(
     with ExitStack() as stack:  # no file appears before all are written
         temporaries = [stack.enter_context(atomic_path(name, overwrite)) for name in targets]
         _warn_of_losses(source, format)
-        for row, temporary in enumerate(temporaries):
-            with temporary.open("wb") as stream:
-                _WRITERS[format](stream, source.read([row])[0].to(dtype), beta, row)
+        for row, links in enumerate(_batches(source, 1)):
+            with temporaries[row].open("wb") as stream:
+                _WRITERS[format](stream, links[0].to(dtype), beta, row)
             if progress:
                 progress(1)
     return targets
+
+
+def _batches(source: Source, size: int | None = None) -> Iterator[Tensor]:
+    """Files that are joined must not repeat each other."""
+    joined = isinstance(source, Collection) and len(source.paths) > 1
+    return source.distinct_batches(size) if joined else source.batches(size)
 
 
 def _numbered(target: Path, count: int) -> list[Path]:
@@ -190,7 +202,7 @@ def _write_ensemble(
         target, source.group, source.lattice, len(source), {}, weights is not None, overwrite, dtype
     )
     try:
-        for links in source.batches():
+        for links in _batches(source):
             rows = slice(writer.written, writer.written + len(links))
             writer.append(links.to(dtype), None if weights is None else weights[rows])
             if progress:

@@ -83,7 +83,10 @@ def _matches(pattern: PathLike) -> list[Path]:
         elif path.exists():
             raise InputError("not a regular file")
         else:
-            found = list(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207  (may be absolute)
+            # A folder that exists is meant literally, even if its name has brackets.
+            root = next(parent for parent in path.parents if parent.is_dir())
+            matches = glob.glob(str(path.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+            found = [root / name for name in matches]
             if not found:
                 raise InputError("no such file")
         # A broken link stays in, to be reported.

@@ -19,6 +19,7 @@ from gaugediff.storage.source import checked_sizes
 
 _FORMAT, _CHECKSUM, _XLF, _INFO = "ildg-format", "scidac-checksum", "xlf-info", "scidac-record-xml"
 _FILE, _RECORD = "scidac-private-file-xml", "scidac-private-record-xml"
+_GRID = "grid-format"
 _AXES = ("lx", "ly", "lz", "lt")
 _BITS = {"32": 32, "F": 32, "64": 64, "D": 64}
 T = TypeVar("T")
@@ -27,7 +28,7 @@ T = TypeVar("T")
 class IldgFile(binary.BinaryFile):
     def __init__(self, path: Path, lattice: Lattice | None) -> None:
         data, texts = _contents(path)
-        extents, colours, bits = _stated_extents(texts), _stated_colours(texts), _stated_bits(texts)
+        extents, colours = _stated_extents(texts), _stated_colours(texts)
         if extents is None:
             if lattice is None:
                 raise InputError(
@@ -38,10 +39,19 @@ class IldgFile(binary.BinaryFile):
         if len(extents) != 4:
             raise InputError(f"ILDG lattices have four extents, not {len(extents)}")
         _, lattice = checked_sizes(colours or 2, extents)
-        if colours is None or bits is None:
-            colours, bits = _infer(data.size, lattice, colours, bits)
-        super().__init__(path, *checked_sizes(colours, extents), data.offset, f">c{bits // 4}")
-        self.require_size(data.size)
+        # Type names vary, and Grid's for a gauge field holds "Vector". The size decides, and then the links.
+        datatype = _tag(texts[_RECORD], "datatype") or ""
+        other = not re.search("matrix|gauge", datatype.lower()) or re.search(
+            "spin|propagator", datatype.lower()
+        )
+        foreign = f"it holds a {datatype[:50]!r}, not a gauge field" if datatype and other else ""
+        try:
+            colours, rows, bits = _layout(texts, data.size, lattice, colours)
+            super().__init__(path, *checked_sizes(colours, extents), data.offset, f">c{bits // 4}", rows)
+            self.require_size(data.size)
+        except InputError as error:
+            raise InputError(f"{error}; perhaps {foreign}") if foreign else error from None
+        self.group_hint = f"perhaps {foreign}" if foreign else self.group_hint
 
         self.beta = binary.parse_beta(path, _entry(texts[_XLF], "beta"))
         usqcd = texts[_INFO] if "usqcdInfo" in texts[_INFO] else ""
@@ -65,7 +75,7 @@ def _contents(path: Path) -> tuple[lime.Record, dict[str, str]]:
         raise InputError("this LIME file has no binary data: it is cut short, or is not a gauge file")
     if len(fields) > 1:
         raise InputError(f"this LIME file holds {len(fields)} fields, and a gauge file has one")
-    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD), "")
+    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD, _GRID), "")
     with path.open("rb") as stream:
         for kind, record in {record.kind: record for record in records if record.kind in texts}.items():
             stream.seek(record.offset)
@@ -94,7 +104,9 @@ def _stated_extents(texts: dict[str, str]) -> tuple[int, ...] | None:
     axes, dims = {axis: _tag(texts[_FORMAT], axis) for axis in _AXES}, _tag(texts[_FILE], "dims")
     ildg = tuple(binary.parse_integer(*item) for item in axes.items()) if any(axes.values()) else None
     scidac = tuple(binary.parse_integer("dims", word) for word in dims.split()[:9]) if dims else None
-    return _agreed("lattice size", ildg, scidac)
+    listed = re.search(r"<dimension>(.{0,500}?)</dimension>", texts[_GRID], re.DOTALL)
+    grid = tuple(map(int, re.findall(r"<elem>\s*([0-9]{1,9})\s*<", listed[1]))) if listed else None
+    return _agreed("lattice size", ildg, scidac) or grid or None
 
 
 def _stated_colours(texts: dict[str, str]) -> int | None:
@@ -102,19 +114,29 @@ def _stated_colours(texts: dict[str, str]) -> int | None:
     match = re.fullmatch(r"su([0-9]{1,9})gauge", (field or "").lower())
     if field and not match:
         raise InputError(f"the header's field is {field[:40]!r}, not an SU(N) gauge field such as su3gauge")
-    datatype = _tag(texts[_RECORD], "datatype") or ""
-    if re.search("vector|fermion|propagator|spinor", datatype.lower()):
-        raise InputError(f"the file holds a {datatype[:40]!r}, not a gauge field")
     scidac = binary.parse_integer("colors", colours) if colours else None
     return _agreed("N", int(match[1]) if match else None, scidac)
 
 
-def _stated_bits(texts: dict[str, str]) -> int | None:
+def _layout(texts: dict[str, str], size: int, lattice: Lattice, colours: int | None) -> tuple[int, int, int]:
+    """N, the rows that are stored, and the bits of a real number."""
     stated = [_tag(texts[record], "precision") for record in (_FORMAT, _RECORD)]
     for text in filter(None, stated):
         if text not in _BITS:
             raise InputError(f"the header's precision is {text[:40]!r}, not 32 or 64 (F or D)")
-    return _agreed("precision", *(_BITS.get(text or "") for text in stated))
+    ildg, scidac = (_BITS.get(text or "") for text in stated)
+    count = _tag(texts[_FORMAT], "rows")
+    rows = binary.parse_integer("rows", count) if count else colours
+    if colours and rows:
+        if rows not in (colours - 1, colours):
+            raise InputError(f"the header's {rows} rows cannot hold a link of SU({colours})")
+        # One writer's SciDAC record has the precision of its memory, and the ILDG record that of the file.
+        if ildg and lattice.links * rows * colours * ildg == 4 * size:
+            return colours, rows, ildg
+    bits = _agreed("precision", ildg, scidac)
+    if colours is None or bits is None:
+        colours, bits = _infer(size, lattice, colours, bits)
+    return colours, rows or colours, bits
 
 
 def _infer(size: int, lattice: Lattice, colours: int | None, bits: int | None) -> tuple[int, int]:

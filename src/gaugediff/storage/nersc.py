@@ -112,7 +112,7 @@ def write_nersc(stream: BinaryIO, links: Tensor, beta: float | None, number: int
         "CHECKSUM": f"{_checksum(data):08x}",
         "ENSEMBLE_ID": "gaugediff",
         "ENSEMBLE_LABEL": "gaugediff",
-        "SEQUENCE_NUMBER": number,
+        "SEQUENCE_NUMBER": number + 1,  # GLU refuses 0
         **({} if beta is None else {"BETA": beta}),
         "CREATOR": "gaugediff",
         "CREATION_DATE": f"{time.asctime(time.gmtime())} UTC",

@@ -16,6 +16,7 @@ from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count
 from gaugediff.storage.atomic import PathLike
+from gaugediff.storage.repeats import Repeats
 
 MAX_EXTENT = 2**16
 MAX_COLOURS = 2**10
@@ -68,6 +69,21 @@ class Source(ABC):
         step = max(1, BATCH_BYTES // self.row_bytes) if size is None else require_count("batch size", size)
         for start in range(0, len(self), step):
             yield self.read(slice(start, start + step))
+
+    def distinct_batches(self, size: int | None = None) -> Iterator[Tensor]:
+        """`batches`, for statistics: configurations that occur twice are reported."""
+        repeats = Repeats(self.chains)
+        for links in self.batches(size):
+            known = len(repeats.pairs), len(repeats.stays)
+            repeats.add(links)
+            if (len(repeats.pairs), len(repeats.stays)) != known:
+                self._check_repeats(repeats)
+            yield links
+        if "chain_acceptance" not in self.attributes:  # such a chain may meet its own start again
+            repeats.warn()
+
+    def _check_repeats(self, repeats: Repeats) -> None:  # noqa: B027
+        """Within one file they may be meant, as after resampling, and get a warning only."""
 
 
 def checked_sizes(colours: int, extents: Sequence[int]) -> tuple[SU, Lattice]:

@@ -30,6 +30,11 @@ def from_lanes(lanes: np.ndarray, batch: int) -> Tensor:
     return torch.from_numpy(lanes.transpose(0, 2, 1).reshape(-1, lanes.shape[1])[:batch])
 
 
+def refuse_gradients(*tensors: Tensor) -> None:
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        raise NotImplementedError("this operation is differentiable on the torch backend only")
+
+
 def _apply(kernel: Any, like: Tensor, *arguments: Any) -> Tensor:
     out = like.new_empty(like.shape)
     kernel(like.shape[0] * like.shape[1], rows(out), *arguments)

@@ -17,7 +17,7 @@ import numba
 import numpy as np
 import platformdirs
 import torch
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core.cgutils import alloca_once_value, voidptr_t
 from numba.extending import intrinsic
@@ -32,11 +32,17 @@ _this_thread = threading.local()
 
 @cache
 def cache_directory() -> Path | None:
-    """Named after every source file here: numba itself would miss an edit to a formula in another file."""
+    """Named after the CPU and every source file here.
+
+    numba itself would miss an edit to a formula in another file. And it does not lock its cache, so unlike
+    machines that share a home folder could get each other's code.
+    """
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    digest = hashlib.sha256(sources + numba.__version__.encode()).hexdigest()[:16]
+    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
+    features = numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+    digest = hashlib.sha256(sources + f"{numba.__version__} {features}".encode()).hexdigest()[:16]
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gaugediff")
-    directory = Path(root) / f"kernels-{digest}"
+    directory = Path(root) / f"kernels-{cpu}-{digest}"
     try:
         directory.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=directory).close()

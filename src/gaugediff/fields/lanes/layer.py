@@ -1,4 +1,4 @@
-"""The kernels of a layer and of its backward pass. `Field.layer` states the formula."""
+"""The kernels of a layer and of its backward pass. `networks.operations.layer` states the formula."""
 
 from gaugediff.fields.lanes.formulas import (
     add_staples,

@@ -67,7 +67,7 @@ def _run(calls: list[Callable[[], None]]) -> None:
 
 
 class Stack(Operation):
-    """`Field.layers` on packed fields, with plain weights (B, all weights)."""
+    """`networks.operations.layers` on packed fields, with plain weights (B, all weights)."""
 
     @staticmethod
     def forward(

@@ -1,4 +1,4 @@
-"""`Field.weighted_staples` and `Field.quadratic`, which are linear in their weights, and their gradients.
+"""`weighted_staples` and `quadratic`, which are linear in their weights, and their gradients.
 
 A task is one block of configurations.
 """

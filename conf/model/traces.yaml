@@ -1,0 +1,3 @@
+name: traces
+width: 32
+layers: 2

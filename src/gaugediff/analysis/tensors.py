@@ -1,0 +1,122 @@
+"""Measuring and judging configurations that are in memory."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.analysis import verdict
+from gaugediff.analysis.errors import Series
+from gaugediff.analysis.measurements import series_of
+from gaugediff.analysis.tables import html_table, number, text_table
+from gaugediff.diffusion.drawing import SampleSet
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.randomness import chosen_seed
+from gaugediff.montecarlo.generation import run_chains
+from gaugediff.montecarlo.hmc import require_group
+from gaugediff.physics.exact import exact_mean, exact_spread
+from gaugediff.physics.observables import observable, standard_observables
+from gaugediff.physics.theory import Theory, require_theory
+from gaugediff.problems import InputError, require_count
+from gaugediff.storage.hdf5 import checked_weights
+from gaugediff.storage.repeats import Repeats, require_apart
+
+
+class Measured(dict[str, Tensor]):
+    """One value for each configuration, by name. It prints as a table of plain means and spreads."""
+
+    def _rows(self) -> list[list[str]]:
+        return [["observable", "configurations", "mean", "spread"]] + [
+            [
+                name,
+                str(len(x)),
+                number(x.mean().item(), ".6g"),
+                number(x.std().item() if len(x) > 1 else None),
+            ]
+            for name, x in self.items()
+        ]
+
+    def __repr__(self) -> str:
+        return text_table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows())
+
+
+def _names(names: str | Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+@torch.no_grad()
+def measure(links: Tensor, names: str | Iterable[str] | None = None, *, backend: str = "auto") -> Measured:
+    """Observables such as `["1x1", "2x2"]` on links (B, *L, D, N, N), as `{name: float64 (B,)}`.
+
+    Without names, they are those of the verdict.
+    """
+    chosen = Backend.of(links, backend)
+    names = standard_observables(Lattice.of(links)) if names is None else _names(names)
+    functions = {name: observable(name) for name in names}
+    rows = [
+        {name: f(field) for name, f in functions.items()} for field in map(chosen.pack, chosen.split(links))
+    ]
+    return Measured({name: torch.cat([row[name] for row in rows]).double() for name in functions})
+
+
+def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
+    """Whether exact values leave a mean or a spread unknown."""
+    return any(None in (exact_mean(theory, name), exact_spread(theory, name)) for name in names)
+
+
+def _series(
+    theory: Theory, links: Tensor, names: Sequence[str], weights: np.ndarray | None, chains: int | None
+) -> Series:
+    theory.require_fit(links)
+    backend = Backend.of(links)
+    pieces, repeats = backend.split(links), Repeats(chains)
+    for piece in pieces:
+        if piece.isfinite().all():  # others get the verdict `untrusted`
+            require_group(backend.pack(piece))
+        repeats.add(piece)
+    repeats.warn()
+    return series_of(pieces, backend, names, weights, chains, theory)
+
+
+@torch.no_grad()
+def judge(
+    theory: Theory,
+    samples: SampleSet | Tensor,
+    *,
+    reference: Tensor | int | None = None,
+    observables: str | Iterable[str] = (),
+    log_weights: Tensor | None = None,
+    chains: int | None = None,
+    seed: int | None = None,
+) -> verdict.Verdict:
+    """Compare samples, from `model.sample` or as links (B, *L, D, N, N), with the theory.
+
+    The standard observables and any further `observables` are compared with exact values where there are
+    some, and else with `reference`: independent links, or how many heat-bath configurations to make from
+    `seed`. By default 1024 are made if they are needed, and 0 makes none. Links may come with `log_weights`,
+    and with the number of Markov `chains` that they interleave.
+    """
+    require_theory(theory)
+    if isinstance(samples, SampleSet):
+        log_weights = samples.log_weights if log_weights is None else log_weights
+        samples = samples.links
+    theory.require_fit(samples)
+    names = list(dict.fromkeys([*standard_observables(theory.lattice), *_names(observables)]))
+    weights = None if log_weights is None else checked_weights(log_weights, len(samples))
+    series = _series(theory, samples, names, weights, chains)
+    if isinstance(reference, Tensor):
+        known = _series(theory, reference, names, None, None)
+        require_apart([samples], [reference], "the samples and the reference")
+        return verdict.judge(theory, series, known)
+    count = 1024 * needs_reference(theory, names) if reference is None else reference
+    if require_count("reference", count, least=0) == 1:
+        raise InputError("reference must be 0 or at least 2: one configuration has no spread")
+    if not count:
+        return verdict.judge(theory, series)
+    links = run_chains(theory, count, "heatbath", Backend.of(samples), chosen_seed(seed), "test")
+    return verdict.judge(theory, series, _series(theory, links, names, None, min(64, count)))

@@ -1,0 +1,39 @@
+"""Functions that plugins may call as methods of `Field`, as in `links.kick(0.1)`. Loaded on first use."""
+
+from collections.abc import Callable
+from types import MethodType
+from typing import Any
+
+from gaugediff.diffusion.forward import random_walk
+from gaugediff.diffusion.guided import guided_move
+from gaugediff.diffusion.ode import runge_kutta_stage
+from gaugediff.fields.field import Field
+from gaugediff.montecarlo.heatbath import subgroup_sweep
+from gaugediff.montecarlo.hmc import distance_from_group
+from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
+from gaugediff.physics.dynamics import leapfrog
+from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
+
+__all__ = ["field_method", "leapfrog"]
+
+_METHODS: dict[str, Callable[..., Any]] = {
+    "direction": direction,
+    "distance_from_group": distance_from_group,
+    "guided_move": guided_move,
+    "kick": plaquette_kick,
+    "layer": layer,
+    "layers": layers,
+    "leapfrog": plaquette_leapfrog,
+    "plaquette_sum": plaquette_sum,
+    "quadratic": quadratic,
+    "random_walk": random_walk,
+    "runge_kutta_stage": runge_kutta_stage,
+    "subgroup_sweep": subgroup_sweep,
+    "weighted_staples": weighted_staples,
+}
+
+
+def field_method(field: Field, name: str) -> Callable[..., Any]:
+    if name not in _METHODS:
+        raise AttributeError(f"'{type(field).__name__}' object has no attribute '{name}'")
+    return MethodType(_METHODS[name], field)

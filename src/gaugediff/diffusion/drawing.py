@@ -1,0 +1,140 @@
+"""Samples from a model, as tensors with their cost."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.sampler import Sampler
+from gaugediff.diffusion.weights import effective_fraction
+from gaugediff.fields.cost import count_staples
+from gaugediff.fields.field import Field
+from gaugediff.fields.randomness import generator
+from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import Diverged
+from gaugediff.registry import Part, build
+
+TRACED_TIMES = 16
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SampleSet:
+    """Independent samples. Averages over them need the weights, if there are any."""
+
+    theory: Theory
+    links: Tensor
+    """Complex (B, *L, D, N, N), on the CPU."""
+    log_weights: Tensor | None
+    """float64 (B,), from the exact sampler only. Their exponentials average to Z."""
+    staples: float
+    """Staple sums for one sample. NaN if the network's work cannot be counted."""
+    seconds: float
+    """For one sample."""
+
+    def __len__(self) -> int:
+        return len(self.links)
+
+    def __repr__(self) -> str:
+        weights = "without weights"
+        if self.log_weights is not None:
+            weights = f"effective sample size {effective_fraction(self.log_weights.numpy())[0]:.0%}"
+        staples = "uncounted" if math.isnan(self.staples) else f"{self.staples:.0f}"
+        cost = f"{staples} staple sums and {1e3 * self.seconds:.3g} ms each"
+        return f"<{len(self)} samples of {self.theory}; {weights}; {cost}>"
+
+    def require_finite(self) -> None:
+        weights = self.log_weights
+        if not self.links.isfinite().all() or (weights is not None and not (weights < math.inf).all()):
+            raise Diverged(
+                "the sampler diverged: take more sampler.steps, or train with a lower learning_rate"
+            )
+
+
+class Tracer:
+    """An observer that measures the standard observables at about `TRACED_TIMES` times of a run."""
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.calls = steps, 0
+        self.times: list[float] = []
+        self.rows: list[np.ndarray] = []
+
+    def __call__(self, t: float, links: Field) -> None:
+        if self.calls % math.ceil(self.steps / TRACED_TIMES) == 0 or self.calls == self.steps:
+            self.times.append(float(t))
+            self.rows.append(np.stack(list(measure(links, standard_observables(links.lattice)).values())))
+        self.calls += 1
+
+
+def chosen_parts(
+    sampler: Mapping[str, Any], corrector: Mapping[str, Any], own_sampler: Part, own_corrector: Part
+) -> tuple[Part, Part]:
+    """Settings with a name replace a model's own sampler or corrector, and those without one adjust it."""
+    chosen = dict(sampler) if "name" in sampler else {**own_sampler, **sampler}
+    kept = {"name": "none"} if chosen["name"] == "exact" else own_corrector  # it would spoil the weights
+    return chosen, dict(corrector) if "name" in corrector else {**kept, **corrector}
+
+
+def build_sampler(sampler: Mapping[str, Any], corrector: Mapping[str, Any] | None = None) -> Sampler:
+    return build("sampler", sampler, corrector=build("corrector", corrector or {"name": "none"}))
+
+
+@torch.no_grad()
+def draw_batch(
+    model: ScoreModel,
+    sampler: Sampler,
+    count: int,
+    rng: torch.Generator,
+    *observers: Callable[[float, Field], object],
+) -> SampleSet:
+    """Reverse diffusion from a Haar start. The observers' time is no part of the cost."""
+    theory, aside = model.theory, 0.0
+
+    def observe(t: float, links: Field) -> None:
+        nonlocal aside
+        begun = time.perf_counter()
+        for observer in observers:
+            observer(t, links)
+        aside += time.perf_counter() - begun
+
+    start = time.perf_counter()
+    with count_staples() as cost, model.evaluating():
+        samples = sampler(model, model.backend.haar(theory.group, theory.lattice, count, rng), rng, observe)
+    links, weights = samples.links.unpack().cpu(), samples.log_weights
+    seconds = (time.perf_counter() - start - aside) / count
+    return SampleSet(
+        theory,
+        links,
+        None if weights is None else weights.cpu(),
+        cost.per_sample(theory.lattice, count),
+        seconds,
+    )
+
+
+def draw(
+    model: ScoreModel, sampler: Sampler, count: int, seed: int, batch_size: int, stream: str = "sample"
+) -> SampleSet:
+    """`count` samples, with one random stream for each batch."""
+    batches = [
+        draw_batch(
+            model,
+            sampler,
+            min(batch_size, count - first),
+            generator(seed, stream, first // batch_size, device=model.backend.device),
+        )
+        for first in range(0, count, batch_size)
+    ]
+    weights = [batch.log_weights for batch in batches if batch.log_weights is not None]
+    return SampleSet(
+        model.theory,
+        torch.cat([batch.links for batch in batches]),
+        torch.cat(weights) if weights else None,
+        sum(batch.staples * len(batch) for batch in batches) / count,
+        sum(batch.seconds * len(batch) for batch in batches) / count,
+    )

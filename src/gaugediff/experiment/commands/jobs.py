@@ -1,0 +1,115 @@
+"""What single runs and sweeps share: Hydra's entry point, the choice of a directory, and one job."""
+
+import glob
+import hashlib
+import itertools
+import os
+import re
+import shlex
+import signal
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from omegaconf import DictConfig, OmegaConf
+
+from gaugediff.experiment.config.catalogue import Catalogue
+from gaugediff.experiment.config.composition import as_current, effective
+from gaugediff.experiment.config.schema import Common, Generate, Sample, Train
+from gaugediff.experiment.console import Terminated, say
+from gaugediff.experiment.runs import slurm
+
+SWEEP = "sweep.json"
+_WILD = "<time>"
+
+
+def hydra_main(catalogue: Catalogue, arguments: Sequence[str], job: Callable[[DictConfig], Any]) -> None:
+    argv, environment = patch.object(sys, "argv", [sys.argv[0], *arguments]), {"HYDRA_FULL_ERROR": "1"}
+    with argv, patch.dict(os.environ, environment), catalogue.stored():
+        hydra.main(None, catalogue.primary, version_base="1.3")(job)()
+
+
+def execute(settings: Common, job: Any) -> None:
+    """Run one job. Its code is imported only now, which for Lightning takes seconds."""
+    if isinstance(settings, Train):
+        from gaugediff.experiment.commands.train import train
+
+        train(settings, job)
+    elif isinstance(settings, Sample):
+        from gaugediff.experiment.commands.sample import sample
+
+        sample(settings, job)
+    elif isinstance(settings, Generate):
+        from gaugediff.experiment.commands.generate import generate
+
+        with resumable(Path(settings.out)):
+            ensemble = generate(settings, job.command)
+        cost = ensemble.attributes["staples_per_sample"]
+        print(f"{ensemble.path}: {len(ensemble)} configurations, {cost:.0f} staple sums each")
+
+
+@contextmanager
+def resumable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (SystemExit, KeyboardInterrupt) as stop:
+        if any(file.exists() for file in (path / "config.yaml", path / SWEEP, Path(f"{path}.partial.state"))):
+            say(f"stopped; go on with: gaugediff resume {shlex.quote(str(path))}")
+        if isinstance(stop, Terminated) and stop.number == signal.SIGUSR1:
+            slurm.requeue()
+        raise
+
+
+def _fresh(path: Path) -> Path:
+    """A job of the same second gets another name."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for candidate in itertools.chain([path], (Path(f"{path}-{n}") for n in itertools.count(2))):
+        with suppress(FileExistsError):
+            candidate.mkdir()
+            break
+    return candidate
+
+
+def _earlier(pattern: Path, marker: str) -> Path | None:
+    """The directory that this SLURM job gave to this command, unless it has ended and is repeated."""
+    escaped = glob.escape(f"{pattern.relative_to(pattern.anchor)}{_WILD}/{marker}")
+    names = re.sub(f"({_WILD})+", "*", escaped)
+    folders = sorted(file.parent for file in Path(pattern.anchor).glob(names)) if slurm.job_id() else []
+    if not slurm.was_requeued():
+        folders = [folder for folder in folders if not any(folder.glob("*.html"))]
+    return folders[-1] if folders else None
+
+
+@contextmanager
+def directory_of(
+    catalogue: Catalogue, config: DictConfig, kind: str, command: Sequence[str]
+) -> Iterator[Path]:
+    """The run's or the sweep's. One that is named by the time is marked, so that a requeued job finds it."""
+    template = OmegaConf.to_container(config.hydra[kind])["dir"]  # type: ignore[index,call-overload]
+    wild = re.sub(
+        r"\$\{now:([^}]*)\}", lambda time: "/".join([_WILD] * (1 + time[1].count("/"))), str(template)
+    )
+    plain = effective(catalogue, config, config.hydra)
+    names = OmegaConf.create(
+        plain | {"hydra": OmegaConf.to_container(config.hydra), "_dirs": [template, wild]}
+    )
+    with as_current(config):
+        path, pattern = (Path(str(name)).expanduser().absolute() for name in names["_dirs"])
+        # The tasks of one job may differ by an interpolation, as in seed=${oc.env:SLURM_PROCID}.
+        identity = repr((slurm.job_id(), command, OmegaConf.select(names, "seed")))
+    marker = f".job-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
+    if wild != str(template):
+        path = _earlier(pattern, marker) or _fresh(path)
+        if slurm.job_id():
+            (path / marker).touch()
+    try:
+        yield path
+    finally:
+        with suppress(OSError):  # the job was refused before it wrote anything
+            if {file.name for file in path.iterdir()} <= {marker} and wild != str(template):
+                (path / marker).unlink(missing_ok=True)
+            path.rmdir()

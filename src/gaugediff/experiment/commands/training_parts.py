@@ -1,0 +1,202 @@
+"""From settled settings to the module, the data, the callbacks and the Trainer's arguments."""
+
+import math
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+
+from gaugediff.diffusion.model import ScoreModel, build_model
+from gaugediff.experiment.commands import parts
+from gaugediff.experiment.commands.settle import backend_of, files_of, theory_of
+from gaugediff.experiment.config.extras import require_extra
+from gaugediff.experiment.config.schema import Train
+from gaugediff.experiment.runs.assessment import measured
+from gaugediff.experiment.runs.dashboards import Dashboard
+from gaugediff.experiment.runs.ensembles import MonteCarlo
+from gaugediff.experiment.runs.memory import require_memory, require_training_memory
+from gaugediff.experiment.runs.plugins import instantiate
+from gaugediff.experiment.runs.processes import listed
+from gaugediff.experiment.runs.userdata import files_ensemble
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError, require_count
+from gaugediff.registry import call
+from gaugediff.storage.repeats import require_apart
+from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
+from gaugediff.training.data import HELD_OUT, VALIDATION_SEED, held_out
+from gaugediff.training.module import seeded
+from gaugediff.training.optimisation import make_optimizer
+
+
+def _factory(setting: str, choice: Any) -> Any:
+    if isinstance(choice, dict) and "_target_" not in choice:
+        raise InputError(f"{setting} is a name, or settings with a _target_, as in {setting}._target_=...")
+    return instantiate(setting, choice, partial=True)
+
+
+def module_of(settings: Train) -> ScoreModule:
+    """The untrained module. Building it checks the settings of theory, training and evaluation."""
+    theory, backend = theory_of(settings), backend_of(settings)
+
+    def build(on: Theory) -> ScoreModel:
+        with seeded(settings.seed, "weights"):
+            network = (
+                parts.own_network(settings.model, on) if "_target_" in settings.model else settings.model
+            )
+            model = build_model(on, network, settings.schedule, backend)
+        model.recipe = replace(model.recipe, network=settings.model)
+        return model
+
+    require_memory(theory, backend, chains=min(settings.chains, settings.data.train or 0))
+    parts.check_evaluation(settings, theory)
+    for lattice in (None, *settings.data.lattices):
+        require_training_memory(theory.on(lattice), backend, settings.batch_size, build)
+        build(theory.on(lattice))
+    optimizer, scheduler = (
+        _factory("optimizer", settings.optimizer),
+        _factory("scheduler", settings.scheduler),
+    )
+    module = ScoreModule(
+        theory,
+        build(theory),
+        loss=asdict(settings.loss),
+        optimizer=optimizer,
+        learning_rate=settings.learning_rate,
+        scheduler=scheduler,
+        warmup=settings.warmup,
+        clip=settings.clip,
+        sampler=settings.sampler,
+        corrector=settings.corrector,
+        backend=settings.backend,
+        seed=settings.seed,
+    )
+    if callable(optimizer) or callable(scheduler):
+        try:
+            made = make_optimizer(optimizer, list(module.parameters()), settings.learning_rate)
+            if callable(scheduler):
+                scheduler(made)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot build the optimizer or the scheduler: {error}") from None
+    return module
+
+
+def _counts(settings: Train) -> tuple[int, int]:
+    """The configurations for training and for validation."""
+    train, val = settings.data.train, settings.data.val
+    if train is not None:
+        return train, min(HELD_OUT, train) if val is None else val
+    total = len(files_of(settings) or ())
+    return total - held_out(total, val), held_out(total, val)
+
+
+def trainer_arguments(settings: Train, directory: Path, processes: int = 1) -> dict[str, Any]:
+    """Without callbacks and loggers."""
+    given = {key: value for key, value in settings.trainer.items() if key not in ("callbacks", "logger")}
+    given = instantiate("trainer", given)
+    kind, _, index = settings.device.partition(":")
+    accumulated = require_count("trainer.accumulate_grad_batches", given.get("accumulate_grad_batches", 1))
+    (train, val), steps = _counts(settings), settings.steps
+    if settings.epochs is not None:
+        steps = math.ceil(settings.epochs * train / (settings.batch_size * processes * accumulated))
+    arguments = {
+        "accelerator": kind,
+        "num_nodes": require_count("trainer.nodes", given.pop("nodes", 1)),
+        "max_steps": steps or -1,
+        "max_epochs": -1,
+        "log_every_n_steps": settings.log_every,
+        "default_root_dir": directory / "checkpoints",
+    }
+    if "check_val_every_n_epoch" not in given and not isinstance(given.get("val_check_interval"), float):
+        arguments |= {"val_check_interval": settings.val_every * accumulated, "check_val_every_n_epoch": None}
+    arguments |= {key: value for key, value in given.items() if value is not None or key not in arguments}
+    return (
+        arguments | ({"devices": [int(index)]} if index else {}) | ({} if val else {"limit_val_batches": 0})
+    )
+
+
+def own_callbacks(settings: Train) -> list[Callback]:
+    named = {f"callbacks.{name}": node for name, node in settings.callbacks.items()}
+    named |= {
+        f"trainer.callbacks.{k}": node for k, node in enumerate(_nodes(settings.trainer.get("callbacks")))
+    }
+    callbacks = []
+    for setting, node in named.items():
+        if node is not None:
+            callbacks.append(instantiate(setting, node))
+            if not isinstance(callbacks[-1], Callback):
+                raise InputError(f"{setting} needs a _target_ that is a Lightning callback")
+            if getattr(callbacks[-1], "monitor", None) == "val/loss" and not _counts(settings)[1]:
+                raise InputError(
+                    f"{setting} watches val/loss, and there are no validation data: set data.val"
+                )
+    return callbacks
+
+
+def _nodes(value: Any) -> list[Any]:
+    return [value] if isinstance(value, dict) and "_target_" in value else listed(value)
+
+
+def dashboard_of(settings: Train) -> Dashboard:
+    """Ours, which is none beside a logger of the user's."""
+    if "_target_" in settings.logger or settings.trainer.get("logger") is False:
+        return Dashboard("csv")
+    dashboard = call(Dashboard, "logger", settings.logger)
+    if dashboard.name == "tensorboard":
+        require_extra("tensorboard")
+    return dashboard
+
+
+def own_loggers(settings: Train) -> list[Logger]:
+    nodes = [settings.logger] if "_target_" in settings.logger else []
+    loggers = [instantiate("logger", node) for node in (*nodes, *_nodes(settings.trainer.get("logger")))]
+    if not all(isinstance(logger, Logger) for logger in loggers):
+        raise InputError("logger needs a _target_ that is a Lightning logger")
+    return loggers
+
+
+def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
+    """The ensembles are made now, since other ranks would time out waiting for a long generation."""
+    theory, cache, (train, val) = monte_carlo.theory, settings.cache, _counts(settings)
+    validation: Any = val
+    if (source := files_of(settings)) is not None:
+        ensemble = files_ensemble(source, cache, theory, monte_carlo.backend)
+        if reference := parts.reference_of(settings, monte_carlo):
+            require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
+    else:
+        ensemble = monte_carlo.cached(cache, "train", train)
+        validation = val and replace(monte_carlo, seed=VALIDATION_SEED).cached(cache, "validation", val)
+    others = [
+        replace(monte_carlo, theory=theory.on(lattice)).cached(cache, "train", settings.data.lattices_train)
+        for lattice in settings.data.lattices
+    ]
+    return EnsembleDataModule(
+        theory,
+        ensemble,
+        validation,
+        batch_size=settings.batch_size,
+        others=others,
+        others_every=settings.data.lattices_every,
+        seed=settings.seed,
+    )
+
+
+def monitor_of(settings: Train) -> list[SampleCallback]:
+    """Without its reference, which takes time to make."""
+    monitor = SampleCallback(
+        settings.monitor.every or 1,
+        settings.monitor.samples,
+        settings.monitor.sampler,
+        observables=settings.observables,
+        reference=0,
+        batch_size=settings.sample_batch,
+        seed=settings.seed,
+    )
+    return [monitor] if settings.monitor.every else []
+
+
+def give_reference(monitor: SampleCallback, settings: Train, monte_carlo: MonteCarlo) -> None:
+    if (ensemble := parts.reference_of(settings, monte_carlo)) is not None:
+        names = parts.observables_of(settings, monte_carlo.theory)
+        monitor.reference = measured(ensemble, monte_carlo.backend, names, settings.sample_batch)

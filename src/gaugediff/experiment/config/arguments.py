@@ -1,0 +1,191 @@
+"""The command line as people type it, made into overrides that Hydra accepts. Hydra's parser reads them."""
+
+import ast
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import ChoiceSweep, Glob, Override, Quote, QuotedString, RangeSweep
+from hydra.errors import HydraException
+
+from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
+from gaugediff.experiment.config.extras import require_extra
+from gaugediff.experiment.config.files import PATHS
+from gaugediff.experiment.config.layers import OFF, leaves
+from gaugediff.experiment.config.schema import SCHEMAS, keys
+from gaugediff.problems import InputError, unknown
+
+_EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/launcher=s": "slurm"}
+_LONGEST_RANGE = 100_000
+
+
+@cache
+def _parser() -> OverridesParser:
+    return OverridesParser.create()
+
+
+def parsed(override: str) -> Override:
+    try:
+        return _parser().parse_override(override)
+    except HydraException as error:
+        raise InputError(f"{override.lstrip('+')} cannot be read: {error}") from None
+
+
+def quoted(text: object) -> str:
+    return QuotedString(str(text), Quote.single).with_quotes()
+
+
+def written(value: Any) -> str:
+    """A plain value in Hydra's grammar."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(written, value))}]"
+    return "null" if value is None else quoted(value) if isinstance(value, str) else str(value)
+
+
+def _value(text: str) -> Any:
+    """What Hydra makes of a value, or None if that is outside its grammar."""
+    with suppress(InputError):
+        return parsed(f"key={text}").value()
+    return None
+
+
+def _words(text: str) -> list[str]:
+    """Comma-separated names, which unlike Hydra's may hold any other character without quotes."""
+    inner = re.sub(r"^choice\((.*)\)$|^\[(.*)\]$", lambda match: match[1] or match[2] or "", text.strip())
+    found = re.findall(r"""\s*(?:'([^']*)'|"([^"]*)"|([^,]+))""", inner)
+    return [word for word in ("".join(groups).strip() for groups in found) if word]
+
+
+def _steps(key: str, sweep: RangeSweep) -> list[Any]:
+    """Without its end, as in Python. Hydra's binary fractions let 1.3 into range(1,1.3,0.1)."""
+    start, stop, step = (Decimal(str(number)) for number in (sweep.start, sweep.stop, sweep.step))
+    span = (stop - start) / step if step and all(x.is_finite() for x in (start, stop, step)) else 0
+    if not 0 < span <= _LONGEST_RANGE:
+        many = f"over {_LONGEST_RANGE}" if span > 0 else "no"
+        raise InputError(f"{key}=range({sweep.start},{sweep.stop},{sweep.step}) has {many} values")
+    whole = all(isinstance(number, int) for number in (sweep.start, sweep.stop, sweep.step))
+    values = [start + k * step for k in range(int(span) + (span % 1 > 0))]
+    return [int(value) if whole else float(value) for value in values]
+
+
+def _options(catalogue: Catalogue, group: str, text: str) -> str:
+    value = _value(text)
+    if isinstance(value, list) or text.startswith("["):
+        if group != "callbacks":
+            raise InputError(f"{group} takes one option, not a list; under -m, write a,b without brackets")
+        return written([catalogue.option(group, word) for word in _words(text)])
+    if isinstance(value, Glob):
+        if not (words := value.filter(catalogue.options(group))):
+            raise InputError(f"{group}={text} matches none of {', '.join(catalogue.options(group))}")
+    elif isinstance(value, RangeSweep):
+        words = list(map(str, _steps(group, value)))
+    elif isinstance(value, ChoiceSweep) and not value.simple_form:
+        words = [word.text if isinstance(word, QuotedString) else str(word) for word in value.list]
+    else:
+        words = _words(text)
+    names = [catalogue.option(group, word) for word in words]
+    return ",".join(name if name.isidentifier() and name.isascii() else quoted(name) for name in names)
+
+
+def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
+    if text == "null" or (text[0] in "'\"" and key != "plugins"):
+        return text
+    if key in ("plugins", "observables"):
+        return written(_words(text))
+    if key in PATHS:  # Hydra would take the folder 5.90 for a number
+        return (
+            ",".join(map(quoted, _words(text)))
+            if multirun and "," in text and key != "cache"
+            else quoted(text)
+        )
+    if key == "lattice" and not multirun:
+        return quoted(text)
+    value = _value(text)
+    if isinstance(value, RangeSweep):
+        values = _steps(key, value)
+        if searching:  # Optuna makes a distribution of it
+            return text
+        return f"{'shuffle' if value.shuffle else 'choice'}({','.join(map(written, values))})"
+    if value is None and not text.isascii():
+        return ",".join(map(quoted, _words(text))) if multirun else quoted(text)
+    return text
+
+
+def _assignments(argument: str) -> Iterator[tuple[str, str, str | None]]:
+    """(sign, key, value). Several come from `key={a:1,b:2}`. `wandb agent` writes `--key=<Python>`."""
+    match = re.fullmatch(r"(--|~|\+{0,2})([^=\s]+)(?:=(.+))?", argument, re.DOTALL)
+    if match is None or (match[3] is None and match[1] != "~"):
+        raise InputError(f"'{argument}' is not a setting: write name=value, without spaces around '='")
+    sign, key, text = match[1].strip("-"), match[2], match[3]
+    value = _value(text) if text and text.startswith("{") else None
+    if match[1] == "--" and (text == "None" or text.startswith("{")):
+        with suppress(ValueError, SyntaxError):
+            value = ast.literal_eval(text)
+            text = "null" if value is None else text
+    if isinstance(value, dict) and value and not key.startswith("hydra") and sign != "~":
+        yield from ((sign, name, written(leaf)) for name, leaf in leaves(value, f"{key}."))
+    else:
+        yield sign, key, text
+
+
+def translate(
+    catalogue: Catalogue, arguments: Sequence[str], multirun: bool = False, searching: bool = False
+) -> list[str]:
+    """Quote paths, settle the spelling of options, expand sweeps, and refuse unknown names."""
+    known, overrides = keys(SCHEMAS[catalogue.command]), list[str]()
+    assignments = [found for argument in arguments for found in _assignments(argument)]
+    given = {key: text for sign, key, text in assignments if sign != "~"}
+    catalogue.open_names = "plugins" in given
+    if all(given.get(key) not in (None, "null") for key in ("steps", "epochs")):
+        raise InputError("give either steps or epochs, not both")
+    for sign, key, text in assignments:
+        for start, extra in _EXTRAS.items():
+            if f"{key}={text}".startswith(start):
+                require_extra(extra)
+        if key in catalogue.groups:
+            if sign == "~" and text is not None:
+                catalogue.option(key, text)
+            if key in PRESETS and (sign == "~" or text == "null"):
+                overrides = [other for other in overrides if not other.startswith(f"{key}=")]
+                continue
+            if key in OFF and sign == "~":  # Hydra would know only whether it is in the defaults list
+                sign, text = "", "null"
+            overrides.append(f"{key}={_options(catalogue, key, 'null' if sign == '~' else text or '')}")
+            continue
+        if key.startswith(("hydra.", "hydra/")):
+            pass
+        elif sign == "~" and text is None and key in known:  # Hydra cannot delete what is null already
+            sign, text = "++", "null"
+        elif text is not None and set(_words(text)) <= set(catalogue.options(key)) and catalogue.options(key):
+            sign = "+"  # a group of the user's own folder
+        elif any(key.startswith(part) for part in known if part.endswith(".")) or (
+            key in known and "." in key
+        ):
+            sign = (
+                "~" if sign == "~" else "++"
+            )  # a part knows its settings, also those that its file leaves out
+        elif key not in known:
+            names = {name for name in [*known, *catalogue.groups] if not name.endswith(".")}
+            raise unknown("setting", key, names)
+        elif sign == "+":
+            sign = "++"
+        overrides.append(
+            f"{sign}{key}" + ("" if text is None else f"={_spelled(key, text, multirun, searching)}")
+        )
+    return overrides
+
+
+def first_job(overrides: Sequence[str]) -> list[str]:
+    """Overrides without sweeps: the first choice of each list, and no intervals."""
+    first = []
+    for text in overrides:
+        override = parsed(text)
+        if override.is_discrete_sweep():
+            first.append(f"{override.get_key_element()}={next(override.sweep_string_iterator())}")
+        elif not override.is_sweep_override():
+            first.append(text)
+    return first

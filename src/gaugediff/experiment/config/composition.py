@@ -1,0 +1,73 @@
+"""Composing a command's config with Hydra, and reading its typed settings from that."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from hydra import compose, initialize
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from gaugediff.experiment.config.arguments import parsed
+from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
+from gaugediff.experiment.config.layers import Layer, merged, settle_layers
+from gaugediff.experiment.config.schema import SCHEMAS, parse
+from gaugediff.problems import InputError
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Hydra's complaints about the config, without their search paths and links."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        texts = [str(part) for part in (getattr(error, "override", None), error, error.__cause__) if part]
+        starts = [re.split(r"\n\s*(?:Config search path|To append|See http|full_key)", x)[0] for x in texts]
+        raise InputError(": ".join(dict.fromkeys(starts))) from None
+
+
+def composed(catalogue: Catalogue, overrides: Sequence[str]) -> DictConfig:
+    """The config for translated overrides, with Hydra's own node."""
+    with catalogue.stored(), initialize(None, catalogue.command, version_base="1.3"):
+        return compose(catalogue.primary, list(overrides), return_hydra_config=True)
+
+
+@contextmanager
+def as_current(config: DictConfig) -> Iterator[None]:
+    """Lets ${hydra:...} resolve outside a job."""
+    before = HydraConfig.instance().cfg
+    HydraConfig.instance().set_config(config.copy())
+    try:
+        yield
+    finally:
+        HydraConfig.instance().cfg = before
+
+
+def _typed(catalogue: Catalogue, overrides: Sequence[str]) -> Layer:
+    values, chosen = {}, {}
+    for override in map(parsed, overrides):
+        key, value = override.key_or_group, None if override.is_delete() else override.value()
+        if key not in catalogue.groups:
+            values[key] = value
+        elif key not in PRESETS:
+            chosen[key] = value
+    return Layer(values, catalogue.implied(values) | chosen)
+
+
+def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[str, Any]:
+    """What will run, from a composed config and Hydra's node. Interpolations are not yet resolved."""
+    plain: Any = OmegaConf.to_container(config)
+    plain.pop("hydra", None)
+    layers = [*catalogue.layers(context.runtime.choices), _typed(catalogue, context.overrides.task)]
+    if layers[-1].chosen.get("data") == "files" and context.runtime.choices.get("data") != "files":
+        own = {key: value for key, value in catalogue.tree("data", "files").items() if key != "data"}
+        plain = merged(plain, {key: None for key in own if not any(layer.states(key) for layer in layers)})
+    settle_layers(plain, layers, catalogue.tree)
+    return plain
+
+
+def settings_from(catalogue: Catalogue, config: DictConfig, context: Any) -> Any:
+    return parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))

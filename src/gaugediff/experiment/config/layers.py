@@ -1,0 +1,146 @@
+"""What the user stated, layer by layer, and what follows from it beyond Hydra's merging.
+
+Hydra lets a preset's plain values beat an option that was typed, so that `sampler=exact` would get the steps
+of the preset's ODE. Here an option that a later layer chooses starts from its own file.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from gaugediff.problems import InputError
+
+GLOBAL = "_global_"
+PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "logger")
+OFF = {"corrector": "none", "logger": "csv", "callbacks": "none"}
+"""What `~group` and `group=null` choose."""
+
+LENGTH = ("steps", "epochs", "trainer.max_epochs", "trainer.max_time")
+"""The settings that a run may change, in order to train longer."""
+
+_ALIASES = {
+    "trainer.max_steps": "steps",
+    "trainer.num_nodes": "trainer.nodes",
+    "trainer.log_every_n_steps": "log_every",
+}
+_ABSENT = object()
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A file or the command line: its dotted settings, its choices, and the groups it leaves to Hydra."""
+
+    values: dict[str, Any]
+    chosen: dict[str, Any]
+    overridden: set[str] = field(default_factory=set)
+
+    def states(self, key: str) -> bool:
+        return key in self.chosen or key in self.overridden or key in self.values
+
+
+def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            yield from leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
+def merged(under: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    both = [key for key in over if isinstance(over[key], Mapping) and isinstance(under.get(key), Mapping)]
+    return {**under, **over} | {key: merged(under[key], over[key]) for key in both}
+
+
+def lookup(tree: Any, key: str, default: Any = None) -> Any:
+    for word in key.split("."):
+        if not isinstance(tree, Mapping) or word not in tree:
+            return default
+        tree = tree[word]
+    return tree
+
+
+def assign(tree: dict[str, Any], key: str, value: Any = _ABSENT) -> None:
+    """Set a dotted key, or without a value remove it."""
+    *parents, last = key.split(".")
+    for word in parents:
+        if not isinstance(tree.get(word), dict):
+            if value is _ABSENT:
+                return
+            tree[word] = {}
+        tree = tree[word]
+    if value is _ABSENT:
+        tree.pop(last, None)
+    else:
+        tree[last] = value
+
+
+def settle_layers(
+    config: dict[str, Any], layers: Sequence[Layer], tree: Callable[[str, Any], dict[str, Any]]
+) -> None:
+    """Bring Hydra's merged `config` to what the layers mean. `tree(group, option)` is what an option sets."""
+    merged_values = dict(leaves(config))
+
+    def restart(group: str, start: Any, later: Sequence[Layer]) -> None:
+        config[group] = start
+        for key in (key for layer in later for key in layer.values if key.startswith(f"{group}.")):
+            assign(config, key, merged_values.get(key, _ABSENT))
+
+    for place, layer in enumerate(layers):
+        later = layers[place:]
+        for group, option in layer.chosen.items():
+            own = tree(group, option)
+            if group == "trainer":  # its options say where to run, and leave a preset's other arguments
+                own["trainer"] = {**config.get("trainer", {}), **own["trainer"]}
+                if "device" in own and not any("device" in other.values for other in later):
+                    config["device"] = own["device"]
+            restart(group, own[group], later)
+        for group in ("optimizer", "scheduler"):
+            if f"{group}._target_" in layer.values and isinstance(config.get(group), dict):
+                restart(group, {}, later)
+    if "trainer" in config:
+        _lengths(config, layers)
+        _unstated(config, layers, tree, restart)
+
+
+def _lengths(config: dict[str, Any], layers: Sequence[Layer]) -> None:
+    """Lightning's names become ours. The last layer that gives the training's length cancels the others."""
+    for theirs, ours in _ALIASES.items():
+        stating = [layer for layer in layers if theirs in layer.values or ours in layer.values]
+        if (value := lookup(config, theirs, _ABSENT)) is not _ABSENT:
+            if stating and stating[-1].values.keys() >= {theirs, ours}:
+                raise InputError(f"give either {ours} or {theirs}, not both")
+            if not stating or theirs in stating[-1].values:
+                assign(config, ours, None if value == -1 else value)
+            assign(config, theirs)
+    for layer in reversed(layers):
+        named = {_ALIASES.get(key, key): value for key, value in layer.values.items()}
+        if any(named.get(key) not in (None, -1) for key in LENGTH[:3]):
+            if "epochs" not in named and "steps" in config:
+                config["epochs"] = None
+            if "steps" not in named and named.get("epochs") is None:
+                config["steps"] = None
+            if "trainer.max_epochs" not in named:
+                assign(config, "trainer.max_epochs")
+            return
+
+
+def _unstated(
+    config: dict[str, Any],
+    layers: Sequence[Layer],
+    tree: Callable[[str, Any], dict[str, Any]],
+    restart: Callable[[str, Any, Sequence[Layer]], None],
+) -> None:
+    """Defaults that depend on other settings. Those that come from `init` are left open."""
+
+    def stated(key: str) -> bool:
+        return any(layer.states(key) for layer in layers)
+
+    if config.get("init") is not None:
+        for group in ("model", "schedule", "sampler", "corrector"):
+            if not stated(group):
+                restart(group, {}, layers)
+        for key in ("group", "dimension", "lattice", "beta"):
+            if not stated(key):
+                config[key] = None
+    elif config.get("dimension") == 0 and not stated("model"):  # the default network needs a lattice
+        restart("model", tree("model", "mlp")["model"], layers)

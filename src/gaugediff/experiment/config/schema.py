@@ -1,0 +1,217 @@
+"""The typed settings of the commands. Their values are in conf/.
+
+A default here is for the stored config of a run that began before the setting existed.
+"""
+
+import typing
+from collections.abc import Mapping
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any, TypeVar
+
+from omegaconf import OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from gaugediff.problems import InputError, require_count, require_positive, unknown, whole_number
+
+Part = dict[str, Any]
+"""`name` and the settings of a registered part, or other settings whose keys are their own."""
+NameOrPart = Any
+
+
+class Unset(InputError):
+    """A setting that has no default."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} must be given, as in {self.args[0]}=..."
+
+
+def _require_counts(settings: object, prefix: str = "", **least: int) -> None:
+    for name, bound in least.items():
+        if (value := getattr(settings, name)) is not None:
+            require_count(prefix + name, value, bound)
+
+
+@dataclass(kw_only=True)
+class Common:
+    seed: int
+    backend: str
+    dtype: str
+    device: str
+    plugins: list[str]
+    overwrite: bool
+    algorithm: Part
+    chains: int
+    samples: int
+    lattice: Any
+
+    def check(self) -> None:
+        _require_counts(self, seed=0, chains=1, samples=1)
+
+
+@dataclass(kw_only=True)
+class Physics:
+    group: str | None
+    dimension: int | None
+    beta: float | None
+
+
+@dataclass(kw_only=True)
+class Objective:
+    budget: float | None
+
+
+@dataclass(kw_only=True)
+class Evaluation(Common):
+    sampler: Part
+    corrector: Part
+    sample_batch: int
+    finish: int
+    chain: bool
+    test: int
+    diagnostics: bool
+    observables: list[str]
+    flow: float
+    cache: str | None
+    objective: Objective
+    lag: bool = False
+
+    def check(self) -> None:
+        super().check()
+        _require_counts(self, samples=2, sample_batch=1, finish=0, test=0)
+        require_positive("flow", self.flow, or_zero=True)
+        if self.lag and not (self.test and self.diagnostics):
+            raise InputError(
+                "lag=true needs a reference and the traces: keep test above 0, and diagnostics=true"
+            )
+        if self.test == 1:
+            raise InputError("test must be 0 or at least 2: one configuration has no spread")
+        if self.objective.budget is not None:
+            require_positive("objective.budget", self.objective.budget)
+
+
+@dataclass(kw_only=True)
+class Data:
+    train: int | None = None
+    path: str | None = None
+    boundary: str = "periodic"
+    val: int | None = None
+    lattices: list[str] = field(default_factory=list)
+    lattices_train: int = 1024
+    lattices_every: int = 8
+
+
+@dataclass(kw_only=True)
+class Loss:
+    noise_steps: int
+    weight: str
+    target: str
+    times: str = "uniform"
+
+
+@dataclass(kw_only=True)
+class Monitor:
+    every: int
+    samples: int
+    sampler: Part
+
+
+@dataclass(kw_only=True)
+class Generate(Physics, Common):
+    out: str
+
+
+@dataclass(kw_only=True)
+class Sample(Evaluation):
+    checkpoint: str
+    model: Part = field(default_factory=dict)
+    out: str | None
+
+
+@dataclass(kw_only=True)
+class Train(Physics, Evaluation):
+    model: Part
+    schedule: Part
+    loss: Loss
+    data: Data
+    steps: int | None
+    epochs: int | None
+    batch_size: int
+    optimizer: NameOrPart
+    scheduler: NameOrPart = "one_cycle"
+    learning_rate: float
+    warmup: float
+    clip: float
+    log_every: int
+    save_every: int
+    monitor: Monitor
+    trainer: Part
+    logger: Part
+    callbacks: Part = field(default_factory=dict)
+    init: str | None = None
+    val_every: int = 100
+
+    def check(self) -> None:
+        super().check()
+        _require_counts(self, steps=1, epochs=1, batch_size=1, log_every=1, save_every=1, val_every=1)
+        _require_counts(self.data, "data.", train=1, val=0, lattices_train=1, lattices_every=2)
+        _require_counts(self.monitor, "monitor.", every=0, samples=2)
+        if self.epochs is not None:
+            self.steps = None
+        limits = self.steps, self.epochs, self.trainer.get("max_epochs"), self.trainer.get("max_time")
+        if all(limit is None for limit in limits):
+            raise InputError("the training has no end: give steps, epochs or trainer.max_time")
+        require_positive("learning_rate", self.learning_rate)
+        require_positive("clip", self.clip, or_zero=True)
+        if not 0 <= self.warmup < 1:
+            raise InputError(f"warmup must be at least 0 and below 1, got {self.warmup}")
+        if (self.data.train is None) == (self.data.path is None):
+            raise InputError("give either data.train, or data=files with data.path")
+
+
+SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate}
+Settings = TypeVar("Settings", bound=Common)
+
+
+def keys(schema: type, prefix: str = "") -> list[str]:
+    """The dotted names of a schema's settings. That of a part, whose keys are its own, ends in a dot."""
+    found = []
+    for name, kind in typing.get_type_hints(schema).items():
+        key = prefix + name
+        found += [key, *keys(kind, f"{key}.")] if is_dataclass(kind) else [key]  # type: ignore[arg-type]
+        if kind == Part or name in ("optimizer", "scheduler"):
+            found.append(f"{key}.")
+    return found
+
+
+def _spelled(schema: Any, values: Any) -> Any:
+    """Values as the schema takes them: 1e2 as a count, and a,b as a list."""
+    if not isinstance(values, dict):
+        return values
+    values = dict(values)
+    for name, kind in typing.get_type_hints(schema).items():
+        if name not in values:
+            continue
+        if is_dataclass(kind):
+            values[name] = _spelled(kind, values[name])
+        elif kind in (int, int | None):
+            values[name] = whole_number(values[name])
+        elif kind == list[str] and not isinstance(values[name], list):
+            values[name] = [word.strip() for word in str(values[name] or "").split(",") if word.strip()]
+    return values
+
+
+def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
+    """Resolve a config, convert it to the schema's types and check its ranges."""
+    try:
+        plain = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
+        settings: Any = OmegaConf.to_object(
+            OmegaConf.merge(OmegaConf.structured(schema), _spelled(schema, plain))
+        )
+    except OmegaConfBaseException as error:
+        if isinstance(error, KeyError):
+            raise unknown("setting", error.full_key, keys(schema)) from None
+        if isinstance(error, MissingMandatoryValue) or "Incompatible value 'None'" in str(error):
+            raise Unset(str(error.full_key)) from None
+        raise InputError(f"{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
+    settings.check()
+    return settings

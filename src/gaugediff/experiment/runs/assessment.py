@@ -1,0 +1,165 @@
+"""Measuring a run's samples and its reference, and the report that follows from them."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.analysis.errors import Series
+from gaugediff.analysis.lag import gains
+from gaugediff.analysis.measurements import measure_source, series_of
+from gaugediff.analysis.report import write_report
+from gaugediff.analysis.run import Cost, Finish, Lag, Run, Trace
+from gaugediff.analysis.tables import number
+from gaugediff.analysis.verdict import judge
+from gaugediff.diffusion.drawing import TRACED_TIMES
+from gaugediff.diffusion.forward import diffuse
+from gaugediff.experiment.console import progress
+from gaugediff.experiment.runs.directory import REPORT, TRACE
+from gaugediff.experiment.runs.sampling import TRACED_SAMPLES, Sampling
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.relaxation import relax
+from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.theory import Theory
+from gaugediff.storage.hdf5 import Ensemble
+
+_RELAXATION = {"updates": 60, "chains": 32}
+UNCOUNTED = (
+    "the staple sums of a plain PyTorch network are not counted in the cost, which is therefore unknown"
+)
+
+
+def measured(
+    ensemble: Ensemble, backend: Backend, names: Sequence[str], size: int, theory: Theory | None = None
+) -> Series:
+    def batches() -> Iterator[Tensor]:
+        with progress("measuring", len(ensemble), " configurations", delay=2) as bar:
+            for links in ensemble.batches(size):
+                yield links
+                bar.update(len(links))
+
+    return series_of(batches(), backend, names, ensemble.log_weights, ensemble.chains, theory)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What is measured on the samples of a `sampling`, and against which reference."""
+
+    sampling: Sampling
+    names: list[str]
+    reference: Ensemble | None
+    flow: float = 0.0
+    lag: bool = False
+
+    def _series(self, ensemble: Ensemble) -> Series:
+        model = self.sampling.model
+        return measured(ensemble, model.backend, self.names, self.sampling.batch_size, model.theory)
+
+    def _forward(self, reference: Ensemble, times: np.ndarray) -> Trace:
+        model, size = self.sampling.model, self.sampling.batch_size
+        names = standard_observables(model.theory.lattice)
+        count, batches = min(len(reference), TRACED_SAMPLES), []
+        for first in range(0, count, size):
+            field = model.backend.pack(reference.read(slice(first, min(count, first + size))))
+            rng = generator(self.sampling.seed, "forward", first, device=model.backend.device)
+            batches.append(
+                [measure(noised, names) for _, noised in diffuse(field, model.schedule, times, rng)]
+            )
+        return Trace(
+            times, {name: np.hstack([[row[name] for row in rows] for rows in batches]) for name in names}
+        )
+
+    def _diagnostics(self, directory: Path) -> dict[str, Any]:
+        model, reference = self.sampling.model, self.reference
+        theory, names = model.theory, standard_observables(model.theory.lattice)
+        with np.load(directory / TRACE) as trace:
+            values = dict(zip(names, trace["values"].swapaxes(0, 1), strict=True))
+            found: dict[str, Any] = {"reverse": Trace(trace["times"], values)}
+        if reference is not None:
+            found["forward"] = self._forward(reference, np.linspace(0, 1, TRACED_TIMES + 1))
+        if reference is not None and self.lag:
+            reverse = Trace(found["reverse"].times[::-1], {name: rows[::-1] for name, rows in values.items()})
+            data = reference.read(slice(TRACED_SAMPLES // 2)).split(self.sampling.batch_size)
+            found["lag"] = Lag(self._forward(reference, reverse.times), reverse, gains(model, data))
+        if reference is not None and not theory.is_matrix_model:
+            updates, chains = _RELAXATION["updates"], min(_RELAXATION["chains"], reference.chains or 1)
+            found["relaxation"] = relax(
+                theory, {"name": "hmc"}, model.backend, "hot", updates, chains, self.sampling.seed, names
+            )
+        return found
+
+    def run(self, directory: Path, raw_path: Path, out: Path) -> Run:
+        """Correct the raw samples into `out` if that is another file, and measure them and the reference."""
+        sampling, reference, raw = self.sampling, self.reference, Ensemble(raw_path)
+        model, theory, samples = sampling.model, sampling.model.theory, self._series(raw)
+        cost = Cost(raw.attributes["staples_per_sample"], raw.attributes["seconds_per_sample"])
+        facts: dict[str, Any] = {"parameters": sum(weight.numel() for weight in model.parameters())}
+        if math.isnan(cost.staples):
+            facts["caveat"] = UNCOUNTED
+            warnings.warn(UNCOUNTED, stacklevel=2)
+        found = self._diagnostics(directory) if sampling.traced else {}
+        if reference is not None:
+            found |= {
+                "reference": self._series(reference),
+                "monte_carlo": reference.attributes["monte_carlo"],
+            }
+        if raw_path != out:
+            corrected = sampling.correct(raw, out)
+            if hmc := corrected.attributes.get("finish"):
+                extra = Cost(hmc["staples"], hmc["seconds"])
+                found["finished"] = Finish(self._series(corrected), sampling.finish, hmc["acceptance"], extra)
+            if sampling.chain:
+                facts["chain acceptance"] = corrected.attributes["chain_acceptance"]
+                # A chain that hardly moves has wide error bars, but it is no better than its weights.
+                judged = self._series(corrected) if samples.trusted else samples
+                facts["chain verdict"] = judge(theory, judged, found.get("reference")).sentence
+        if theory.is_matrix_model and raw.log_weights is None:
+            found["eigenangles"] = {"samples": torch.linalg.eigvals(raw.read(slice(2**16))).angle().numpy()}
+        if not theory.is_matrix_model and (sampling.traced or self.flow):
+            ensembles = {"samples": raw} | ({} if reference is None else {"Monte Carlo": reference})
+            with progress("measuring", sum(map(len, ensembles.values())), " configurations", delay=2) as bar:
+                found["measurements"] = {
+                    label: measure_source(ensemble, model.backend, flow=self.flow, progress=bar.update)
+                    for label, ensemble in ensembles.items()
+                }
+        return Run(theory, samples, cost, facts=facts, **found)
+
+
+def objective(run: Run, budget: float | None) -> float:
+    """The worst bias in sigma, plus the share by which the cost exceeds the budget. Infinite if unknown."""
+    verdict = run.finished_verdict or run.verdict
+    staples = run.cost.staples + (run.finished.cost.staples if run.finished else 0)
+    if verdict.status == "untrusted" or not math.isfinite(verdict.worst_bias + (staples if budget else 0)):
+        return math.inf
+    return verdict.worst_bias + (max(0.0, staples / budget - 1) if budget else 0.0)
+
+
+def conclude(run: Run, budget: float | None, directory: Path) -> Run:
+    """Write the report and print the verdict."""
+    run = replace(run, facts={**run.facts, "objective": objective(run, budget)})
+    write_report(run, directory)
+    lines = [f"\n{run.theory}, {len(run.samples)} samples", str(run.verdict)]
+    if run.finished:
+        lines += [f"\nAfter {run.finished.trajectories} HMC trajectories", str(run.finished_verdict)]
+    if "chain verdict" in run.facts:
+        lines += [
+            f"\nMetropolis chain, acceptance {run.facts['chain acceptance']:.0%}",
+            run.facts["chain verdict"],
+        ]
+    costs = {"diffusion": run.cost, "finish": run.finished and run.finished.cost}
+    if (chains := run.monte_carlo) is not None:
+        costs["Monte Carlo"] = Cost(chains["staples_per_sample"], chains["seconds_per_sample"])
+    each = [
+        f"{name} {number(cost.staples, '.0f', 'unknown')} ({1e3 * cost.seconds:.3g} ms)"
+        for name, cost in costs.items()
+        if cost
+    ]
+    print(*lines, f"Staple sums a sample: {', '.join(each)}", f"Report: {directory / REPORT}", sep="\n")
+    return run

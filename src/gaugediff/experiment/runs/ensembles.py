@@ -1,0 +1,113 @@
+"""Monte Carlo ensembles: `gaugediff generate`, and the cache that training and judging draw on."""
+
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+from platformdirs import user_cache_path
+
+from gaugediff.experiment.console import progress, say
+from gaugediff.fields.backend import Backend
+from gaugediff.montecarlo.chains import Chains
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError
+from gaugediff.registry import Part
+from gaugediff.storage.hdf5 import Ensemble
+from gaugediff.storage.partial import EnsembleWriter
+
+
+def _run_chains(chains: Chains, writer: EnsembleWriter, label: str, attributes: Mapping[str, Any]) -> None:
+    if writer.state is not None:
+        chains.load_state_dict(writer.state)
+    else:
+        with progress(f"thermalising {label}", unit=" updates") as bar:
+            chains.thermalise(bar.update)
+        writer.save(chains.state_dict())
+    with progress(f"generating {label}", writer.samples, " configurations", initial=writer.written) as bar:
+        while writer.written < writer.samples:
+            links = chains.draw()
+            writer.append(links[: writer.samples - writer.written])
+            writer.save(chains.state_dict())
+            bar.update(writer.written - bar.n)
+    summary = chains.summary()
+    writer.finish({**attributes, "monte_carlo": summary, "staples_per_sample": summary["staples_per_sample"]})
+
+
+def cached(cache: str | None, label: str, job: Mapping[str, Any], make: Callable[[Path], Any]) -> Ensemble:
+    """The cache's ensemble for `job`. If it is missing, one process calls `make` and the others wait."""
+    folder = Path(cache) if cache else user_cache_path("gaugediff")
+    digest = hashlib.sha256(json.dumps(job, sort_keys=True).encode()).hexdigest()[:16]
+    path = folder / f"{label}_{digest}.h5"
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(path.with_suffix(".lock"))
+    try:
+        lock.acquire(timeout=1)
+    except Timeout:
+        say(f"waiting for another job to make {path}")
+        lock.acquire()
+    try:
+        if path.exists():
+            try:
+                return Ensemble(path)
+            except InputError as error:
+                warnings.warn(f"{error}; making it again", stacklevel=2)
+                path.unlink()
+        make(path)
+        return Ensemble(path)
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class MonteCarlo:
+    """A way to make ensembles. Different streams are different chains."""
+
+    theory: Theory
+    algorithm: Part
+    backend: Backend
+    seed: int
+    chains: int
+    code: list[str] = field(default_factory=list)
+    """Hashes of the plugins, if one of them defines the algorithm."""
+
+    def write(
+        self,
+        path: Path | str,
+        stream: str,
+        samples: int,
+        job: Mapping[str, Any],
+        attributes: Mapping[str, Any],
+        overwrite: bool = False,
+    ) -> None:
+        """Goes on from an interrupted writer with the same `job`."""
+        theory, count = self.theory, min(self.chains, samples)
+        chains = Chains(theory, self.algorithm, self.backend, self.seed, stream, count)
+        job = {**job, "code": self.code} if self.code else job
+        options = {"overwrite": overwrite, "dtype": self.backend.dtype}
+        writer = EnsembleWriter(path, theory.group, theory.lattice, samples, job, **options)  # type: ignore[arg-type]
+        origin = {"theory": theory.to_dict(), "seed": self.seed, "chains": count}
+        label = "the ensemble" if stream == "generate" else f"the {stream} set"
+        _run_chains(chains, writer, label, origin | dict(attributes))
+
+    def cached(self, cache: str | None, stream: str, samples: int) -> Ensemble:
+        theory, backend = self.theory, self.backend
+        precision = str(backend.dtype).removeprefix("torch.")
+        job = {
+            "theory": theory.to_dict(),
+            "algorithm": self.algorithm,
+            "seed": self.seed,
+            "stream": stream,
+            "samples": samples,
+            "chains": min(self.chains, samples),
+            "arithmetic": [backend.resolve(theory.group), precision, torch.device(backend.device).type],
+            "gaugediff": version("gaugediff"),
+        } | ({"code": self.code} if self.code else {})
+        label = f"{theory.group.name}_{theory.lattice}_beta{theory.beta:g}_{stream}"
+        return cached(cache, label, job, lambda path: self.write(path, stream, samples, job, {"config": job}))

@@ -1,0 +1,61 @@
+"""What made a result: versions, command, git commit, and the files that were read."""
+
+import hashlib
+import platform
+import shlex
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = Path(__file__).parents[2]
+_PACKAGES = ("gaugediff", "torch", "numba", "numpy", "lightning", "hydra-core")
+
+
+def _git(folder: Path) -> dict[str, Any] | None:
+    def ask(*words: str) -> str:
+        command = ["git", "--no-optional-locks", *words]
+        return subprocess.run(command, cwd=folder, capture_output=True, check=True, timeout=20).stdout.decode(
+            "latin-1"
+        )
+
+    try:
+        return {
+            "commit": ask("rev-parse", "HEAD").strip(),
+            "modified": bool(ask("status", "--porcelain", "-uno")),
+        }
+    except (OSError, subprocess.SubprocessError):
+        return None
+
+
+def source_hash() -> str:
+    """Of gaugediff's own code, which in a checkout can change without a commit or a version."""
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))).hexdigest()[
+        :16
+    ]
+
+
+def provenance(command: Sequence[str] = ()) -> dict[str, Any]:
+    """`git` is the repository of the working folder, and `gaugediff_git` our checkout, if there is one."""
+    return {
+        "time": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
+        "command": shlex.join(command or sys.argv),
+        "folder": str(Path.cwd()),
+        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        "git": _git(Path.cwd()),
+        "gaugediff_git": _git(_PACKAGE) if _PACKAGE.parent.name == "src" else None,
+        "source": source_hash(),
+    }
+
+
+def first_change(before: Mapping[str, str], now: Mapping[str, str]) -> str | None:
+    """In words, how two records of a job's input files differ."""
+    for name in {**before, **now}:
+        if before.get(name) != now.get(name):
+            return (
+                f"{name} was {'added' if name not in before else 'removed' if name not in now else 'changed'}"
+            )
+    return None

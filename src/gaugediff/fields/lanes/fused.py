@@ -1,0 +1,175 @@
+"""Fast versions of the `fusable` functions of other layers, under their names. Those are the definitions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Factor
+from gaugediff.fields.lanes import kernels, sweeps, tables, weighted
+from gaugediff.fields.lanes.autograd import Direction, Weighted, refuse_gradients, to_lanes
+from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.stack import Stack
+from gaugediff.fields.lattice import staples_by_link
+
+if TYPE_CHECKING:
+    from gaugediff.fields.lanes.field import LaneField
+
+FUSED: dict[str, Callable[..., Any]] = {}
+
+
+def _fused(function: Callable[..., Any]) -> Callable[..., Any]:
+    FUSED[function.__name__] = function
+    return function
+
+
+def _copy(field: LaneField) -> Tensor:
+    return field.data.clone(memory_format=torch.contiguous_format)
+
+
+def _scratch(field: LaneField) -> Tensor:
+    return field.data.new_empty(len(field.data), *field.data.shape[-2:])
+
+
+def _sums(field: LaneField) -> Tensor:
+    return torch.zeros(len(field.data), 1, field._width, dtype=torch.float64)
+
+
+def _totals(field: LaneField, sums: Tensor) -> Tensor:
+    return torch.from_numpy(sums.numpy().ravel()[: field.batch])
+
+
+# physics
+
+
+@_fused
+def plaquette_sum(links: LaneField) -> Tensor:
+    table = tables.plaquettes(links.lattice)
+    return _totals(links, links._run(kernels.plaquette_sum, _sums(links), links, table))
+
+
+@_fused
+def plaquette_kick(links: LaneField, factor: Factor, momentum: LaneField | None = None) -> LaneField:
+    arguments = links, momentum or links, links._factor(factor), momentum is not None
+    return links._with(links._run(kernels.kick, links.staples().data, *arguments))
+
+
+@_fused
+def plaquette_leapfrog(
+    links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
+) -> tuple[LaneField, LaneField]:
+    """In place, so that a block's links, momenta and staples stay in its thread's cache."""
+    links, momentum = links.move(momentum, step / 2), links._with(_copy(momentum))
+    u, p, blocks = rows(links.data), rows(momentum.data), len(links.data)
+    s, kick = rows(links._empty().data), links._factor(-coupling * step)
+    staples = kernels.staples.bind(blocks, s, u, tables.plaquettes(links.lattice))
+    whole, half = (
+        kernels.kick_and_move.bind(blocks, u, p, s, kick, links._factor(x)) for x in (step, step / 2)
+    )
+    links._charge(steps)
+    for advance in [whole] * (steps - 1) + [half]:
+        staples()
+        advance()
+    return links, momentum
+
+
+# montecarlo
+
+
+@_fused
+def distance_from_group(links: LaneField) -> Tensor:
+    return _totals(links, links._run(kernels.distance_from_group, _sums(links), links))
+
+
+@_fused
+def subgroup_sweep(links: LaneField, coupling: float, rng: torch.Generator | None) -> LaneField:
+    links._charge()
+    states, table = links._states(rng or torch.Generator()), staples_by_link(links.lattice)
+    arguments = _scratch(links), states, table, float(coupling), rng is not None
+    return links._with(links._run(sweeps.subgroup_sweep, _copy(links), *arguments))
+
+
+# networks
+
+
+@_fused
+def direction(links: LaneField, target: LaneField, factor: Tensor) -> LaneField:
+    if links.data.requires_grad or links.channels != 1 or links.data.shape != target.data.shape:
+        return NotImplemented
+    return links._with(Direction.run(target.data, links.data, links._for_each(factor)))
+
+
+def _weighted(field: LaneField, weights: Tensor, terms: int, *arguments: Any) -> LaneField:
+    field._require_alike()
+    refuse_gradients(field.data)
+    return field._with(Weighted.run(field.data, field._for_each(weights, terms), *arguments))
+
+
+@_fused
+def weighted_staples(links: LaneField, weights: Tensor) -> LaneField:
+    links._charge()
+    table = tables.plaquettes(links.lattice)
+    return _weighted(links, weights, 6, weighted.staples, weighted.staples_gradients, table)
+
+
+@_fused
+def quadratic(field: LaneField, weights: Tensor) -> LaneField:
+    return _weighted(field, weights, 3, weighted.quadratic, weighted.quadratic_gradients)
+
+
+@_fused
+def layer(field: LaneField, weights: Tensor, base: LaneField | None = None) -> LaneField:
+    if weights.shape[2:] != (4 if base is None else 5, field.channels):
+        raise ValueError(f"weights {tuple(weights.shape)} do not fit {field.channels} channels")
+    return layers(field, weights.flatten(1), [weights.shape[1]], base)
+
+
+@_fused
+def layers(
+    field: LaneField, weights: Tensor, outputs: Sequence[int], base: LaneField | None = None
+) -> LaneField:
+    channels, fixed = (field.channels, *outputs), None if base is None else base.data
+    count = sum(map(math.prod, pairwise(channels))) * (4 if base is None else 5)
+    single = (field.data.shape[0], 1, *field.data.shape[2:])
+    if min(outputs, default=0) < 1 or (fixed is not None and fixed.shape != single):
+        raise ValueError(f"expected positive channel counts and a base of one channel, got {channels}")
+    field._charge(sum(channels[:-1]))
+    return field._with(Stack.run(field.data, field._for_each(weights, count), fixed, channels, field.lattice))
+
+
+# diffusion
+
+
+@_fused
+def runge_kutta_stage(
+    links: LaneField, total: LaneField, step: LaneField, stage: LaneField, ahead: float, weight: float
+) -> tuple[LaneField, LaneField]:
+    sums, operands = links._empty(), (links, total, step, stage, float(ahead), float(weight))
+    return links._make(kernels.runge_kutta_stage, sums, *operands), sums
+
+
+@_fused
+def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> tuple[LaneField, LaneField]:
+    if not len(deviations):
+        raise ValueError("a random walk needs at least one step")
+    refuse_gradients(deviations)
+    total, factors = links._empty(), to_lanes(links._for_each(deviations.T, len(deviations)), links._width)
+    states = links._states(rng, len(deviations))
+    return links._make(kernels.random_walk, total, links, states, factors), total
+
+
+@_fused
+def guided_move(
+    links: LaneField, drift: LaneField, noise: LaneField, stiffness: Tensor
+) -> tuple[LaneField, LaneField, Tensor]:
+    links._charge()
+    steps, log_jacobian = links._with(_copy(drift)), _sums(links)
+    walk = staples_by_link(links.lattice), tables.sweep_order(links.lattice)
+    arguments = steps, log_jacobian, _scratch(links), noise, links._factor(stiffness), *walk
+    moved = links._with(links._run(sweeps.guided_move, _copy(links), *arguments))
+    return moved, steps, _totals(links, log_jacobian)

@@ -1,0 +1,78 @@
+"""What networks do to fields, beyond the products and staples of `Field`."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Field, fusable
+from gaugediff.fields.group import matmul, norm2, trace
+from gaugediff.fields.stencils import each, links_fastest, staple_sums
+
+
+def _mix(weights: Tensor, channels: Tensor) -> Tensor:
+    """sum_i weights[b, o, i] channels[b, i], as one real matrix product."""
+    real = torch.view_as_real(channels.movedim(2, -1).contiguous())
+    return torch.view_as_complex((weights @ real.flatten(2)).unflatten(2, real.shape[2:])).movedim(-1, 2)
+
+
+@fusable
+def layer(field: Field, weights: Tensor, base: Field | None = None) -> Field:
+    """Algorithm 1 of the paper, with weights (B, outputs, 4, inputs) that mix the channels' staples:
+
+        s_k = sum_i w_k[i] S(V_i),   tau = Tr(U s_3 - s_4^† U^†) / N,   U' = (1 + tau) U,
+        X = U' + s_1^† - U' s_2 U',   output = sqrt(N) X / |X|,
+
+    where U is the mean of the input channels V_i. Given a `base`, that is U, there are five kinds of
+    weights, and X = sum_i w_5[i] V_i + tau U + s_1^† - U' s_2 U'.
+    """
+    v, staples = field.matrices(), field.staples().matrices()
+    w, n = weights.to(field.real_dtype).unbind(2), field.group.n
+    u = v.movedim(2, -1).mean(1, keepdim=True).movedim(-1, 2) if base is None else base.matrices()
+    loops = (staples * u.mT).sum((-2, -1)) / n
+    tau = torch.complex((w[2] - w[3]) @ loops.real, (w[2] + w[3]) @ loops.imag)[..., None, None]
+    scaled = links_fastest(u * (1 + tau))
+    kept = scaled if base is None else _mix(w[4], v) + (scaled - u)
+    x = kept + _mix(w[0], staples).mH - matmul(matmul(scaled, _mix(w[1], staples)), scaled)
+    return field.with_matrices(x * (n / (norm2(x) + 1e-24)).sqrt())
+
+
+@fusable
+def layers(field: Field, weights: Tensor, outputs: Sequence[int], base: Field | None = None) -> Field:
+    """A `layer` for each count of `outputs`. `weights` (B, all) are theirs, flattened and joined."""
+    shapes = [(b, 4 if base is None else 5, a) for a, b in pairwise([field.channels, *outputs])]
+    for part, shape in zip(weights.split(list(map(math.prod, shapes)), 1), shapes, strict=True):
+        field = layer(field, part.unflatten(1, shape), base)
+    return field
+
+
+@fusable
+def direction(links: Field, target: Field, factor: Tensor) -> Field:
+    """factor algebra(target U^†), which points from the links towards a link-like `target`."""
+    return target.product(links, adjoint_right=True).algebra() * factor
+
+
+@fusable
+def weighted_staples(links: Field, weights: Tensor) -> Field:
+    """`Field.staples`, each times a polynomial in z = Tr(U staple) / N, the plaquette that it closes.
+
+    The real `weights` (B, 6) are the coefficients of 1, z, conj(z), z^2, |z|^2 and conj(z)^2.
+    """
+
+    def polynomial(traces: Tensor) -> Tensor:
+        z = traces / links.group.n
+        first, *rest = (w.view(-1, *[1] * (z.ndim - 1)) for w in weights.to(links.real_dtype).T)
+        powers = z, z.conj(), z * z, z * z.conj(), (z * z).conj()
+        return sum((w * power for w, power in zip(rest, powers, strict=True)), first)
+
+    return links.with_matrices(staple_sums(links.matrices(), links.lattice, polynomial))
+
+
+@fusable
+def quadratic(field: Field, weights: Tensor) -> Field:
+    """w_1 M^2 + w_2 z M + w_3 conj(z) M on each link, with z = Tr M / N and real `weights` (B, 3)."""
+    m, w = field.matrices(), [each(weight) for weight in weights.to(field.real_dtype).T]
+    z = trace(m)[..., None, None] / field.group.n
+    return field.with_matrices(matmul(m, m) * w[0] + m * (z * w[1] + z.conj() * w[2]))

@@ -1,0 +1,59 @@
+"""Wilson's action."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.field import Factor, Field, fusable
+from gaugediff.fields.group import matmul
+from gaugediff.fields.stencils import plaquettes
+from gaugediff.physics.dynamics import leapfrog
+from gaugediff.physics.terms import Term
+
+
+@fusable
+def plaquette_sum(links: Field) -> Tensor:
+    """sum_p Re Tr U_p in float64, (B,)."""
+    total = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
+    for _, _, (a, b, c, d) in plaquettes(links.matrices(), links.lattice):
+        traces = (matmul(a, b) * matmul(d, c).conj()).sum((-2, -1)).real
+        total = total + traces.flatten(1).sum(1, dtype=torch.float64)
+    return total
+
+
+@fusable
+def plaquette_kick(links: Field, factor: Factor, momentum: Field | None = None) -> Field:
+    """momentum + factor algebra(U S)."""
+    change = (links @ links.staples()).algebra() * factor
+    return change if momentum is None else momentum + change
+
+
+@fusable
+def plaquette_leapfrog(
+    links: Field, momentum: Field, coupling: float, step: Factor, steps: int
+) -> tuple[Field, Field]:
+    """Links and momenta after `steps` steps in the potential -coupling sum_p Re Tr U_p."""
+    return leapfrog(Plaquettes(coupling).kick, links, momentum, step, steps)
+
+
+@dataclass(frozen=True)
+class Plaquettes(Term):
+    """-coupling sum_p Re Tr U_p.
+
+    Its terms with U are -coupling Re Tr(U S), and T_a Re Tr(T_a M) = -algebra(M).
+    """
+
+    coupling: float
+
+    def value(self, links: Field) -> Tensor:
+        return -self.coupling * plaquette_sum(links)
+
+    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+        return plaquette_kick(links, -self.coupling * step, momentum)
+
+    def laplacian(self, links: Field) -> Tensor:
+        return -4 * links.group.casimir * self.value(links)
+
+    def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
+        return plaquette_leapfrog(links, momentum, self.coupling, step, steps)

@@ -1,0 +1,216 @@
+"""Checkpoints: tensors, numbers and registered names only, so that loading one runs no code.
+
+One that a Trainer wrote has Lightning's entries beside ours.
+"""
+
+import io
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from gaugediff.diffusion.drawing import build_sampler
+from gaugediff.diffusion.model import Recipe, ScoreModel, build_model
+from gaugediff.fields.backend import Backend
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError, unknown
+from gaugediff.registry import Part, is_foreign, parts
+from gaugediff.storage.atomic import atomic_path
+
+FORMAT = "gaugediff checkpoint"
+VERSION = 2
+SHIPPED = Path(__file__).parents[1] / "models"
+LAST = Path("checkpoints/last.ckpt")
+"""The checkpoint's place in a run directory."""
+PLUGIN_PREFIX = "gaugediff_plugin_"
+"""Before the stem, in the module name of a plugin that was given as a file."""
+
+_KINDS = ("network", "schedule", "sampler", "corrector")
+_RECIPE = (
+    "seed",
+    "algorithm",
+    "loss",
+    "steps",
+    "epochs",
+    "batch_size",
+    "optimizer",
+    "learning_rate",
+    "warmup",
+    "clip",
+)
+
+
+def save(content: Mapping[str, Any], path: Path, overwrite: bool = False) -> None:
+    # Through memory, so that a full disk is an OSError and not an assertion of torch's zip writer.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with atomic_path(path, overwrite=overwrite) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def read_content(path: Path) -> dict[str, Any]:
+    """All entries of a checkpoint of any version."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:  # torch does not verify the checksums that it writes
+                    raise zipfile.BadZipFile
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception:  # the unpickler raises many kinds
+            raise InputError(f"{path} is damaged, or is not a checkpoint of plain tensors") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a gaugediff checkpoint")
+    if content.get("version") not in range(1, VERSION + 1):
+        raise InputError(f"{path} has format version {content.get('version')}, not {VERSION}: upgrade")
+    return content
+
+
+def plugins_of(recipe: Recipe) -> dict[str, str]:
+    """The module or file that defines each part that is not gaugediff's own, by kind."""
+    modules = {}
+    for kind in _KINDS:
+        part = getattr(recipe, kind)
+        if "_target_" in part:
+            modules[kind] = str(part["_target_"]).rpartition(".")[0]
+        elif part.get("name") in parts(kind) and is_foreign(kind, part):
+            modules[kind] = parts(kind)[part["name"]].__module__
+    return {
+        kind: f"{name.removeprefix(PLUGIN_PREFIX)}.py" if name.startswith(PLUGIN_PREFIX) else name
+        for kind, name in modules.items()
+    }
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    theory: dict[str, Any]
+    network: Part
+    schedule: Part
+    sampler: Part
+    corrector: Part
+    weights: dict[str, Tensor]
+    config: dict[str, Any]
+    """The settings of the training, as a record."""
+    step: int
+    seconds: float
+    training: dict[str, Any] = field(default_factory=dict)
+    """What only resuming needs."""
+    plugins: dict[str, str] = field(default_factory=dict)
+    """`plugins_of` its parts. They are named in errors, and never imported."""
+
+    def content(self) -> dict[str, Any]:
+        return {"format": FORMAT, "version": VERSION, **vars(self)}
+
+    def write(self, path: Path, overwrite: bool = False) -> None:
+        save(self.content(), path, overwrite)
+
+    @classmethod
+    def read(cls, name: str | Path) -> "Checkpoint":
+        path = locate(name)
+        content: dict[str, Any] = {"plugins": {}} | read_content(path)  # version 1 has none
+        for entry in fields(cls):
+            if not isinstance(content.get(entry.name), getattr(entry.type, "__origin__", entry.type)):  # type: ignore[arg-type]
+                raise InputError(f"{path} is damaged: it has no valid '{entry.name}'")
+        if content["theory"].keys() != {"group", "lattice", "beta"}:
+            raise InputError(f"{path} is damaged: it has no valid 'theory'")
+        return cls(**{entry.name: content[entry.name] for entry in fields(cls)})
+
+    def theory_on(self, lattice: object = None) -> Theory:
+        """The theory of the training, or the same one on another lattice."""
+        return Theory.from_dict(self.theory).on(lattice)
+
+    def require_registered(self, kind: str, part: Part) -> None:
+        """If `part` is the stored one and nothing defines it, say which plugin does."""
+        name = part.get("name")
+        if name != getattr(self, kind).get("name") or (isinstance(name, str) and name in parts(kind)):
+            return
+        recorded = self.config.get("plugins") or []  # all that version 1 knows
+        home = self.plugins.get(kind) or ",".join(map(str, recorded if isinstance(recorded, list) else []))
+        if "_target_" in part:
+            raise InputError(
+                f"the checkpoint's {kind} is a {part['_target_']}, which a checkpoint may not import: "
+                f"give plugins={home} to a command, or an instance as network= in Python"
+            )
+        remedy = f"give plugins={home}" if home and home != "__main__" else "name its module in plugins="
+        raise InputError(f"the checkpoint's {kind} '{name}' is not registered: {remedy}, or import it first")
+
+    def model(self, backend: Backend, lattice: object = None, network: nn.Module | None = None) -> ScoreModel:
+        """`network` takes the weights, in place of one that is built from the stored settings."""
+        if network is None:
+            self.require_registered("network", self.network)
+        self.require_registered("schedule", self.schedule)
+        with torch.random.fork_rng(devices=[]):
+            chosen = self.network if network is None else network
+            model = build_model(self.theory_on(lattice), chosen, self.schedule, backend)
+        self.load_into(model.network)
+        model.recipe = Recipe(self.network, self.schedule, self.sampler, self.corrector)
+        return model.eval()
+
+    def load_into(self, network: nn.Module) -> None:
+        try:
+            network.load_state_dict(self.weights)
+        except RuntimeError:
+            raise InputError(
+                f"the checkpoint's weights do not fit this {type(network).__name__}: "
+                f"they are stored for the network {self.network}"
+            ) from None
+
+
+def shipped() -> dict[str, Path]:
+    return {file.stem: file for file in sorted(SHIPPED.glob("*.ckpt"))}
+
+
+def locate(name: str | Path) -> Path:
+    """The file behind a path, a run directory or the name of a shipped model."""
+    path = Path(name).expanduser()
+    for candidate in (path, path / LAST, shipped().get(str(name))):
+        if candidate is not None and candidate.is_file():
+            return candidate
+    if path.is_dir():
+        raise InputError(f"{path} has no {LAST}")
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(f"checkpoint {path}: no such file")
+    raise unknown("shipped model", name, shipped())
+
+
+def load(
+    checkpoint: str | Path,
+    *,
+    lattice: object = None,
+    backend: str = "auto",
+    device: str = "cpu",
+    dtype: torch.dtype = torch.complex64,
+    network: nn.Module | None = None,
+) -> ScoreModel:
+    """The model in a checkpoint file, a run directory or under a shipped name, with its weights frozen.
+
+    A checkpoint imports nothing. If it was trained with your own `nn.Module`, give a new one as `network`.
+    """
+    model = Checkpoint.read(checkpoint).model(Backend(backend, device, dtype), lattice, network)
+    return model.requires_grad_(False)
+
+
+def export(
+    checkpoint: str | Path,
+    target: str | Path,
+    *,
+    sampler: Mapping[str, Any] | None = None,
+    corrector: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a small copy to pass on: no optimiser state, no local paths, maybe another default sampler."""
+    source = Checkpoint.read(checkpoint)
+    small = replace(
+        source,
+        sampler=dict(sampler or source.sampler),
+        corrector=dict(corrector or source.corrector),
+        config={key: source.config[key] for key in _RECIPE if key in source.config},
+        training={},
+    )
+    if sampler or corrector:
+        build_sampler(small.sampler, small.corrector)
+    small.write(Path(target), overwrite)

@@ -1,0 +1,61 @@
+"""Configurations that occur twice, and so would be counted twice."""
+
+import hashlib
+import warnings
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from gaugediff.problems import InputError
+
+_ENTRIES = 256
+
+
+def fingerprints(links: Tensor) -> list[bytes]:
+    """For each configuration, a hash that survives a change of format or precision.
+
+    It covers the first rows of links all over the lattice: some formats store no last row.
+    """
+    rows = links.detach()[..., 0, :].flatten(1, -2)
+    chosen = rows[:, :: max(1, rows.shape[1] // _ENTRIES)].resolve_conj().to("cpu", torch.complex64)
+    return [hashlib.blake2b(row.tobytes(), digest_size=12).digest() for row in chosen.numpy()]
+
+
+class Repeats:
+    """Counts the repeats among an ensemble's rows, which it is given in order.
+
+    A Markov chain that rejects a proposal keeps its configuration. That is no repeat.
+    """
+
+    def __init__(self, chains: int | None) -> None:
+        self.chains = chains
+        self.pairs: list[tuple[int, int]] = []
+        """The earlier and the later row of each repeat."""
+        self.stays: list[tuple[int, int]] = []
+        """The same for each rejection."""
+        self._last: dict[bytes, int] = {}
+        self._count = 0
+
+    def add(self, links: Tensor) -> None:
+        for row, mark in enumerate(fingerprints(links), self._count):
+            earlier, self._last[mark] = self._last.get(mark), row
+            if earlier is not None:
+                (self.stays if row - earlier == self.chains else self.pairs).append((earlier, row))
+        self._count += len(links)
+
+    def warn(self) -> None:
+        if self.pairs:
+            first, again = self.pairs[0]
+            warnings.warn(
+                f"{len(self.pairs)} of {self._count} configurations repeat earlier ones, as number {again} "
+                f"does {first}: the errors are too small",
+                stacklevel=3,
+            )
+
+
+def require_apart(first: Iterable[Tensor], second: Iterable[Tensor], what: str) -> None:
+    """Refuse two ensembles, given as batches, that have configurations in common."""
+    known = {mark for links in first for mark in fingerprints(links)}
+    if shared := sum(mark in known for links in second for mark in fingerprints(links)):
+        raise InputError(f"{what} share {shared} configurations, and must be independent: change a seed")

@@ -1,0 +1,93 @@
+"""Batches of links whose order depends on a seed alone, so that a training resumes from one number."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.randomness import generator
+from gaugediff.storage.source import Source
+
+_VALIDATION_LINKS = 2**18
+
+
+def _shuffled(source: Source, rows: range, rng: torch.Generator) -> list[int]:
+    """Weighted configurations are drawn with replacement, by their weights."""
+    if source.log_weights is None:
+        return (rows.start + torch.randperm(len(rows), generator=rng)).tolist()
+    weights = torch.tensor(source.log_weights[rows.start : rows.stop]).softmax(0)
+    return (rows.start + torch.multinomial(weights, len(rows), replacement=True, generator=rng)).tolist()
+
+
+class Passes:
+    """Passes over the first `count` configurations, each in a new order. Ranks take pieces in turn."""
+
+    def __init__(
+        self, source: Source, count: int, size: int, seed: int, rank: int = 0, ranks: int = 1
+    ) -> None:
+        self.source, self.count, self.size, self.seed = source, count, size, seed
+        self.rank, self.ranks = rank, ranks
+        self._orders: dict[int, list[int]] = {}
+
+    def _order(self, index: int) -> list[int]:
+        if index not in self._orders:
+            self._orders = {
+                index: _shuffled(self.source, range(self.count), generator(self.seed, "order", index))
+            }
+        return self._orders[index]
+
+    def rows(self, batch: int) -> list[int]:
+        first = (batch * self.ranks + self.rank) * self.size
+        places = (divmod(place, self.count) for place in range(first, first + self.size))
+        return [self._order(index)[place] for index, place in places]
+
+    def __getitem__(self, batch: int) -> Tensor:
+        return self.source.read(self.rows(batch))
+
+
+class TrainingBatches:
+    """An iteration is an epoch, and goes on where the last one ended. The ensembles take turns."""
+
+    def __init__(self, cycle: Sequence[Passes], position: int = 0, accumulated: int = 1) -> None:
+        self.cycle, self.position, self.accumulated = cycle, position, accumulated
+
+    def __len__(self) -> int:
+        """Whole steps of the optimiser."""
+        main = self.cycle[0]
+        batches = main.count * len(self.cycle) / (self.cycle.count(main) * main.size * main.ranks)
+        return math.ceil(batches / self.accumulated) * self.accumulated
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for _ in range(len(self)):
+            rounds, place = divmod(self.position, len(self.cycle))
+            passes = self.cycle[place]
+            self.position += 1
+            yield passes[rounds * self.cycle.count(passes) + self.cycle[:place].count(passes)]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"position": self.position}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.position = state["position"]
+
+
+class ValidationBatches:
+    """The same on every rank, in a size that follows from the lattice, since noise is fixed by batch."""
+
+    def __init__(self, source: Source, rows: range) -> None:
+        chosen = (
+            list(rows) if source.log_weights is None else _shuffled(source, rows, generator(0, "held out"))
+        )
+        size = max(1, min(32, _VALIDATION_LINKS // source.lattice.links))
+        self.source, self.batches = (
+            source,
+            [chosen[first : first + size] for first in range(0, len(rows), size)],
+        )
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return map(self.source.read, self.batches)

@@ -1,0 +1,100 @@
+"""Judging samples while a model trains."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from gaugediff.analysis.errors import Series
+from gaugediff.analysis.measurements import series_of
+from gaugediff.analysis.tensors import needs_reference
+from gaugediff.analysis.verdict import Verdict, judge
+from gaugediff.diffusion.drawing import build_sampler, draw
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.montecarlo.generation import run_chains
+from gaugediff.physics.observables import observable, standard_observables
+from gaugediff.problems import require_count
+from gaugediff.registry import Choice, as_part
+
+
+class SampleCallback(Callback):
+    """Draws a few cheap samples now and then and after the last step, and logs how far off they are.
+
+    The metrics are `monitor/worst_bias` and `monitor/<observable>/{mean,reference,bias}`, and `verdict` is
+    the latest judgement. The noise is the same each time, so the curves show the network's changes alone.
+
+    Args:
+        every_n_steps: Optimiser steps between two looks.
+        samples: How many to draw.
+        sampler: The default is four steps of the ODE.
+        observables: More than the standard ones.
+        reference: Links to compare with where there are no exact values, or how many the heat bath makes.
+        batch_size: Samples that are drawn at once.
+        seed: Decides the noise and the heat bath.
+    """
+
+    def __init__(
+        self,
+        every_n_steps: int = 500,
+        samples: int = 64,
+        sampler: Choice | None = None,
+        *,
+        observables: Sequence[str] = (),
+        reference: Tensor | Series | int = 256,
+        batch_size: int = 64,
+        seed: int = 0,
+    ) -> None:
+        self.every_n_steps = require_count("every_n_steps", every_n_steps)
+        self.samples, self.batch_size = (
+            require_count("samples", samples, 2),
+            require_count("batch_size", batch_size),
+        )
+        self.sampler = build_sampler(as_part(sampler or {"name": "ode", "steps": 4}))
+        self.observables = [observables] if isinstance(observables, str) else list(observables)
+        for name in self.observables:
+            observable(name)
+        self.reference, self.seed = reference, seed
+        self.verdict: Verdict | None = None
+        self._last = 0
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._last = trainer.global_step
+        if isinstance(self.reference, Tensor):
+            pl_module.model.theory.require_fit(self.reference)
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        if trainer.global_step % self.every_n_steps == 0 or trainer.global_step == trainer.max_steps:
+            # For other callbacks. Loggers have it already, whatever `log_every_n_steps` is.
+            pl_module.log_dict(self._look(trainer, pl_module.model), logger=False, batch_size=self.samples)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._look(trainer, pl_module.model)
+
+    def _known(self, model: ScoreModel, names: list[str]) -> Series | None:
+        backend, reference = model.backend, self.reference
+        if isinstance(reference, int):
+            if not (reference and needs_reference(model.theory, names)):
+                return None
+            reference = run_chains(model.theory, reference, "heatbath", backend, self.seed, "test")
+        if isinstance(reference, Tensor):
+            reference = self.reference = series_of(reference.split(self.batch_size), backend, names)
+        return reference
+
+    @torch.no_grad()
+    def _look(self, trainer: Trainer, model: ScoreModel) -> dict[str, float]:
+        """The first rank does the work, once for each step."""
+        if trainer.global_step == self._last:
+            return {}
+        self._last, metrics = trainer.global_step, {}
+        if trainer.is_global_zero:
+            names = list(dict.fromkeys([*standard_observables(model.theory.lattice), *self.observables]))
+            drawn = draw(model, self.sampler, self.samples, self.seed, self.batch_size, "monitor")
+            weights = None if drawn.log_weights is None else drawn.log_weights.numpy()
+            series = series_of(drawn.links.split(self.batch_size), model.backend, names, weights)
+            self.verdict = judge(model.theory, series, self._known(model, names))
+            metrics = self.verdict.metrics("monitor")
+            for logger in trainer.loggers:
+                logger.log_metrics(metrics, trainer.global_step)
+        return trainer.strategy.broadcast(metrics)

@@ -1,0 +1,256 @@
+"""The LightningModule: score matching, its validation, and checkpoints that `gaugediff.load` opens."""
+
+import copy
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from gaugediff.diffusion.drawing import build_sampler, chosen_parts
+from gaugediff.diffusion.loss import VALIDATION, ScoreMatching
+from gaugediff.diffusion.model import ScoreModel, build_model, class_path
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Field
+from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.networks.layers import FieldNetwork
+from gaugediff.physics.theory import Theory, require_theory
+from gaugediff.problems import InputError, require_positive, unknown
+from gaugediff.registry import Choice, as_part, build, call, canonical
+from gaugediff.storage.checkpoint import Checkpoint, plugins_of
+from gaugediff.training.optimisation import (
+    OPTIMIZERS,
+    SCHEDULERS,
+    OptimizerChoice,
+    SchedulerChoice,
+    make_optimizer,
+    make_scheduler,
+)
+
+NETWORK = "model.network."
+"""What precedes the network's own names in the module's `state_dict`."""
+
+_LOSS = {"noise_steps": 4, "weight": "likelihood", "target": "blend"}
+_OWN = "own "
+
+
+@contextmanager
+def seeded(seed: int, *stream: int | str) -> Iterator[None]:
+    """Torch's global generator on a named stream, for initial weights and dropout."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.set_state(generator(seed, *stream).get_state())
+        yield
+
+
+def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend: Backend) -> ScoreModel:
+    """A trainable copy of a model, for a theory that may have another coupling or other extents."""
+    if (source.theory.group, source.theory.lattice.dimension) != (theory.group, theory.lattice.dimension):
+        raise InputError(f"a model of {source.theory} cannot be trained for {theory}")
+    model = ScoreModel(copy.deepcopy(source.network), source.schedule, theory, backend, source.recipe)
+    if schedule is not None:
+        model.recipe = replace(model.recipe, schedule=canonical("schedule", as_part(schedule)))
+        model.schedule = build("schedule", model.recipe.schedule, theory=theory)
+    if not any(weight.requires_grad for weight in model.parameters()):
+        model.requires_grad_(True)
+    return model.to(backend.device, backend.dtype.to_real()).train()
+
+
+class ScoreModule(LightningModule):
+    """Trains a score network for a theory. Its `model` is what `gaugediff.load` returns, and can sample.
+
+    It logs `train/loss` and `val/loss` in nats for one configuration. Validation has fixed times and noise,
+    and also follows the last of `max_steps`. A batch is links (B, *L, D, N, N), alone or in a 1-tuple.
+
+    Args:
+        theory: What to learn.
+        network: A name, settings such as `{"name": "resnet", "width": 2}`, any `nn.Module` with
+            `forward(t, links)`, or a loaded model, which is copied. The default is "conv", or "mlp" for a
+            matrix model.
+        schedule: The noise schedule. The default is "paper", or that of a loaded model.
+        loss: Changes to `{"noise_steps": 4, "weight": "likelihood", "target": "blend", "times": "uniform"}`.
+        optimizer: "soap", "adam", an optimiser, or a class or function that makes one from the weights.
+        learning_rate: The peak rate, also for a class or function that leaves its `lr` open.
+        scheduler: "one_cycle", "constant", or a function from the optimiser to a scheduler, which advances
+            with every step, or to Lightning's description of one.
+        warmup: The share of the cycle before its peak.
+        clip: The largest gradient norm, or 0. The Trainer's `gradient_clip_val` comes first.
+        sampler: The default of `model.sample`, which is stored in checkpoints.
+        corrector: Likewise.
+        backend: "auto", "numba" or "torch".
+        seed: Decides initial weights and noise. Without one, it is drawn from torch's global generator.
+    """
+
+    def __init__(
+        self,
+        theory: Theory | Mapping[str, Any],
+        network: Choice | nn.Module | None = None,
+        *,
+        schedule: Choice | None = None,
+        loss: Mapping[str, Any] | None = None,
+        optimizer: OptimizerChoice = "soap",
+        learning_rate: float = 0.02,
+        scheduler: SchedulerChoice = "one_cycle",
+        warmup: float = 0.1,
+        clip: float = 1.0,
+        sampler: Choice | None = None,
+        corrector: Choice | None = None,
+        backend: str = "auto",
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        theory = Theory.from_dict(theory) if isinstance(theory, Mapping) else theory
+        require_theory(theory)
+        self.seed, self._seed_is_given = chosen_seed(seed), seed is not None
+        self.model = self._build(theory, network, schedule, backend)
+        own = self.model.recipe
+        parts = chosen_parts(as_part(sampler or {}), as_part(corrector or {}), own.sampler, own.corrector)
+        build_sampler(*parts)
+        self.model.recipe = recipe = replace(
+            own, sampler=canonical("sampler", parts[0]), corrector=canonical("corrector", parts[1])
+        )
+        self.loss: ScoreMatching = call(ScoreMatching, "the loss", {**_LOSS, **(loss or {})})
+        self.learning_rate = require_positive("learning_rate", learning_rate)
+        self.warmup = require_positive("warmup", warmup, or_zero=True)
+        self.clip = require_positive("clip", clip, or_zero=True)
+        if self.warmup >= 1:
+            raise InputError(f"warmup must be below 1, got {warmup}")
+        self._optimizer, self._scheduler = optimizer, scheduler
+        self.save_hyperparameters(
+            {
+                "theory": theory.to_dict(),
+                **asdict(recipe),
+                "loss": asdict(self.loss),
+                "optimizer": _recorded("optimizer", optimizer, OPTIMIZERS),
+                "learning_rate": self.learning_rate,
+                "scheduler": _recorded("scheduler", scheduler or "constant", SCHEDULERS),
+                "warmup": self.warmup,
+                "clip": self.clip,
+                "backend": backend,
+                "seed": self.seed,
+            }
+        )
+        self.config: dict[str, Any] = dict(self.hparams)
+        """Plain values that checkpoints keep as a record."""
+        self.batches, self.seconds = 0, 0.0
+
+    def _build(
+        self, theory: Theory, network: Choice | nn.Module | None, schedule: Choice | None, backend: str
+    ) -> ScoreModel:
+        if isinstance(network, ScoreModel):
+            return _adopt(network, theory, schedule, replace(network.backend, name=backend))
+        if not isinstance(network, nn.Module):
+            network = as_part(network or ("mlp" if theory.is_matrix_model else "conv"))
+            if "_target_" in network:
+                raise InputError(
+                    f"{network['_target_']} is not imported by name: give an instance as network="
+                )
+        with seeded(self.seed, "weights"):
+            return build_model(theory, network, as_part(schedule or "paper"), Backend(backend))
+
+    @property
+    def theory(self) -> Theory:
+        return self.model.theory
+
+    def forward(self, t: Tensor, links: Tensor) -> Tensor:
+        """`model.score(t, links)`."""
+        return self.model.score(t, links)
+
+    def setup(self, stage: str) -> None:
+        if not str(self.trainer.precision).startswith(("32", "64")):
+            raise InputError(f"precision={self.trainer.precision} is too low for links: use 32 or 64")
+
+    def configure_optimizers(self) -> Any:
+        for name, choice in (("optimizer", self._optimizer), ("scheduler", self._scheduler)):
+            if isinstance(choice, str) and choice.startswith(_OWN):
+                raise InputError(f"the checkpoint was trained with its {choice}: give {name}= again")
+        weights: list[Tensor] = [weight for weight in self.parameters() if weight.requires_grad]
+        if not weights:
+            raise InputError("the network has no weights to train")
+        optimizer = make_optimizer(self._optimizer, weights, self.learning_rate)
+        scheduler = make_scheduler(self._scheduler, optimizer, self.trainer, self.warmup)
+        return optimizer if scheduler is None else {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def configure_gradient_clipping(
+        self,
+        optimizer: Optimizer,
+        gradient_clip_val: float | None = None,
+        gradient_clip_algorithm: Any = None,
+    ) -> None:
+        if gradient_clip_val is not None:
+            self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        elif self.clip:
+            weights = [weight for group in optimizer.param_groups for weight in group["params"]]
+            nn.utils.clip_grad_norm_(weights, self.clip, foreach=True)
+
+    def _field(self, batch: Any) -> Field:
+        links = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
+        self.theory.require_fit(links, any_extents=True)
+        return self.model.backend.pack(links)
+
+    def on_train_start(self) -> None:
+        self._origin = time.perf_counter() - self.seconds
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        """Noise depends on the seed, the count of batches and the rank alone, so training resumes exactly."""
+        links, place = self._field(batch), (self.batches, self.global_rank)
+        rng, network = generator(self.seed, "noise", *place, device=links.device), self.model.network
+        with nullcontext() if isinstance(network, FieldNetwork) else seeded(self.seed, "dropout", *place):
+            terms = self.loss.terms(self.model, links, rng, getattr(network, "windows", None))
+        self.batches += 1
+        self.log("train/loss", terms.nats.mean(), prog_bar=True, batch_size=links.batch)
+        # Loggers then count the steps that are done, as checkpoints do.
+        self.log("step", float(self.global_step + 1), batch_size=links.batch)
+        return {"loss": terms.losses.mean(), "losses": terms.losses.detach(), "t": terms.t}
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.seconds = time.perf_counter() - self._origin
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # which makes Lightning validate, even within an epoch
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        with torch.inference_mode(False), torch.no_grad():  # a network may use autograd inside
+            links = self._field(batch)
+            rng = generator(0, "validation", batch_idx, device=links.device)
+            nats = VALIDATION.terms(self.model, links, rng).nats.mean()
+        self.log("val/loss", nats, prog_bar=True, batch_size=links.batch, sync_dist=True)
+        step = float(self.global_step)
+        if dataloader_idx == 0 and self.trainer.state.fn == "fit":
+            self.log("step", step, reduce_fx="max", sync_dist=True, batch_size=1, add_dataloader_idx=False)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        recipe, state = self.model.recipe, checkpoint["state_dict"]
+        checkpoint |= Checkpoint(
+            theory=self.theory.to_dict(),
+            **asdict(recipe),
+            weights={key.removeprefix(NETWORK): state[key] for key in state if key.startswith(NETWORK)},
+            config=self.config,
+            step=self.global_step,
+            seconds=self.seconds,
+            training={"batches": self.batches, "seed": self.seed},
+            plugins=plugins_of(recipe),
+        ).content()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (stored := Theory.from_dict(checkpoint["theory"])) != self.theory:
+            warnings.warn(f"the checkpoint is of {stored}, and the module of {self.theory}", stacklevel=2)
+        self.batches, self.seconds = checkpoint["training"]["batches"], checkpoint["seconds"]
+        if not self._seed_is_given:
+            self.seed = self.hparams["seed"] = self.config["seed"] = checkpoint["training"]["seed"]
+
+
+def _recorded(kind: str, choice: object, known: tuple[str, ...]) -> str:
+    """A name for the hyperparameters, which hold plain values only."""
+    if not isinstance(choice, str):
+        if not (callable(choice) or isinstance(choice, Optimizer)):
+            raise InputError(f"{kind} must be one of {', '.join(known)}, or a function that makes one")
+        inner = getattr(choice, "func", choice)
+        return f"{_OWN}{kind} {getattr(inner, '__name__', None) or class_path(inner)}"
+    if choice not in known and not choice.startswith(_OWN):
+        raise unknown(kind, choice, known)
+    return choice
