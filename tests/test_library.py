@@ -133,7 +133,7 @@ class Plain(torch.nn.Module):
         self.factor = torch.nn.Parameter(torch.tensor(1 + 2j))
 
     def forward(self, t, links):
-        return self.factor * links
+        return self.factor * links + THEORY.force(links)
 
 
 def test_the_cost_of_a_plain_network_is_unknown_even_if_the_sampler_counts_its_own():

@@ -95,8 +95,9 @@ class ScoreModel(nn.Module):
                 output = self.network(noisiness, links)
             else:
                 output = self._on_tensors(noisiness, links)
-        if not cost.links and not self.theory.is_matrix_model:
-            charge(math.nan)  # the network did its work where nothing counts it
+        counted = isinstance(self.network, FieldNetwork) and cost.links
+        if not counted and not self.theory.is_matrix_model:
+            charge(math.nan)  # the network may have worked where nothing counts it
         return output * scale
 
     def _on_tensors(self, noisiness: Tensor, links: Field) -> Field:

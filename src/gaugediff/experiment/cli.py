@@ -2,13 +2,13 @@
 
 import argparse
 import io
-import json
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from gaugediff.experiment.commands.tools import TOOLS
 from gaugediff.problems import InputError, unknown
 
 _CONFIGURED = {
@@ -125,54 +125,6 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     return root, commands.choices
 
 
-def _measure(options: argparse.Namespace) -> None:
-    from gaugediff.analysis.measurements import measure_source
-    from gaugediff.experiment.commands.settle import make_backend
-    from gaugediff.experiment.console import progress
-    from gaugediff.storage.files import open_source
-
-    backend = make_backend(options.backend, options.device, options.dtype)
-    source = open_source(options.files, options.lattice, boundary=options.boundary)
-    with progress("measuring", len(source), " configurations", delay=2) as bar:
-        result = measure_source(
-            source,
-            backend,
-            flow=options.flow,
-            flow_step=options.flow_step,
-            loops=options.loops,
-            progress=bar.update,
-            beta=options.beta,
-        )
-    print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())
-
-
-def _convert(options: argparse.Namespace) -> None:
-    from gaugediff.experiment.console import progress
-    from gaugediff.storage.files import convert
-
-    with progress("converting", unit=" configurations", delay=2) as bar:
-        written = convert(**vars(options), progress=bar.update)
-    print(written[0] if len(written) == 1 else f"{len(written)} files: {written[0]} to {written[-1]}")
-
-
-def _report(options: argparse.Namespace) -> None:
-    from gaugediff.analysis.compare import write_comparison
-
-    print(write_comparison(options.directory))
-
-
-def _export(options: argparse.Namespace) -> None:
-    from gaugediff.storage.checkpoint import export
-
-    export(**vars(options))
-
-
-def _models(options: argparse.Namespace) -> None:
-    from gaugediff.experiment.commands.models import list_models
-
-    list_models()
-
-
 def _complete(command: str | None, action: list[str], commands: Sequence[str]) -> None:
     """A shell asks `gaugediff -sc query=bash`, or `train.py` the same, with the line in COMP_LINE."""
     from gaugediff.experiment.commands.showing import complete
@@ -236,14 +188,7 @@ def _dispatch(command: str, rest: Sequence[str]) -> None:
 
         resume(options.path, options.overrides, typed)
     else:
-        tools = {
-            "measure": _measure,
-            "convert": _convert,
-            "report": _report,
-            "export": _export,
-            "models": _models,
-        }
-        tools[command](parsers[command].parse_intermixed_args(rest))
+        TOOLS[command](parsers[command].parse_intermixed_args(rest))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

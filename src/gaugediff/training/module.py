@@ -162,6 +162,10 @@ class ScoreModule(LightningModule):
         return self.model.score(t, links)
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError(
+                'Apple\'s GPUs lack the double precision of sums and times: use accelerator="cpu"'
+            )
         if not str(self.trainer.precision).startswith(("32", "64")):
             raise InputError(f"precision={self.trainer.precision} is too low for links: use 32 or 64")
 

@@ -27,7 +27,14 @@ from gaugediff.experiment.config.composition import as_current, composed, effect
 from gaugediff.experiment.config.request import Request
 from gaugediff.experiment.config.schema import Common, Sample, Train
 from gaugediff.experiment.console import describe, exit_on_signals, is_expected, plain_warnings, say
-from gaugediff.experiment.runs.directory import REPORT, SUMMARY, Job, changed_settings, stored_provenance
+from gaugediff.experiment.runs.directory import (
+    REPORT,
+    SUMMARY,
+    Job,
+    changed_settings,
+    is_started,
+    stored_provenance,
+)
 from gaugediff.experiment.runs.provenance import first_change
 from gaugediff.problems import InputError
 
@@ -132,14 +139,15 @@ class Sweep:
 
     def _place(self, settings: Common, numbered: Path) -> tuple[Path, bool]:
         """The job's directory, and whether it holds these settings. A number may now mean another job."""
-        if not self.begun:
+        shuffled = any("shuffle(" in argument for argument in self.request.arguments)
+        if not self.begun or not (shuffled or is_started(numbered)):
             return numbered, False
         for folder in (numbered, *sorted(path for path in numbered.parent.iterdir() if path.is_dir())):
             stored = parts.stored_form(folder, settings)
             if stored and not changed_settings(stored, parts.config_of(settings)):
                 return folder, True
         spare = itertools.chain([numbered], (Path(f"{numbered}-{n}") for n in itertools.count(2)))
-        return next(path for path in spare if not (path / "config.yaml").exists()), False
+        return next(path for path in spare if not is_started(path)), False
 
     def _job(self, catalogue: Catalogue, config: DictConfig) -> float:
         """The objective of one job. A failure is recorded and counts as infinite, so the sweep goes on."""

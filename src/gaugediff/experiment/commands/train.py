@@ -3,14 +3,15 @@
 import math
 import tempfile
 import warnings
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.loggers import Logger
 
 from gaugediff.analysis.run import Run
 from gaugediff.experiment.commands import parts
@@ -22,7 +23,7 @@ from gaugediff.experiment.console import Terminated, say
 from gaugediff.experiment.runs.assessment import UNCOUNTED, conclude
 from gaugediff.experiment.runs.callbacks import BIN_NAMES, TIME_BINS, LossLog, Progress, Saver
 from gaugediff.experiment.runs.dashboards import closing, log_result
-from gaugediff.experiment.runs.directory import Job, claim, stored_provenance
+from gaugediff.experiment.runs.directory import INCIDENTAL, Job, claim, stored_provenance
 from gaugediff.experiment.runs.metrics import MetricsFile
 from gaugediff.experiment.runs.processes import make_trainer, process_group
 from gaugediff.problems import InputError
@@ -31,8 +32,12 @@ from gaugediff.training import EnsembleDataModule, ScoreModule
 from gaugediff.training.migration import resumable
 
 
+def _length(settings: Train) -> dict[str, str]:
+    return {key: str(lookup(asdict(settings), key)) for key in LENGTH}
+
+
 def _lengthens(stored: Mapping[str, Any], config: Mapping[str, Any], steps: int, done: int) -> bool:
-    before, now = (dict(leaves({**tree, "overwrite": None})) for tree in (stored, config))
+    before, now = (dict(leaves({**tree, **dict.fromkeys(INCIDENTAL)})) for tree in (stored, config))
     changed = {key for key in {*before, *now} if before.get(key) != now.get(key)}
     counts = [(before.get(key), now.get(key)) for key in changed if key != "trainer.max_time"]
     return (
@@ -63,8 +68,20 @@ def _start(settings: Train, job: Job, module: ScoreModule, inputs: dict[str, str
 
 
 def _fit(
-    trainer: Trainer, module: ScoreModule, data: EnsembleDataModule, path: Path, content: dict[str, Any]
+    settings: Train,
+    module: ScoreModule,
+    data: EnsembleDataModule,
+    monitors: Sequence[Callback],
+    loggers: Sequence[Logger],
+    arguments: Mapping[str, Any],
+    path: Path,
+    content: dict[str, Any],
 ) -> None:
+    """Train on from the checkpoint's `content`, which is empty at the start."""
+    own = setup.own_callbacks(settings)
+    bar = [] if make_trainer(arguments, own).progress_bar_callback else [Progress()]
+    saver = Saver(path, settings.save_every, _length(settings))
+    trainer = make_trainer(arguments, [*bar, LossLog(settings.log_every), *monitors, *own, saver], loggers)
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
         warnings.filterwarnings("ignore", module="lightning")  # advice on features that are not used
         if content.get("version") == 1:
@@ -73,6 +90,8 @@ def _fit(
             upgraded["callbacks"] = {"LossLog": {"unlogged": content["training"]["unlogged"]}}
             save(upgraded, path := Path(folder, "last.ckpt"))
         trainer.fit(module, datamodule=data, ckpt_path=path if content else None, weights_only=True)
+    if not saver.path.exists():
+        raise InputError("the Trainer took no step: see trainer.limit_train_batches and trainer.max_epochs")
 
 
 def _with_history(run: Run, metrics: MetricsFile, checkpoint: Checkpoint) -> Run:
@@ -94,6 +113,28 @@ def _with_history(run: Run, metrics: MetricsFile, checkpoint: Checkpoint) -> Run
     )
 
 
+@contextmanager
+def _claimed(
+    settings: Train, job: Job, module: ScoreModule, inputs: dict[str, str], probe: Trainer
+) -> Iterator[Job]:
+    """The first rank claims the directory. Ranks that were started beside it wait, and take its name."""
+    with process_group(probe) as together, ExitStack() as stack:
+        fault = None
+        try:
+            if probe.is_global_zero:
+                steps = setup.trainer_arguments(settings, job.directory, probe.world_size)["max_steps"]
+                stack.enter_context(_start(settings, job, module, inputs, steps))
+        except InputError as error:
+            fault = error
+        if together:
+            job, fault = probe.strategy.broadcast((job, fault))
+        if fault is not None:
+            raise fault
+        if not probe.is_global_zero:
+            parts.stored_form(job.directory, settings)  # for a run that has no validation
+        yield job
+
+
 def train(settings: Train, directory: Path | Job) -> Run | None:
     """Train and evaluate in `directory`, going on from its checkpoint. The first rank gets the result."""
     job = directory if isinstance(directory, Job) else Job(directory)
@@ -101,64 +142,35 @@ def train(settings: Train, directory: Path | Job) -> Run | None:
     module, dashboard = setup.module_of(settings), setup.dashboard_of(settings)
     monitors, monte_carlo = setup.monitor_of(settings), parts.monte_carlo_of(settings, module.theory, code)
     probe = make_trainer(setup.trainer_arguments(settings, job.directory), setup.own_callbacks(settings))
-    first, processes = probe.is_global_zero, probe.world_size
-    if processes > 1 and job.sweep and "spawn" not in str(settings.trainer.get("strategy")):
+    if probe.world_size > 1 and job.sweep and "spawn" not in str(settings.trainer.get("strategy")):
         raise InputError("trainer=ddp cannot be swept: every rank would run the whole sweep")
-    loggers = setup.own_loggers(settings)
-    with ExitStack() as stack:
-        together, fault = stack.enter_context(process_group(probe)), None
-        try:
-            if first:
-                steps = setup.trainer_arguments(settings, job.directory, processes)["max_steps"]
-                stack.enter_context(_start(settings, job, module, code | files, steps))
-        except InputError as error:
-            fault = error
-        if together:  # the others wait for the claim, and take the first rank's name for the directory
-            job, fault = probe.strategy.broadcast((job, fault))
-        if fault is not None:
-            raise fault
-        if not first:
-            parts.stored_form(job.directory, settings)
-
-        path, metrics = job.directory / LAST, MetricsFile(job.directory)
+    first, loggers = probe.is_global_zero, setup.own_loggers(settings)
+    with _claimed(settings, job, module, code | files, probe) as job, ExitStack() as stack:
+        path, metrics, config = job.directory / LAST, MetricsFile(job.directory), asdict(settings)
         content = read_content(path) if path.exists() else {}
-        content = content if content.get("step") else {}
-        arguments = setup.trainer_arguments(settings, job.directory, processes)
-        module.config = asdict(settings) | {"steps": arguments["max_steps"]}
+        step, finished = content.get("step", 0), lookup(content, "callbacks.Saver.finished")
+        arguments = setup.trainer_arguments(settings, job.directory, probe.world_size)
+        module.config = config | {"steps": arguments["max_steps"]}
         if first:
-            metrics.rewind(content.get("step", 0))
+            metrics.rewind(step)
             for logger in loggers:
-                logger.log_hyperparams(asdict(settings))
-            loggers += dashboard.open(job, asdict(settings), content.get("step", 0))
+                logger.log_hyperparams(config)
+            loggers += dashboard.open(job, config, step)
             stack.enter_context(closing(loggers))
         loggers = [metrics, *loggers]
-        data = setup.data_of(settings, monte_carlo)
-        length = {key: str(lookup(asdict(settings), key)) for key in LENGTH}
-        finished = lookup(content, "callbacks.Saver.finished")
-        if finished != length:
+        if finished != _length(settings):
             if finished and first:
-                say(f"training on from step {content['step']}")
+                say(f"training on from step {step}")
+            data = setup.data_of(settings, monte_carlo)
             for monitor in monitors:
                 setup.give_reference(monitor, settings, monte_carlo)
-            own = setup.own_callbacks(settings)
-            bar = [] if make_trainer(arguments, own).progress_bar_callback else [Progress()]
-            callbacks = [
-                *bar,
-                LossLog(settings.log_every),
-                *monitors,
-                *own,
-                Saver(path, settings.save_every, length),
-            ]
             try:
-                _fit(make_trainer(arguments, callbacks, loggers), module, data, path, content)
+                _fit(settings, module, data, monitors, loggers, arguments, path, content if step else {})
             except Terminated:
                 if first:  # Lightning would kill the first rank on seeing another one fail
                     raise
                 return None
-        if not path.exists():
-            raise InputError(
-                "the Trainer took no step: see trainer.limit_train_batches and trainer.max_epochs"
-            )
+
         checkpoint = Checkpoint.read(path)
         checkpoint.load_into(module.model.network)
         model = module.model.to(probe.strategy.root_device).eval()

@@ -23,6 +23,8 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 TRACE = "reverse.npz"
 METRICS = "metrics.csv"
+INCIDENTAL = ("overwrite", "cache")
+"""Settings that do not change a result."""
 _RESULTS = (
     *(SUMMARY, REPORT, TRACE),
     *(f"{name}.h5{suffix}" for name in ("samples", "raw") for suffix in ("", ".partial", ".partial.state")),
@@ -75,7 +77,7 @@ def is_started(directory: Path) -> bool:
 
 
 def changed_settings(stored: Mapping[str, Any], config: Mapping[str, Any]) -> list[str]:
-    return [key for key in config if key != "overwrite" and config[key] != stored.get(key)]
+    return [key for key in config if key not in INCIDENTAL and config[key] != stored.get(key)]
 
 
 @contextmanager

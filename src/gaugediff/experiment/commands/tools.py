@@ -1,0 +1,55 @@
+"""The commands that take plain options and no config. Each imports only what it needs."""
+
+import argparse
+import json
+
+
+def _measure(options: argparse.Namespace) -> None:
+    from gaugediff.analysis.measurements import measure_source
+    from gaugediff.experiment.commands.settle import make_backend
+    from gaugediff.experiment.console import progress
+    from gaugediff.storage.files import open_source
+
+    backend = make_backend(options.backend, options.device, options.dtype)
+    source = open_source(options.files, options.lattice, boundary=options.boundary)
+    with progress("measuring", len(source), " configurations", delay=2) as bar:
+        result = measure_source(
+            source,
+            backend,
+            flow=options.flow,
+            flow_step=options.flow_step,
+            loops=options.loops,
+            progress=bar.update,
+            beta=options.beta,
+        )
+    print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())
+
+
+def _convert(options: argparse.Namespace) -> None:
+    from gaugediff.experiment.console import progress
+    from gaugediff.storage.files import convert
+
+    with progress("converting", unit=" configurations", delay=2) as bar:
+        written = convert(**vars(options), progress=bar.update)
+    print(written[0] if len(written) == 1 else f"{len(written)} files: {written[0]} to {written[-1]}")
+
+
+def _report(options: argparse.Namespace) -> None:
+    from gaugediff.analysis.compare import write_comparison
+
+    print(write_comparison(options.directory))
+
+
+def _export(options: argparse.Namespace) -> None:
+    from gaugediff.storage.checkpoint import export
+
+    export(**vars(options))
+
+
+def _models(options: argparse.Namespace) -> None:
+    from gaugediff.experiment.commands.models import list_models
+
+    list_models()
+
+
+TOOLS = {"measure": _measure, "convert": _convert, "report": _report, "export": _export, "models": _models}
