@@ -15,6 +15,7 @@ from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.relaxation import relax
 from studies.jobs import LOOPS, Jobs, biases, means, run_study, spreads
 from studies.markdown import table
+from studies.ode_alone import ode_alone, ode_larger
 from studies.ranking import ranking
 
 _SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 2048, "su3_4d_beta6": 1024}
@@ -62,12 +63,13 @@ def _cost(run: Run) -> list[object]:
 
 def cheap(jobs: Jobs) -> str:
     rows = []
-    for name in _SAMPLES:
-        run = _default(jobs, name)
+    for name, samples in (_SAMPLES | {"su3_2d_beta12_fast": 4096}).items():
+        run = _sample(jobs, name, "default", {"samples": samples})
+        cost = [len(run.samples), f"{run.cost.staples:.0f}"]
         rows.append(
-            [f"`{name}`", *_cost(run), *biases(run.verdict, (*LOOPS, "polyakov_abs")), spreads(run.verdict)]
+            [f"`{name}`", *cost, *biases(run.verdict, (*LOOPS, "polyakov_abs")), spreads(run.verdict)]
         )
-    return table(["Model", "Samples", "Staple sums", "ms", *LOOPS, "Polyakov", "Spread ratios"], rows)
+    return table(["Model", "Samples", "Staple sums", *LOOPS, "Polyakov", "Spread ratios"], rows)
 
 
 def exact(jobs: Jobs) -> str:
@@ -177,4 +179,10 @@ def bias_against_cost(jobs: Jobs) -> str:
 
 
 if __name__ == "__main__":
-    run_study("accuracy", __doc__, (cheap, exact, larger, bias_against_cost, ranking), seed=1, trains=False)
+    run_study(
+        "accuracy",
+        __doc__,
+        (cheap, exact, larger, bias_against_cost, ode_alone, ode_larger, ranking),
+        seed=1,
+        trains=False,
+    )

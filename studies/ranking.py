@@ -14,7 +14,7 @@ _MODELS: dict[str, dict[str, object]] = {
     "`conv`, 1-2-4-4-1": {"model": "conv", "model.channels": "[2,4,4]"},
     "`loopnet`, 1 layer": {"model": "loopnet", "model.layers": 1},
     "`loopnet`, 3 layers of width 2": {"model": "loopnet", "model.layers": 3, "model.width": 2},
-    "the same, with `loss.times=importance`": {
+    "`loopnet`, 3 layers of width 2, `loss.times=importance`": {
         "model": "loopnet",
         "model.layers": 3,
         "model.width": 2,

@@ -15,13 +15,17 @@ from gaugediff.storage.checkpoint import SHIPPED, Checkpoint
 NAMES = [
     *(f"paper_{theory}" for theory in ("2d_beta4", "2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
     *(f"su3_{theory}" for theory in ("2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
+    "su3_2d_beta12_fast",
+    "su3_4d_beta6_ode",
 ]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
     stored, preset = Checkpoint.read(name), settings_for("train", [f"experiment={name}"])
-    assert (SHIPPED / f"{name}.ckpt").stat().st_size < 50_000 and not stored.training
+    assert (SHIPPED / f"{name}.ckpt").stat().st_size < (
+        100_000 if name.endswith("ode") else 50_000
+    ) and not stored.training
     assert (stored.network, stored.schedule, stored.corrector) == (
         preset.model,
         preset.schedule,

@@ -41,12 +41,18 @@ def _digest(script: str) -> str:
     return "sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
 
 
+def raster(figure: Figure) -> Image.Image:
+    """A finished figure as pixels. It is drawn only once, since that takes half a second."""
+    if not isinstance(canvas := figure.canvas, FigureCanvasAgg):
+        figure.set_dpi(_DPI)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
+
+
 def _tiles(figure: Figure) -> dict[str, list[dict[str, Any]]]:
     """A figure cut into its legend's entries and its panels, which a narrow screen can wrap like words."""
-    figure.set_dpi(_DPI)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    image = Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
+    image = raster(figure)
 
     def tile(box: Bbox, text: str) -> dict[str, Any]:
         left, bottom, right, top = map(round, box.padded(3).extents)

@@ -19,14 +19,14 @@ from gaugediff.analysis.verdict import Verdict
 SUMMARY_VERSION = 1
 
 
-def write_report(run: Run, directory: Path | str) -> dict[str, Any]:
-    """Write both files and return the summary."""
+def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None = None) -> dict[str, Any]:
+    """Write both files and return the summary. `made` are its `figures`, if the caller has them."""
     summary, spent = summarise(run), costs(run)
     write_text(Path(directory, "summary.json"), json.dumps(summary, indent=2, allow_nan=False) + "\n")
     page = render(
         "report.html",
         run=run,
-        figures=figures(run),
+        figures=made or figures(run),
         costs=[["", "staple sums", "HMC trajectories", "seconds"]]
         + [
             [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]

@@ -231,8 +231,8 @@ def _conclude(
     nothing = "Not judged: there is no exact value and no reference ensemble to compare with."
     if unknown and identity is None:
         return "unjudged", nothing
-    means = [] if identity is None else [(abs(identity.z), "they fail the Schwinger-Dyson identity")]
-    spreads = []
+    means, spreads = [], []
+    checks = [] if identity is None else [(abs(identity.z), "they fail the Schwinger-Dyson identity")]
     for name, row in rows.items():
         side = "high" if row.z > 0 else "low"
         amount = "" if math.isnan(row.bias) else f"{abs(row.bias):.2f} sigma "
@@ -242,12 +242,14 @@ def _conclude(
         spreads = []  # they hang on the rarest weights, and their errors come out too small
         miss = weights.log_z - weights.log_z_exact
         means.append((abs(_ratio(miss, weights.log_z_error)), f"log Z is off by {miss:+.3g}"))
-    tests = [test for test in means + spreads if not math.isnan(test[0])]
+    tests = [test for test in means + spreads + checks if not math.isnan(test[0])]
     if size < FEWEST_SAMPLES or not tests:
         return "unjudged", f"Not judged: that takes {FEWEST_SAMPLES} varying samples and references or more."
     z, finding = max(tests)
     # Student's t, with the false alarms shared among the tests.
-    if z > stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests))):
+    if z > (bound := stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests)))):
+        # An observable says more than the identity does.
+        z, finding = max((test for test in means + spreads if test[0] > bound), default=(z, finding))
         significance = f" ({z:.1f} standard errors)" if math.isfinite(z) else ""
         return "biased", f"The samples are biased: {finding}{significance}."
     if unknown:

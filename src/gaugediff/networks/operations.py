@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,14 @@ def layers(field: Field, weights: Tensor, outputs: Sequence[int], base: Field | 
     for part, shape in zip(weights.split(list(map(math.prod, shapes)), 1), shapes, strict=True):
         field = layer(field, part.unflatten(1, shape), base)
     return field
+
+
+@fusable
+def exchange(field: Field, places: Sequence[np.ndarray], old: Sequence[Field], new: Sequence[Field]) -> Field:
+    """The field with `new` on the links of `places`, where it held `old`."""
+    order, count = np.arange(field.lattice.links), sum(map(len, places))
+    order[np.concatenate(places)] = len(order) + np.arange(count)
+    return field.join(new, "links").take(order)
 
 
 @fusable

@@ -8,34 +8,37 @@ from torch import Tensor, nn
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
 from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, time_embedding
+from gaugediff.networks.operations import exchange
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
 
 
 @cache
-def _halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray, np.ndarray]:
-    """The coarse lattice, the first and second fine link of each of its links, and the way back."""
+def _halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray]:
+    """The coarse lattice, and the first and second fine link of each of its links."""
     d = fine.dimension
     corners = np.arange(fine.sites).reshape(fine.extents)[(slice(None, None, 2),) * d].ravel()
     first = (corners[:, None] * d + np.arange(d)).ravel()
     second = (neighbours(fine)[0][:, corners].T * d + np.arange(d)).ravel()
-    merged = np.arange(fine.links)
-    merged[np.concatenate([first, second])] = fine.links + np.arange(2 * len(first))
-    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second, merged
+    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second
 
 
-def downsample(fine: Field) -> Field:
+def _split(fine: Field) -> tuple[Field, Field]:
+    coarse, first, second = _halves(fine.lattice)
+    return fine.take(first, coarse), fine.take(second, coarse)
+
+
+def downsample(fine: Field, halves: tuple[Field, Field] | None = None) -> Field:
     """U^c_mu(x) = U_mu(x) U_mu(x + mu), on the sites with even coordinates."""
-    coarse, first, second, _ = _halves(fine.lattice)
-    return fine.take(first, coarse) @ fine.take(second, coarse)
+    first, second = halves or _split(fine)
+    return first @ second
 
 
-def upsample(coarse: Field, skip: Field) -> Field:
+def upsample(coarse: Field, skip: Field, halves: tuple[Field, Field] | None = None) -> Field:
     """Split each coarse link with the skip's other half; links off the coarse grid are the skip's."""
-    _, first, second, merged = _halves(skip.lattice)
-    left = coarse.product(skip.take(second), adjoint_right=True)
-    right = skip.take(first).product(coarse, adjoint_left=True)
-    return skip.join([left, right], "links").take(merged)
+    (first, second), (_, *places) = halves or _split(skip), _halves(skip.lattice)
+    left, right = coarse.product(second, adjoint_right=True), first.product(coarse, adjoint_left=True)
+    return exchange(skip, places, [first, second], [left, right])
 
 
 @register("network", "unet")
@@ -64,9 +67,10 @@ class GaugeLinkUNet(FieldNetwork):
         self._check(links.lattice)
         embedding, channels, skips = time_embedding(t), links, []
         for stack in self.down:
-            skips.append(stack(embedding, channels))
-            channels = downsample(skips[-1])
+            fine = stack(embedding, channels)
+            skips.append((fine, _split(fine)))
+            channels = downsample(*skips[-1])
         channels = self.bottom(embedding, channels)
         for stack in reversed(self.up):
-            channels = stack(embedding, upsample(channels, skips.pop()))
+            channels = stack(embedding, upsample(channels, *skips.pop()))
         return self.readout(embedding, channels, links)

@@ -29,8 +29,8 @@ from gaugediff.training.batches import Passes, TrainingBatches, ValidationBatche
 Data = Tensor | Source | str | os.PathLike[str]
 
 HELD_OUT = 256
-VALIDATION_SEED = 0
-"""Whatever the run's seed, so that the `val/loss` of all runs of a theory can be compared."""
+VALIDATION_SEED, VALIDATION_CHAINS = 0, 16
+"""Whatever the run's are, so that the `val/loss` of all runs of a theory can be compared."""
 
 
 class _InMemory(Source):
@@ -120,7 +120,8 @@ class EnsembleDataModule(LightningDataModule):
         if isinstance(data, Source):
             return data
         if (seed, stream) not in self._made:
-            links = run_chains(self.theory, data, self.algorithm, Backend(), seed, stream, self.chains)
+            chains = VALIDATION_CHAINS if stream == "validation" else self.chains
+            links = run_chains(self.theory, data, self.algorithm, Backend(), seed, stream, chains)
             self._made[seed, stream] = _InMemory(links)
         return self._made[seed, stream]
 

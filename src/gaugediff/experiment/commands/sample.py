@@ -33,4 +33,4 @@ def sample(settings: Sample, directory: Path | str | Job) -> Run:
         )
         assert run is not None
         config = {**run.config, "model": checkpoint.network, "schedule": checkpoint.schedule}
-        return conclude(replace(run, config=config), settings.objective.budget, job.directory)
+        return conclude(replace(run, config=config), settings.objective.budget, job.directory)[0]

@@ -176,6 +176,7 @@ def train(settings: Train, directory: Path | Job) -> Run | None:
         model = module.model.to(probe.strategy.root_device).eval()
         run = parts.evaluate(settings, model, monte_carlo, job.directory, job.directory / "samples.h5", first)
         if run is not None:
-            run = conclude(_with_history(run, metrics, checkpoint), settings.objective.budget, job.directory)
-            log_result(loggers, run, checkpoint.step)
+            run = _with_history(run, metrics, checkpoint)
+            run, figures = conclude(run, settings.objective.budget, job.directory)
+            log_result(loggers, run, figures, checkpoint.step)
         return run

@@ -25,7 +25,7 @@ from gaugediff.problems import InputError, require_count
 from gaugediff.registry import call
 from gaugediff.storage.repeats import require_apart
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
-from gaugediff.training.data import HELD_OUT, VALIDATION_SEED, held_out
+from gaugediff.training.data import HELD_OUT, VALIDATION_CHAINS, VALIDATION_SEED, held_out
 from gaugediff.training.module import seeded
 from gaugediff.training.optimisation import make_optimizer
 
@@ -166,7 +166,8 @@ def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
             require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
     else:
         ensemble = monte_carlo.cached(cache, "train", train)
-        validation = val and replace(monte_carlo, seed=VALIDATION_SEED).cached(cache, "validation", val)
+        fixed = replace(monte_carlo, seed=VALIDATION_SEED, chains=VALIDATION_CHAINS)
+        validation = val and fixed.cached(cache, "validation", val)
     others = [
         replace(monte_carlo, theory=theory.on(lattice)).cached(cache, "train", settings.data.lattices_train)
         for lattice in settings.data.lattices

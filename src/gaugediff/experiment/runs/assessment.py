@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.figure import Figure
 from torch import Tensor
 
 from gaugediff.analysis.errors import Series
 from gaugediff.analysis.lag import gains
 from gaugediff.analysis.measurements import measure_source, series_of
-from gaugediff.analysis.report import write_report
+from gaugediff.analysis.report import figures, write_report
 from gaugediff.analysis.run import Cost, Finish, Lag, Run, Trace
 from gaugediff.analysis.tables import number
 from gaugediff.analysis.verdict import judge
@@ -141,10 +142,11 @@ def objective(run: Run, budget: float | None) -> float:
     return verdict.worst_bias + (max(0.0, staples / budget - 1) if budget else 0.0)
 
 
-def conclude(run: Run, budget: float | None, directory: Path) -> Run:
-    """Write the report and print the verdict."""
+def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict[str, Figure]]:
+    """Write the report and print the verdict. Returns the run with its objective, and the figures."""
     run = replace(run, facts={**run.facts, "objective": objective(run, budget)})
-    write_report(run, directory)
+    made = figures(run)
+    write_report(run, directory, made)
     lines = [f"\n{run.theory}, {len(run.samples)} samples", str(run.verdict)]
     if run.finished:
         lines += [f"\nAfter {run.finished.trajectories} HMC trajectories", str(run.finished_verdict)]
@@ -162,4 +164,4 @@ def conclude(run: Run, budget: float | None, directory: Path) -> Run:
         if cost
     ]
     print(*lines, f"Staple sums a sample: {', '.join(each)}", f"Report: {directory / REPORT}", sep="\n")
-    return run
+    return run, made

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
+from matplotlib.figure import Figure
 
-from gaugediff.analysis.report import figures
+from gaugediff.analysis.pages import raster
 from gaugediff.analysis.run import Run
 from gaugediff.experiment.runs.directory import CONFIG, Job, run_id
 from gaugediff.problems import unknown
@@ -81,7 +83,7 @@ def _verbatim(text: str) -> str:
     return "\n".join(f"    {line}" for line in text.splitlines())
 
 
-def log_result(loggers: Sequence[Logger], run: Run, step: int) -> None:
+def log_result(loggers: Sequence[Logger], run: Run, figures: Mapping[str, Figure], step: int) -> None:
     """The final numbers, the verdict and the report's figures."""
     metrics = run.verdict.metrics("final")
     metrics |= {"final/staples": run.cost.staples, "final/objective": run.facts["objective"]}
@@ -91,9 +93,11 @@ def log_result(loggers: Sequence[Logger], run: Run, step: int) -> None:
             heading, *rows = run.verdict.rows()
             logger.log_table("verdict", columns=heading, data=rows, step=step)
             logger.experiment.summary["sentence"] = run.verdict.sentence
-            for name, figure in figures(run).items():
-                logger.log_image(f"figures/{name}", [figure], step)
+            for name, figure in figures.items():
+                logger.log_image(f"figures/{name}", [raster(figure)], step)
         if isinstance(logger, TensorBoardLogger):
             logger.experiment.add_text("verdict", _verbatim(str(run.verdict)), step)
-            for name, figure in figures(run).items():
-                logger.experiment.add_figure(f"figures/{name}", figure, step)
+            for name, figure in figures.items():
+                logger.experiment.add_image(
+                    f"figures/{name}", np.array(raster(figure)), step, dataformats="HWC"
+                )

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -95,6 +96,17 @@ def subgroup_sweep(links: LaneField, coupling: float, rng: torch.Generator | Non
 
 
 # networks
+
+
+@_fused
+def exchange(
+    field: LaneField, places: Sequence[np.ndarray], old: Sequence[LaneField], new: Sequence[LaneField]
+) -> LaneField:
+    """By sums, which torch scatters several times faster than copies. Taking `old` out first is exact."""
+    data = _copy(field)
+    for place, before, after in zip(map(torch.from_numpy, places), old, new, strict=True):
+        data.index_add_(2, place, before.data, alpha=-1).index_add_(2, place, after.data)
+    return field._with(data)
 
 
 @_fused
