@@ -157,4 +157,5 @@ def test_several_lattices_and_the_plot_of_the_lag(cli, tiny):
 def test_models_lists_what_is_shipped_with_its_cost(cli):
     rows = {line.split()[0]: line.split() for line in cli("models").out.splitlines()}
     costs = {"paper_2d_beta6": "44", "paper_4d_beta6": "7665", "su3_4d_beta3": "924", "su3_4d_beta6": "1980"}
+    costs["su3_4d_beta6_ode"] = str(13 * (3 * 8 + 1) + 23 * 14 * 8)
     assert {name: rows[name][-1] for name in costs} == costs

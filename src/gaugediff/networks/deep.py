@@ -96,10 +96,13 @@ class GaugeLinkDeep(FieldNetwork):
         finally:
             self._extrapolation = before
 
+    def window(self, t: Tensor) -> Tensor:
+        return torch.bucketize(t, t.new_tensor(self.windows) + _ROUNDING)
+
     def forward(self, t: Tensor, links: Field) -> Field:
         weight, start = self._extrapolation
         extrapolation = weight * (t > start + _ROUNDING).to(t.dtype) if weight else None
-        places = torch.bucketize(t, t.new_tensor(self.windows) + _ROUNDING)
+        places = self.window(t)
         present = places.unique().tolist()
         if len(present) == 1:
             output = self.parts[present[0]](t, links, extrapolation)

@@ -1,5 +1,7 @@
 """`gaugediff models`: what is shipped."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from gaugediff.analysis.tables import text_table
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.cost import charge, count_staples
 from gaugediff.fields.field import Field
+from gaugediff.networks.deep import GaugeLinkDeep
 from gaugediff.networks.layers import FieldNetwork
 from gaugediff.registry import Part
 from gaugediff.storage.checkpoint import load, shipped
@@ -17,10 +20,13 @@ class _Tally(FieldNetwork):
 
     def __init__(self, model: ScoreModel) -> None:
         super().__init__()
-        self.network, self.known = model.network, dict[int, float]()
+        self.network, self.known = model.network, dict[float, float]()
+
+    def extrapolating(self, *_: float) -> AbstractContextManager[None]:
+        return nullcontext()  # it takes no staples
 
     def forward(self, t: Tensor, links: Field) -> Field:
-        window = sum(t[0].item() > start for start in getattr(self.network, "windows", ()))
+        window = self.network.window(t).item() if isinstance(self.network, GaugeLinkDeep) else 0
         if window in self.known:
             charge(self.known[window])
         else:
