@@ -49,6 +49,7 @@ def lag_figure(lag: Lag) -> Figure:
     axes[-1].errorbar(
         lag.gains.times, nats.mean(1), nats.std(1) / np.sqrt(nats.shape[1]), fmt="o-", color=RED, ms=3, lw=1
     )
+    axes[-1].set_yscale("symlog", linthresh=max(1e-3, nats.mean(1).max() / 300))
     axes[-1].set_ylabel("for each unit of -log(1 - t)")
     ticks = [0, 0.5, 0.8, 0.9, 0.97, 1]
     for panel in axes:
