@@ -145,6 +145,7 @@ def _complete(command: str | None, action: list[str], commands: Sequence[str]) -
 def _configured(command: str, parser: _Parser, options: argparse.Namespace, typed: Sequence[str]) -> None:
     from gaugediff.experiment.commands import showing
     from gaugediff.experiment.config.request import Request
+    from gaugediff.experiment.console import long_imports
 
     folders = [
         str(Path(name).expanduser().absolute()) for name in (options.config_dir, options.config_path) if name
@@ -163,7 +164,8 @@ def _configured(command: str, parser: _Parser, options: argparse.Namespace, type
     elif options.shell_completion:
         _complete(command, options.overrides, ())
     else:
-        from gaugediff.experiment.commands.launch import launch
+        with long_imports():
+            from gaugediff.experiment.commands.launch import launch
 
         launch(request, getattr(options, "multirun", False))
 

@@ -1,6 +1,7 @@
 """What the user sees while a command runs, and how it stops."""
 
 import errno
+import gc
 import signal
 import sys
 import threading
@@ -69,6 +70,20 @@ def plain_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         yield
+
+
+@contextmanager
+def long_imports() -> Iterator[None]:
+    """Keeps the garbage collector off the modules' objects, which it would scan for seconds in all."""
+    modules, collecting = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        if collecting:
+            gc.enable()
 
 
 @contextmanager

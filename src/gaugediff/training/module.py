@@ -137,6 +137,8 @@ class ScoreModule(LightningModule):
         )
         self.config: dict[str, Any] = dict(self.hparams)
         """Plain values that checkpoints keep as a record."""
+        self.logs_every_step = True
+        """Callbacks need that. Without any, the steps that loggers keep will do, which is faster."""
         self.batches, self.seconds = 0, 0.0
 
     def _build(
@@ -207,9 +209,11 @@ class ScoreModule(LightningModule):
         with nullcontext() if isinstance(network, FieldNetwork) else seeded(self.seed, "dropout", *place):
             terms = self.loss.terms(self.model, links, rng, getattr(network, "windows", None))
         self.batches += 1
-        self.log("train/loss", terms.nats.mean(), prog_bar=True, batch_size=links.batch)
-        # Loggers then count the steps that are done, as checkpoints do.
-        self.log("step", float(self.global_step + 1), batch_size=links.batch)
+        last = self.global_step + 1 == self.trainer.max_steps
+        if self.logs_every_step or last or self.trainer._logger_connector.should_update_logs:
+            self.log("train/loss", terms.nats.mean(), prog_bar=True, batch_size=links.batch)
+            # Loggers then count the steps that are done, as checkpoints do.
+            self.log("step", float(self.global_step + 1), batch_size=links.batch)
         return {"loss": terms.losses.mean(), "losses": terms.losses.detach(), "t": terms.t}
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:

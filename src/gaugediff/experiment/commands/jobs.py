@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.composition import as_current, effective
 from gaugediff.experiment.config.schema import Common, Generate, Sample, Train
-from gaugediff.experiment.console import Terminated, say
+from gaugediff.experiment.console import Terminated, long_imports, say
 from gaugediff.experiment.runs import slurm
 
 SWEEP = "sweep.json"
@@ -36,7 +36,8 @@ def hydra_main(catalogue: Catalogue, arguments: Sequence[str], job: Callable[[Di
 def execute(settings: Common, job: Any) -> None:
     """Run one job. Its code is imported only now, which for Lightning takes seconds."""
     if isinstance(settings, Train):
-        from gaugediff.experiment.commands.train import train
+        with long_imports():
+            from gaugediff.experiment.commands.train import train
 
         train(settings, job)
     elif isinstance(settings, Sample):

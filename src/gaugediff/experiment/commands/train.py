@@ -80,6 +80,7 @@ def _fit(
     """Train on from the checkpoint's `content`, which is empty at the start."""
     own = setup.own_callbacks(settings)
     bar = [] if make_trainer(arguments, own).progress_bar_callback else [Progress()]
+    module.logs_every_step = bool(own or arguments.get("enable_checkpointing") or not bar)
     saver = Saver(path, settings.save_every, _length(settings))
     trainer = make_trainer(arguments, [*bar, LossLog(settings.log_every), *monitors, *own, saver], loggers)
     with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
