@@ -4,6 +4,7 @@ sample_batch: 64  # drawn at once; it bounds the memory, and decides which noise
 finish: 0  # Metropolis-corrected HMC trajectories after sampling; raw and finished samples are judged apart
 chain: false  # turn weighted samples into an independence-Metropolis chain, before any finish
 test: 1024  # Monte Carlo configurations of the reference, from chains of their own; 0 leaves the exact values
+reference: null  # your own files as the reference, in place of Monte Carlo
 diagnostics: true  # loops against diffusion time, HMC from a hot start, and the table of measurements
 lag: false  # also plot where in diffusion time the reverse process leaves the forward one
 observables: []  # more to judge, such as 4x4,polyakov_real

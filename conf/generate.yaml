@@ -4,6 +4,7 @@ defaults:
   - algorithm: hmc
   - group: su3
   - dimension: "2"
+  - action: wilson
   - experiment: null
 
 beta: 6.0  # the coupling

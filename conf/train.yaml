@@ -12,11 +12,13 @@ defaults:
   - logger: wandb
   - group: su3
   - dimension: "2"
+  - action: wilson
   - data: montecarlo
   - experiment: null
   - sweep: null
 
 beta: 6.0  # the coupling
+betas: []  # couplings for one model to learn; it is judged at beta, by default the middle one
 init: null  # a shipped model, a checkpoint or a run to start from; it gives the defaults of theory and parts
 
 steps: 1500  # of the optimiser; null leaves the end to trainer.max_time
@@ -31,7 +33,7 @@ clip: 1.0  # the largest gradient norm; 0 turns clipping off
 loss:
   noise_steps: 4  # the paper's M
   weight: likelihood  # likelihood, sigma or variance
-  target: blend  # blend or paper
+  target: blend  # blend, noise or paper
   times: uniform  # uniform or importance
 
 log_every: 50  # steps between rows of the log

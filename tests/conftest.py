@@ -3,7 +3,7 @@ import torch
 from hypothesis import settings
 
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import SU, Group
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
@@ -17,6 +17,11 @@ def rng():
 @pytest.fixture(params=[2, 3], ids=["su2", "su3"])
 def group(request):
     return SU(request.param)
+
+
+@pytest.fixture(params=["u1", "u2", "su2", "su3"])
+def any_group(request):
+    return Group.parse(request.param)
 
 
 @pytest.fixture(params=["numba", "torch"])

@@ -1,2 +1,3 @@
+# Every algorithm also takes winding=true, for U(N) in two dimensions, and start=cold.
 name: hmc
 steps: 15

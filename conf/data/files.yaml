@@ -1,10 +1,12 @@
 # @package _global_
-# Your own configurations. They decide the group and the lattice; beta must be given.
+# Your own configurations. They decide the group and the lattice; beta must be given, unless action=unknown.
 data:
   train: null  # all of them
-  val: null  # the last ones are held out; null is a tenth, and at most 256
+  val: null  # the last ones are held out; null is a tenth up to 256, or for action=unknown a fifth up to test
   path: ???  # a file, a folder or a glob
   boundary: periodic  # of the links in the files: periodic or antiperiodic
+  window: null  # extents to cut out and train on, which become the model's; null cuts only what is too large for the memory
+  margin: 2  # plaquettes between a window's cuts and the links of the loss
 group: null
 dimension: null
 lattice: null

@@ -1,4 +1,4 @@
-"""Diffusion-model sampling of SU(N) lattice gauge fields."""
+"""Diffusion-model sampling of lattice gauge fields."""
 
 import os
 from importlib import import_module

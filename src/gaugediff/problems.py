@@ -31,13 +31,17 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
-def require_positive(name: str, value: object, or_zero: bool = False) -> float:
-    """`value` as a float, if it is finite and positive."""
+def require_finite(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")
-    if float(value) < 0 or (value == 0 and not or_zero):
-        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, got {value!r}")
     return float(value)
+
+
+def require_positive(name: str, value: object, or_zero: bool = False) -> float:
+    """`value` as a float, if it is finite and positive."""
+    if (number := require_finite(name, value)) < 0 or (number == 0 and not or_zero):
+        raise InputError(f"{name} must be {'zero or ' if or_zero else ''}positive, got {value!r}")
+    return number
 
 
 def whole_number(value: object) -> object:

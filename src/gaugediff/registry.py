@@ -18,6 +18,8 @@ Choice = str | Mapping[str, Any]
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _HOMES = {
+    "action": "physics",
+    "term": "physics",
     "observable": "physics",
     "algorithm": "montecarlo",
     "network": "networks",
@@ -31,7 +33,7 @@ _PARTS: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in _HOMES}
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
     """Decorator: make a class or function available as `name`.
 
-    The kinds are network, sampler, corrector, schedule, algorithm and observable.
+    The kinds are network, sampler, corrector, schedule, algorithm, observable, term and action.
     """
     if kind not in _PARTS:
         raise unknown("kind of part", kind, _PARTS)
@@ -76,6 +78,13 @@ def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
     return not _factory(kind, settings.get("name")).__module__.startswith("gaugediff.")
 
 
+def truth(name: str, value: Any) -> bool:
+    meant = _TRUTH.get(value.lower()) if isinstance(value, str) else value
+    if meant not in (0, 1):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(meant)
+
+
 def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
     """Numbers and truth values as the part declares them: the text "no" must not count as true."""
     declared = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
@@ -86,10 +95,7 @@ def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
         return {key: _converted(name, item, parameter.replace(annotation=Any)) for key, item in value.items()}
     value = value.item() if hasattr(value, "item") and getattr(value, "ndim", None) == 0 else value
     if kinds == {"bool"} and value is not None:
-        truth = _TRUTH.get(value.lower()) if isinstance(value, str) else value
-        if truth not in (0, 1):
-            raise InputError(f"{name} must be true or false, got {value!r}")
-        return bool(truth)
+        return truth(name, value)
     if kinds == {"int"} or (kinds == {"float"} and isinstance(value, str)):
         return whole_number(value)
     return value

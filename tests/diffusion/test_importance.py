@@ -18,9 +18,13 @@ from gaugediff.problems import InputError
 @pytest.mark.parametrize(
     ("name", "guided", "count"), [("numba", True, 30000), ("numba", False, 30000), ("torch", True, 3000)]
 )
-def test_a_wrong_network_and_few_steps_still_give_exact_results(name, guided, count, group, rng):
-    theory, backend = Theory(group, Lattice((2, 3)), 0.3 * group.n**2), Backend(name)
-    model = scrambled_model(theory, {"name": "resnet", "width": 1, "layers": 1}, backend)
+def test_a_wrong_network_and_few_steps_still_give_exact_results(name, guided, count, any_group, rng):
+    group, network = any_group, "resnet" if any_group.special else "gated"
+    theory, backend = (
+        Theory(group, Lattice((2, 3)), (0.3 if group.n > 1 else 0.6) * group.n**2),
+        Backend(name),
+    )
+    model = scrambled_model(theory, {"name": network, "width": 1, "layers": 1}, backend)
     model.size *= 0.5
     samples = Exact(steps=6, guided=guided)(model, backend.haar(group, theory.lattice, count, rng), rng)
     plaquette, exact = measure(samples.links, ["1x1"])["1x1"], exact_mean(theory, "1x1")

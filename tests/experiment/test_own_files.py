@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import gaugediff
+from gaugediff.analysis.inspection import apparent_beta
 from gaugediff.experiment.cli import main
-from gaugediff.experiment.runs.userdata import apparent_beta
 from gaugediff.fields.backend import Backend
 from gaugediff.physics.theory import Theory
 from gaugediff.storage.checkpoint import Checkpoint
@@ -46,7 +46,7 @@ def test_training_on_files(cli, refused, tiny, ensemble):
     assert Checkpoint.read("run").theory == {"group": "su2", "lattice": [2, 4, 2, 4], "beta": 2.3}
     (copy,) = Path("cache").glob("*.h5")
     assert torch.equal(gaugediff.read(copy), gaugediff.read(ensemble))
-    assert "warning: the data look like" in cli("train", *tiny(*files, "beta=2.7")).err
+    assert "action=unknown" in refused("train", *tiny(*files, "beta=2.9"))
     assert "the files hold SU(2)" in refused("train", *tiny(*files, "group=su3"))
     assert "beta must be given" in refused("train", *tiny(*files, "beta="))
 

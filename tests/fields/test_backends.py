@@ -60,13 +60,15 @@ def plain(result):
 def compare(name, group, extents, batch, rng):
     links = random_links(group, extents, batch, rng)
     step, factors = group.gaussian_like(links, rng), 0.2 * torch.rand(batch, generator=rng)
-    found, expected = (plain(OPERATIONS[name](b.pack(links), b.pack(step), factors)) for b in (NUMBA, DOUBLE))
+    found, expected = (
+        plain(OPERATIONS[name](b.pack(links, group), b.pack(step, group), factors)) for b in (NUMBA, DOUBLE)
+    )
     assert_near(found, expected, 1e-5)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
-def test_values_agree(name, group, rng):
-    compare(name, group, (3, 4, 2), 19, rng)
+def test_values_agree(name, any_group, rng):
+    compare(name, any_group, (3, 4, 2), 19, rng)
 
 
 @given(st.lists(st.integers(2, 4), min_size=2, max_size=4), st.integers(1, 35), st.sampled_from([2, 3]))

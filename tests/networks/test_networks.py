@@ -2,6 +2,7 @@ import pytest
 import torch
 from checks import DOUBLE, assert_near, random_links, scrambled_model
 
+from gaugediff.diffusion.model import build_model
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
@@ -155,3 +156,41 @@ def test_soap_beats_adam_on_noisy_fits_with_correlated_features(rng):
         sum(miss_of_a_noisy_fit(kind, x, rng) for x in designs) for kind in (SOAP, torch.optim.Adam)
     )
     assert soap < adam / 2
+
+
+@pytest.mark.parametrize("extents", [(3, 5), (3, 4, 2)])
+def test_gated_layers_are_equivariant_and_agree_between_backends(extents, any_group, rng):
+    theory, network = Theory(any_group, extents, 4.0), {"name": "gated", "width": 2, "layers": 5}
+    links, g, results = (
+        random_links(any_group, extents, 3, rng),
+        any_group.haar((3, *extents), rng, torch.complex128),
+        [],
+    )
+    for backend in (Backend("numba"), DOUBLE):
+        model = scrambled_model(theory, network, backend)
+        score = model(TIMES, backend.pack(links, any_group))
+        score.dot(score).sum().backward()
+        with torch.no_grad():
+            turned = (
+                model(TIMES, backend.pack(gauge_transform(links, g).roll(1, 1), any_group))
+                .unpack()
+                .roll(-1, 1)
+            )
+        assert_near(turned, g.unsqueeze(-3) @ score.unpack().cdouble() @ g.unsqueeze(-3).mH, 5e-5)
+        results.append((score.unpack(), torch.cat([weight.grad.flatten() for weight in model.parameters()])))
+    for found, expected in zip(*results, strict=True):
+        assert_near(found, expected, 1e-4)
+
+
+def test_a_model_of_many_couplings_is_smooth_in_beta_and_warns_outside(rng):
+    theory, links = Theory("su2", "3x4", 4.0), random_links(SU(2), (3, 4), 3, rng).cfloat()
+    model = build_model(theory, NETWORKS["resnet"][0], {"name": "paper"}, Backend(), betas=[2, 4, 6])
+    for weight in model.parameters():
+        weight.data.normal_(std=0.2, generator=rng)
+    low, near, high = (model.at(beta).score(TIMES, links) / beta for beta in (3, 3.01, 6))
+    assert 0 < (near - low).norm() < 0.02 * (high - low).norm()
+    assert_near(model.at(5).score(TIMES, links)[:1], theory.at(5).force(links[:1]), 1e-5)
+    with pytest.warns(UserWarning, match="outside the model's range of 2 to 6"):
+        model.at(6.5)
+    with pytest.raises(InputError, match="betas="):
+        scrambled_model(theory, {"name": "conv"}, Backend()).at(5)

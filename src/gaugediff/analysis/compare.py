@@ -120,11 +120,11 @@ def _result(name: str, link: str, summary: dict[str, Any]) -> _Result:
     }
     for key, row in rows.items():
         numbers |= {f"{part}_{key}": row[part] for part in ("mean", "error", "bias", "z", "spread_ratio")}
-    settings = flatten(summary["config"]) | summary["theory"]
+    settings = flatten(summary["config"]) | flatten(summary["theory"])
     settings["lattice"] = "x".join(map(str, settings["lattice"]))
     return _Result(
         name,
-        str(Theory.from_dict(summary["theory"])),
+        summary.get("theory_in_words") or str(Theory.from_dict(summary["theory"])),
         str(raw["status"]),
         settings,
         {key: None if value is None else float(value) for key, value in numbers.items()},

@@ -30,6 +30,8 @@ class Series:
     chains: int | None = None
     identity: Array | None = None
     """`Theory.schwinger_dyson` of each configuration."""
+    volume: float = 1.0
+    """Of its lattice, in units of the one that it is a reference for."""
 
     def __post_init__(self) -> None:
         columns = [*self.values.values(), *([] if self.log_weights is None else [self.log_weights])]
@@ -61,6 +63,14 @@ class Series:
         """False if too few samples carry the weight. Fewer will do if the weights are nearly equal."""
         needed = np.clip(len(self) * 2 / 3, TRUSTED_SAMPLES / 4, TRUSTED_SAMPLES)
         return self.log_weights is None or bool(self.effective_size >= needed)
+
+    @property
+    def has_frozen_charge(self) -> bool:
+        """Whether these are Markov chains, and none of them changes its topological sector."""
+        if self.chains is None or self.chains >= len(self) or "topological_charge" not in self.values:
+            return False
+        sectors = np.rint(self.values["topological_charge"])
+        return bool((sectors[self.chains :] == sectors[: -self.chains]).all())
 
     def mean(self, values: Array) -> float:
         return float(np.mean(self.weights * values))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gaugediff.analysis.plots import BLUE, RED, add_legend, panels
 from gaugediff.analysis.run import Lag, Trace
-from gaugediff.diffusion.loss import VALIDATION
+from gaugediff.diffusion.loss import validation_for
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.randomness import generator
 from gaugediff.networks.layers import FAINT
@@ -22,10 +22,17 @@ def gains(model: ScoreModel, batches: Iterable[Tensor]) -> Trace:
     """Nats by which the score beats the zero score, for each configuration and unit of -log(1 - t)."""
     found = []
     for index, links in enumerate(batches):
-        field, rng = model.backend.pack(links), generator(0, "gains", index, device=model.backend.device)
+        field, rng = (
+            model.backend.pack(links, model.theory.group),
+            generator(0, "gains", index, device=model.backend.device),
+        )
         times = [torch.full((len(links),), t, dtype=torch.float64, device=field.device) for t in TIMES]
         found.append(
-            torch.stack([-VALIDATION.at(model, t, field, rng).nats * (1 - t) for t in times]).cpu().numpy()
+            torch.stack(
+                [-validation_for(model.theory).at(model, t, field, rng).nats * (1 - t) for t in times]
+            )
+            .cpu()
+            .numpy()
         )
     return Trace(TIMES, {"nats": np.hstack(found)})
 

@@ -1,7 +1,8 @@
 """The standard measurements on an ensemble, streamed a batch at a time."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,13 +16,19 @@ from gaugediff.analysis.errors import Array, Estimate, Series, estimate, estimat
 from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import SU, Group
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
-from gaugediff.physics.observables import measure, polyakov_loop, standard_observables
+from gaugediff.physics.observables import (
+    CHARGES,
+    has_integer_charge,
+    measure,
+    polyakov_loop,
+    standard_observables,
+)
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
-from gaugediff.problems import require_count
+from gaugediff.problems import InputError, require_count
 from gaugediff.storage.source import Source
 
 _FLOW_SPACING = 0.1  # between measurements of the energy, which cost as much as a step or two
@@ -42,7 +49,7 @@ class FlowCurve:
 class Measurements:
     """`series` has the value on each configuration, and `estimates` the means and what follows from them."""
 
-    group: SU
+    group: Group
     lattice: Lattice
     series: Series
     estimates: dict[str, Estimate]
@@ -96,12 +103,14 @@ def series_of(
     log_weights: Array | None = None,
     chains: int | None = None,
     theory: Theory | None = None,
+    group: Group | None = None,
 ) -> Series:
     """The named observables on batches of links, and given a theory its Schwinger-Dyson identity."""
     found, identity = [], []
-    for field in map(backend.pack, batches):
+    for links in batches:
+        field = backend.pack(links, theory.group if theory else group)
         found.append(measure(field, names))
-        if theory is not None:
+        if theory is not None and theory.is_known:
             identity.append(theory.schwinger_dyson(field).cpu().numpy())
     values = {name: np.concatenate([row[name] for row in found]) for name in names}
     return Series(values, log_weights, chains, np.concatenate(identity) if identity else None)
@@ -115,11 +124,13 @@ def measure_source(
     loops: int = 3,
     progress: Callable[[int], object] | None = None,
     beta: float | None = None,
+    dynamics: Mapping[str, Any] | None = None,
 ) -> Measurements:
     """Plaquettes, loops with sides up to `loops`, Creutz ratios and Polyakov loops.
 
     In four dimensions also the clover energy and charge at flow time `flow`, and t0 if the flow passes it.
-    If `beta` or the files give the coupling, also the Schwinger-Dyson identity of Wilson's action.
+    If `beta` or the files give the coupling, also the Schwinger-Dyson identity of the action that
+    `dynamics` or the files state, or else of Wilson's.
     `progress` is given the number of configurations just done.
     """
     lattice = source.lattice
@@ -127,18 +138,13 @@ def measure_source(
     if flow > 0:
         require_four_dimensions(lattice)
     longest = min(require_count("loops", loops), min(lattice.extents) - 1)
-    names = _names(lattice, longest)
+    names = _names(lattice, longest) + list(CHARGES) * has_integer_charge(source.group, lattice)
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
-    batches, beta = [], source.beta if beta is None else beta
-    theory = (
-        None
-        if beta is None or (lattice != MATRIX and min(lattice.extents) < 2)
-        else Theory(source.group, lattice, beta)
-    )
+    batches, theory = [], _stated_theory(source, beta, dynamics or {})
     for links in source.distinct_batches(_batch_size(source)):
-        field = backend.pack(links)
+        field = backend.pack(links, source.group)
         batches.append(measure(field, names))
-        if lattice != MATRIX and source.group.n > 2:  # SU(2) traces are real
+        if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
             batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
             batches[-1] |= _along_flow(field, times, flow_step)
@@ -154,23 +160,40 @@ def measure_source(
         estimates["schwinger_dyson"] = _with_finding(estimates["schwinger_dyson"], series, theory)
     for m in range(2, longest + 1):
         estimates |= {f"creutz_{m}x{n}": creutz_ratio(series, m, n) for n in range(2, m + 1)}
+    if (flow > 0 or lattice.dimension == 2) and series.has_frozen_charge:
+        for name in CHARGES:
+            estimates[name] = replace(estimates[name], caveat="frozen: no chain changes its sector")
     if t2e is None or flow == 0:
         return Measurements(source.group, lattice, series, estimates, None)
     estimates["t0"] = reference_scale(series, times, t2e)
-    sectors = np.rint(values["topological_charge"])
-    if source.chains is not None and source.chains < len(series) and _never_moves(sectors, source.chains):
-        for name in ("topological_charge", "charge_squared"):
-            estimates[name] = replace(estimates[name], caveat="frozen: no chain changes its sector")
     points = [estimate_values(series, column) for column in t2e.T]
     curve = FlowCurve(times, np.array([p.mean for p in points]), np.array([p.error for p in points]))
     return Measurements(source.group, lattice, series, estimates, curve)
+
+
+def _stated_theory(source: Source, beta: float | None, dynamics: Mapping[str, Any]) -> Theory | None:
+    lattice, beta = source.lattice, source.beta if beta is None else beta
+    stated = {"group": source.group, "lattice": lattice, "beta": beta, **source.dynamics, **dynamics}
+    action = stated.get("action", {})
+    if beta is None or (lattice != MATRIX and min(lattice.extents) < 2):
+        return None
+    if isinstance(action, Mapping) and action.get("name") == "unknown":
+        return None
+    try:
+        return Theory.from_dict(stated)
+    except InputError as error:
+        if dynamics or not source.dynamics:
+            raise
+        warnings.warn(f"the Schwinger-Dyson identity is left out: {error}", stacklevel=3)  # a plugin's action
+        return None
 
 
 def _with_finding(identity: Estimate, series: Series, theory: Theory) -> Estimate:
     if identity.caveat or not identity.error > 0:
         return identity
     fails = abs(identity.mean) > identity.error * stdtrit(max(1, series.effective_size - 1), 1 - 0.001 / 2)
-    finding = "not 0: not Wilson's action" if fails else "0, as is necessary but not sufficient"
+    action = "Wilson's action" if theory.is_wilson else "the stated action"
+    finding = f"not 0: not {action}" if fails else "0, as is necessary but not sufficient"
     return replace(identity, caveat=f"{finding} at beta = {theory.beta:g}")
 
 
@@ -226,7 +249,3 @@ def _along_flow(field: Field, times: Array, step: float) -> dict[str, Array]:
         "charge_squared": charge**2,
         "t2e": times**2 * energies,
     }
-
-
-def _never_moves(values: Array, chains: int) -> bool:
-    return bool((values[chains:] == values[:-chains]).all())

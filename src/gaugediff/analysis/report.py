@@ -9,14 +9,17 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gaugediff.analysis import plots
+from gaugediff.analysis.charges import charge_figure
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.lag import lag_figure
 from gaugediff.analysis.pages import render, write_text
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
 from gaugediff.analysis.verdict import Verdict
+from gaugediff.physics.observables import CHARGES, has_integer_charge
 
 SUMMARY_VERSION = 1
+_FROZEN = "Monte Carlo is frozen in its topological sectors, so its cost is not that of right samples."
 
 
 def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None = None) -> dict[str, Any]:
@@ -32,7 +35,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
             [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]
             for row in spent.values()
         ],
-        cost_sentence=cost_sentence(spent),
+        cost_sentence=_FROZEN if run.is_frozen else cost_sentence(spent),
         measurements=_measurement_rows(run),
         details={
             title: [
@@ -61,6 +64,7 @@ def summarise(run: Run) -> dict[str, Any]:
         {
             "summary_version": SUMMARY_VERSION,
             "theory": run.theory.to_dict(),
+            "theory_in_words": str(run.theory),
             "raw": run.verdict.to_dict(),
             "finished": finished,
             "cost": {
@@ -83,10 +87,11 @@ def summarise(run: Run) -> dict[str, Any]:
 
 def figures(run: Run) -> dict[str, Figure]:
     """The report's figures by name."""
-    targets = {name: row.target for name, row in run.verdict.observables.items()}
+    integers = CHARGES if has_integer_charge(run.theory.group, run.theory.lattice) else ()
+    targets = {name: row.target for name, row in run.verdict.observables.items() if name not in integers}
     raw = "raw samples" if run.samples.log_weights is None else "reweighted samples"
     verdicts: dict[str, Verdict] = {raw: run.verdict}
-    ensembles = ({"Monte Carlo": run.reference} if run.reference else {}) | {raw: run.samples}
+    ensembles = ({run.reference_name: run.reference} if run.reference else {}) | {raw: run.samples}
     if run.finished and run.finished_verdict:
         verdicts["after HMC finish"], ensembles["after HMC finish"] = (
             run.finished_verdict,
@@ -100,6 +105,8 @@ def figures(run: Run) -> dict[str, Figure]:
         made["diffusion"] = plots.loops_figure(
             names, run.forward, run.reverse, run.relaxation, targets=targets
         )
+    if integers and integers[0] in run.samples.values:
+        made["charge"] = charge_figure(run.theory, run.samples, run.reference)
     if run.lag:
         made["lag"] = lag_figure(run.lag)
     if run.eigenangles:

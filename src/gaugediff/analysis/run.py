@@ -86,6 +86,14 @@ class Run:
         name = (self.monte_carlo or {}).get("algorithm", "hmc")
         return {"hmc": "HMC", "heatbath": "Heat bath", "rejection": "Rejection sampling"}.get(name, name)
 
+    @property
+    def reference_name(self) -> str:
+        return "Monte Carlo" if self.theory.is_known else "held-out files"
+
+    @property
+    def is_frozen(self) -> bool:
+        return bool((self.monte_carlo or {}).get("frozen_charge"))
+
     @cached_property
     def verdict(self) -> Verdict:
         return judge(self.theory, self.samples, self.reference)

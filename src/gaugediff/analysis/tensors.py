@@ -12,12 +12,14 @@ from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.generation import run_chains
+from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
 from gaugediff.physics.exact import exact_mean, exact_spread
-from gaugediff.physics.observables import observable, standard_observables
+from gaugediff.physics.observables import judged_observables, observable
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.storage.hdf5 import checked_weights
@@ -50,17 +52,19 @@ def _names(names: str | Iterable[str]) -> list[str]:
 
 
 @torch.no_grad()
-def measure(links: Tensor, names: str | Iterable[str] | None = None, *, backend: str = "auto") -> Measured:
+def measure(
+    links: Tensor, names: str | Iterable[str] | None = None, *, backend: str = "auto", group: object = None
+) -> Measured:
     """Observables such as `["1x1", "2x2"]` on links (B, *L, D, N, N), as `{name: float64 (B,)}`.
 
-    Without names, they are those of the verdict.
+    Without names, they are those of the verdict. U(N) with N > 1 must be named as `group`.
     """
     chosen = Backend.of(links, backend)
-    names = standard_observables(Lattice.of(links)) if names is None else _names(names)
+    named = Group.of(links, group)
+    names = judged_observables(named, Lattice.of(links)) if names is None else _names(names)
     functions = {name: observable(name) for name in names}
-    rows = [
-        {name: f(field) for name, f in functions.items()} for field in map(chosen.pack, chosen.split(links))
-    ]
+    fields = (chosen.pack(piece, named) for piece in chosen.split(links))
+    rows = [{name: f(field) for name, f in functions.items()} for field in fields]
     return Measured({name: torch.cat([row[name] for row in rows]).double() for name in functions})
 
 
@@ -77,7 +81,7 @@ def _series(
     pieces, repeats = backend.split(links), Repeats(chains)
     for piece in pieces:
         if piece.isfinite().all():  # others get the verdict `untrusted`
-            require_group(backend.pack(piece))
+            require_group(backend.pack(piece, theory.group))
         repeats.add(piece)
     repeats.warn()
     return series_of(pieces, backend, names, weights, chains, theory)
@@ -97,7 +101,7 @@ def judge(
     """Compare samples, from `model.sample` or as links (B, *L, D, N, N), with the theory.
 
     The standard observables and any further `observables` are compared with exact values where there are
-    some, and else with `reference`: independent links, or how many heat-bath configurations to make from
+    some, and else with `reference`: independent links, or how many Monte Carlo configurations to make from
     `seed`. By default 1024 are made if they are needed, and 0 makes none. Links may come with `log_weights`,
     and with the number of Markov `chains` that they interleave.
     """
@@ -106,17 +110,19 @@ def judge(
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
     theory.require_fit(samples)
-    names = list(dict.fromkeys([*standard_observables(theory.lattice), *_names(observables)]))
+    names = judged_observables(theory.group, theory.lattice, _names(observables))
     weights = None if log_weights is None else checked_weights(log_weights, len(samples))
     series = _series(theory, samples, names, weights, chains)
     if isinstance(reference, Tensor):
         known = _series(theory, reference, names, None, None)
         require_apart([samples], [reference], "the samples and the reference")
         return verdict.judge(theory, series, known)
-    count = 1024 * needs_reference(theory, names) if reference is None else reference
+    count = 1024 * (theory.is_known and needs_reference(theory, names)) if reference is None else reference
     if require_count("reference", count, least=0) == 1:
         raise InputError("reference must be 0 or at least 2: one configuration has no spread")
     if not count:
         return verdict.judge(theory, series)
-    links = run_chains(theory, count, "heatbath", Backend.of(samples), chosen_seed(seed), "test")
+    links = run_chains(
+        theory, count, fastest_algorithm(theory), Backend.of(samples), chosen_seed(seed), "test"
+    )
     return verdict.judge(theory, series, _series(theory, links, names, None, min(64, count)))

@@ -12,6 +12,7 @@ from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimat
 from gaugediff.analysis.tables import MISSING, html_table, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
+from gaugediff.physics.observables import CHARGES, has_integer_charge
 from gaugediff.physics.theory import Theory
 
 FALSE_ALARMS = 0.01
@@ -33,13 +34,24 @@ class Target:
     source: str | None = None
 
 
+def _is_integer(theory: Theory, name: str) -> bool:
+    return name in CHARGES and has_integer_charge(theory.group, theory.lattice)
+
+
+def _can_tell(theory: Theory, name: str, reference: Series) -> bool:
+    frozen = _is_integer(theory, name) and reference.has_frozen_charge
+    return name in reference.values and reference.trusted and not frozen
+
+
 def target(theory: Theory, name: str, reference: Series | None) -> Target:
     """Exact values where they exist, and those of the reference ensemble elsewhere."""
     found: dict[str, Any] = {}
-    if reference is not None and name in reference.values and reference.trusted:
+    if reference is not None and _can_tell(theory, name, reference):
         mean, spread = estimate(reference, name), estimate_spread(reference, name)
-        found = {"mean": mean.mean, "error": mean.error, "source": "Monte Carlo"}
-        found |= {"spread": spread.mean, "spread_error": spread.error}
+        found = {"mean": mean.mean, "error": mean.error}
+        widening = math.sqrt(reference.volume)
+        found |= {"spread": spread.mean * widening, "spread_error": spread.error * widening}
+        found |= {"source": "Monte Carlo" if theory.is_known else "files"}
     if (exact := exact_mean(theory, name)) is not None:
         found |= {"mean": exact, "error": 0.0, "source": "exact"}
     if (exact := exact_spread(theory, name)) is not None:
@@ -159,7 +171,10 @@ class Verdict:
 
 def judge(theory: Theory, samples: Series, reference: Series | None = None) -> Verdict:
     """Compare every observable of `samples` with its exact value, or else with `reference`."""
-    rows = {name: _compare(samples, name, target(theory, name, reference)) for name in samples.values}
+    rows = {
+        name: _compare(samples, name, target(theory, name, reference), _is_integer(theory, name))
+        for name in samples.values
+    }
     if any(math.isnan(row.mean) for row in rows.values()):
         sentence = "The estimates cannot be trusted: some samples or weights are not finite."
         return Verdict("untrusted", sentence, math.inf, len(samples), rows, None)
@@ -173,6 +188,8 @@ def judge(theory: Theory, samples: Series, reference: Series | None = None) -> V
         found = estimate_values(samples, samples.identity)
         identity = Identity(found.mean, found.error, _ratio(found.mean, found.error))
     status, sentence = _conclude(samples, rows, weights, identity, min(sizes))
+    if any(_is_integer(theory, name) and row.target.source is None for name, row in rows.items()):
+        sentence += " The topological charge is not judged: that takes a reference which is not frozen."
     return Verdict(status, sentence, worst, len(samples), rows, weights, identity)
 
 
@@ -181,11 +198,13 @@ def _ratio(numerator: float, denominator: float) -> float:
         return float(np.float64(numerator) / denominator)
 
 
-def _compare(samples: Series, name: str, goal: Target) -> Comparison:
+def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Comparison:
     mean, spread = estimate(samples, name), estimate_spread(samples, name)
     frozen = mean.caveat == "frozen"
     sigma = goal.spread if goal.spread > 0 else math.nan
     error = math.hypot(0.0 if frozen else mean.error, goal.error)
+    if integer:  # a rare sector may be missing from the samples, and with it from their error
+        error = float(np.fmax(error, sigma / math.sqrt(samples.effective_size)))
     ratio = 0.0 * sigma if frozen else spread.mean / sigma
     # The logarithm of a spread is much closer to Gaussian than the spread is.
     log_error = math.hypot(_ratio(spread.error, spread.mean), goal.spread_error / sigma)
@@ -199,7 +218,7 @@ def _compare(samples: Series, name: str, goal: Target) -> Comparison:
         z=_ratio(mean.mean - goal.mean, error),
         spread_ratio=ratio,
         spread_ratio_error=ratio * log_error,
-        spread_z=-math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
+        spread_z=math.nan if integer else -math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
     )
 
 

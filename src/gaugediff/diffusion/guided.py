@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field, fusable
-from gaugediff.fields.group import determinant, matmul, norm2, trace
+from gaugediff.fields.group import SU, determinant, matmul, norm2, trace
 from gaugediff.fields.stencils import each, link_sets, loops_at, replaced, select
 
 
@@ -20,7 +20,7 @@ def guided_move(links: Field, drift: Field, noise: Field, stiffness: Tensor) -> 
         J xi = c (xi + algebra(m xi + xi m)),   c = x + sqrt(1 + x^2),
         x = -k Re Tr(U S) / 2N,   m = -k / 4 times the traceless Hermitian part of U S.
 
-    m is kept for N = 3 only: it vanishes for N = 2, and det J has no closed form beyond.
+    m is kept for SU(3) only: it vanishes for SU(2) and U(1), and det J has no closed form beyond.
     Returns the links, A, and the sum of log |det J| in float64, (B,).
     """
     u, steps, noises, group = links.matrices(), drift.matrices(), noise.matrices(), links.group
@@ -30,7 +30,7 @@ def guided_move(links: Field, drift: Field, noise: Field, stiffness: Tensor) -> 
         xi, mean = select(noises, index), trace(loops).real[..., None, None] / group.n
         log_scale = torch.asinh(mean * -0.5)
         log_det = group.dimension * log_scale[..., 0, 0]
-        if group.n == 3:
+        if group == SU(3):
             m = ((loops + loops.mH) / 2 - mean * group.identity(loops)) * -0.25
             xi = xi + 2 * group.project_algebra(matmul(m, xi))
             roots, cartan = determinant(group.identity(m) - m).real, 1 - norm2(m)[..., 0, 0] * (2 / 3)

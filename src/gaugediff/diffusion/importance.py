@@ -8,8 +8,10 @@ from torch import Tensor
 
 from gaugediff.diffusion.guided import guided_move
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.modes import shaped_noise
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
 from gaugediff.fields.field import Field
+from gaugediff.physics.theory import Theory
 from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError
 from gaugediff.registry import register
@@ -27,7 +29,8 @@ class Exact(Sampler):
 
     The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along
     the Wilson force: it moves links in turn, each seeing the force of those already moved. The Jacobian
-    stays triangular, and the variance of the weights is several times lower for the same steps.
+    stays triangular, and the variance of the weights is several times lower for the same steps. For U(1)
+    the noise is shaped in Fourier space instead.
     """
 
     steps: int = 2000
@@ -40,12 +43,17 @@ class Exact(Sampler):
             raise InputError("sampler=exact takes no corrector: the weights would be wrong")
 
     def _step(
-        self, score: Field, links: Field, noise: Field, share: float
+        self, theory: Theory, score: Field, links: Field, noise: Field, share: float, variance: float
     ) -> tuple[Field, Field, Tensor | float]:
         """The links, A, and log |det dA / d noise|."""
         if not self.guided or links.lattice.dimension < 2:
             step = score * share + noise
             return links.move(step), step, 0.0
+        if links.group.n == 1:
+            coupling = theory.stiffness / (2 * links.lattice.dimension - 2)
+            shaped, log_jacobian = shaped_noise(noise, score, share, variance, coupling)
+            step = shaped.plus(score, share)
+            return links.move(step), step, log_jacobian
         force = plaquette_kick(links, -1.0)
         stiffness = score.dot(force) / force.dot(force).clamp_min(1e-12)  # the least-squares fit
         # Any function of the state before the step is valid here. The bound keeps the Jacobian regular.
@@ -54,12 +62,14 @@ class Exact(Sampler):
         return guided_move(links, score * share - force * stiffness, noise, stiffness)
 
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+        model.theory.require_known("sampler=exact")
         log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
         for start, end in self.intervals():
-            share = min(1.0, (model.schedule.variance(start) - model.schedule.variance(end)).item())
+            variance = model.schedule.variance(start).item()
+            share = min(1.0, variance - model.schedule.variance(end).item())
             noise = links.noise(rng, math.sqrt(share))
             score = model(0.7 * start + 0.3 * end, links)  # part of the way cancels a first-order lag
-            links, step, log_jacobian = self._step(score, links, noise, share)
+            links, step, log_jacobian = self._step(model.theory, score, links, noise, share, variance)
             # |noise|^2 - |A|^2 as one product, since the two nearly cancel.
             log_weights += (noise - step).dot(noise + step) / (2 * share) + log_jacobian
             links = links.reunitarise()

@@ -1,16 +1,19 @@
 """Denoising score matching."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.forward import curvature_factor, random_walk
+from gaugediff.diffusion.forward import heat_walk, random_walk
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.schedules import Schedule
 from gaugediff.diffusion.times import WINDOWS, by_importance, uniform_times
 from gaugediff.fields.field import Field
+from gaugediff.physics.theory import Theory
 from gaugediff.problems import require_count, unknown
 
 _WEIGHTS: dict[str, Callable[[Schedule, Tensor], Tensor]] = {
@@ -18,8 +21,19 @@ _WEIGHTS: dict[str, Callable[[Schedule, Tensor], Tensor]] = {
     "variance": lambda schedule, t: schedule.variance(t),
     "likelihood": lambda schedule, t: schedule.rate(t),
 }
-_TARGETS = ("paper", "blend")
+_TARGETS = ("paper", "noise", "blend")
 _TIMES = ("uniform", "importance")
+
+Inside = np.ndarray | None
+"""The links that count, if not all do."""
+
+
+def _square(field: Field, inside: Inside) -> Tensor:
+    """Scaled up to all links."""
+    if inside is None:
+        return field.dot(field)
+    part = field.take(inside)
+    return part.dot(part) * (field.lattice.links / len(inside))
 
 
 @dataclass(frozen=True)
@@ -40,7 +54,8 @@ class ScoreMatching:
     noise_steps: the paper's M.
     weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with
         which the excess loss is the Kullback-Leibler divergence of the reverse process.
-    target: the paper's -Gamma / v, or its blend with the transported force, far less noisy at small t.
+    target: the paper's -Gamma / v; that noise corrected for the group's curvature; or its blend with the
+        transported force, which is far less noisy at small t.
     times: uniform, or by importance with the weights that leave the mean as it is.
     """
 
@@ -65,28 +80,37 @@ class ScoreMatching:
         return terms.losses, terms.t
 
     def terms(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, windows: Sequence[float] | None = None
+        self,
+        model: ScoreModel,
+        links: Field,
+        rng: torch.Generator,
+        windows: Sequence[float] | None = None,
+        inside: Inside = None,
     ) -> Terms:
         """Times are stratified. `windows` shape their density, if they are drawn by importance."""
         t = uniform_times(links.batch, rng, links.device)
         if self.times == "uniform":
-            return self.at(model, t, links, rng)
+            return self.at(model, t, links, rng, inside)
         t, stretch = by_importance(t, model.schedule, windows or WINDOWS)
-        terms = self.at(model, t, links, rng)
+        terms = self.at(model, t, links, rng, inside)
         return Terms(terms.losses * stretch, terms.nats * stretch, t)
 
-    def at(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> Terms:
+    def at(
+        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+    ) -> Terms:
         """At given times (B,), in float64."""
         with torch.no_grad():
-            noisy, target = self.noise(model, t, links, rng)
+            noisy, target = self.noise(model, t, links, rng, inside)
         miss = model(t, noisy) - target
-        squares = miss.dot(miss)
+        squares = _square(miss, inside)
         weight = _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
         return Terms(
-            squares * weight, (squares.detach() - target.dot(target)) * model.schedule.rate(t) / 2, t
+            squares * weight, (squares.detach() - _square(target, inside)) * model.schedule.rate(t) / 2, t
         )
 
-    def noise(self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator) -> tuple[Field, Field]:
+    def noise(
+        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+    ) -> tuple[Field, Field]:
         """U_t, and a target whose mean given U_t is the score."""
         if self.target == "paper":
             fractions = torch.linspace(0, 1, self.noise_steps + 1, dtype=t.dtype, device=t.device)
@@ -95,12 +119,12 @@ class ScoreMatching:
             return noisy, gamma * (-1 / variances[-1])
 
         variance = model.schedule.variance(t)
-        share = variance / self.noise_steps
-        factor = curvature_factor(links, share)
-        noisy, gamma = random_walk(links, (share / factor).sqrt().expand(self.noise_steps, -1), rng)
+        noisy, gamma, factor = heat_walk(links, variance, self.noise_steps, rng)
+        if self.target == "noise":
+            return noisy, gamma * (-1 / (factor * variance))
         # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
         force, kernel = model.theory.force(links), noisy.product(links, adjoint_right=True)
-        stiffness = force.dot(force).mean() / (links.lattice.links * links.group.dimension)
+        stiffness = _square(force, inside).mean() / (links.lattice.links * links.group.dimension)
         trust = 1 / (1 + stiffness * variance)
         transported = (kernel @ force).product(kernel, adjoint_right=True)
         return noisy, transported * trust - gamma * (stiffness * trust / factor)
@@ -108,3 +132,13 @@ class ScoreMatching:
 
 VALIDATION = ScoreMatching(4, "likelihood", "blend", "importance")
 """The same whatever a model was trained on, so that models can be compared."""
+
+
+def validation_for(theory: Theory) -> ScoreMatching:
+    return VALIDATION if theory.is_known else replace(VALIDATION, target="noise")
+
+
+def default_loss(theory: Theory) -> dict[str, Any]:
+    """Without a force the target is very noisy at small t, which the paper's weight keeps in check."""
+    known = theory.is_known
+    return {"weight": "likelihood" if known else "sigma", "target": "blend" if known else "noise"}

@@ -31,6 +31,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lattice", help="the extents, such as 4x4x4x8, of files that do not state them")
+    parser.add_argument("--group", help="such as u2, for plain arrays, which are otherwise taken as SU(N)")
     boundaries = ("periodic", "antiperiodic")
     parser.add_argument(
         "--boundary", choices=boundaries, default="periodic", help="the files' boundary in time"
@@ -71,7 +72,7 @@ def _parse_configured(parser: _Parser, words: Sequence[str]) -> argparse.Namespa
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    root = _Parser(prog="gaugediff", description="Diffusion-model sampling of SU(N) lattice gauge fields.")
+    root = _Parser(prog="gaugediff", description="Diffusion-model sampling of lattice gauge fields.")
     root.add_argument("--version", action="store_true", help="print the version")
     commands = root.add_subparsers(title="commands", metavar="COMMAND")
 
@@ -101,6 +102,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument(
         "--beta", type=float, help="for the Schwinger-Dyson check, if the files do not state it"
     )
+    parser.add_argument("--action", help="for that check: a name such as iwasaki, or a value of c1")
     parser.add_argument("--backend", default="auto", help="auto, numba or torch")
     parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.plain import TorchField
 from gaugediff.problems import InputError, unknown
@@ -17,7 +17,7 @@ _CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and mome
 
 @dataclass(frozen=True)
 class Backend:
-    """`auto` is numba where that is possible: SU(2) or SU(3), on the CPU, in single precision."""
+    """`auto` is numba where that is possible: U(1), U(2), SU(2) or SU(3), on a CPU, in single precision."""
 
     name: str = "auto"
     device: torch.device | str = "cpu"
@@ -36,31 +36,32 @@ class Backend:
         traced = name == "auto" and links.requires_grad and torch.is_grad_enabled()
         return cls("torch" if traced else name, links.device, links.dtype)
 
-    def resolve(self, group: SU) -> str:
-        possible = group.n <= 3 and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64
+    def resolve(self, group: Group) -> str:
+        tuned = group.n <= 2 + group.special
+        possible = tuned and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64
         if self.name == "numba" and not possible:
             raise InputError(
-                f"the numba backend runs SU(2) and SU(3) on the CPU in single precision, "
+                f"the numba backend runs U(1), U(2), SU(2) and SU(3) on the CPU in single precision, "
                 f"not {group} on {self.device} in {self.dtype}: use backend=torch"
             )
         return "numba" if possible and self.name != "torch" else "torch"
 
-    def pack(self, links: Tensor) -> Field:
-        """From (B, *L, D, N, N), moved to this backend's device and precision."""
+    def pack(self, links: Tensor, group: Group | None = None) -> Field:
+        """From (B, *L, D, N, N), moved to this backend's device and precision. U(N) must be named."""
         Lattice.of(links)
-        links = links.to(self.device, self.dtype)
-        if self.resolve(SU(links.shape[-1])) == "torch":
-            return TorchField.pack(links)
+        links, group = links.to(self.device, self.dtype), group or Group.of(links)
+        if self.resolve(group) == "torch":
+            return TorchField.of(links, group)
         from gaugediff.fields.lanes.field import LaneField  # importing numba takes a while
 
-        return LaneField.pack(links)
+        return LaneField.of(links, group)
 
-    def unit(self, group: SU, lattice: Lattice, batch: int) -> Field:
+    def unit(self, group: Group, lattice: Lattice, batch: int) -> Field:
         """The cold start."""
         identity = torch.eye(group.n, dtype=self.dtype, device=self.device)
-        return self.pack(identity.expand(batch, *lattice.link_shape, -1, -1))
+        return self.pack(identity.expand(batch, *lattice.link_shape, -1, -1), group)
 
-    def haar(self, group: SU, lattice: Lattice, batch: int, rng: torch.Generator) -> Field:
+    def haar(self, group: Group, lattice: Lattice, batch: int, rng: torch.Generator) -> Field:
         """The hot start."""
         return self.unit(group, lattice, batch).haar(rng)
 

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 from gaugediff.fields.lattice import Lattice
 
+RECTANGLE_FORCE, RECTANGLE_SWEEP = 3, 6
+"""What staples with rectangles count as, by their matrix products: all at once, and link by link."""
+
 
 @dataclass
 class Cost:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.cost import charge
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group, U, determinant
 from gaugediff.fields.lattice import Lattice
 
 Factor = float | Tensor
@@ -28,7 +28,7 @@ class Field(ABC):
     """
 
     data: Tensor
-    group: SU
+    group: Group
     lattice: Lattice
     batch: int
 
@@ -39,7 +39,7 @@ class Field(ABC):
 
     @classmethod
     @abstractmethod
-    def pack(cls, links: Tensor) -> Self:
+    def of(cls, links: Tensor, group: Group) -> Self:
         """From (B, *L, D, N, N)."""
 
     @abstractmethod
@@ -48,7 +48,7 @@ class Field(ABC):
 
     @abstractmethod
     def with_matrices(self, matrices: Tensor) -> Self:
-        """A field of this backend and lattice that holds (B, channels, links, N, N)."""
+        """A field of this backend and lattice that holds (B, channels, links, N, N). Another N is of U(N)."""
 
     @abstractmethod
     def _scaled(self, factor: Tensor) -> Self: ...
@@ -67,7 +67,7 @@ class Field(ABC):
 
     @abstractmethod
     def algebra(self) -> Self:
-        """The traceless anti-Hermitian part."""
+        """The anti-Hermitian part, for SU(N) without its trace."""
 
     @abstractmethod
     def traces(self) -> Tensor:
@@ -87,7 +87,7 @@ class Field(ABC):
 
     @abstractmethod
     def project(self) -> Self:
-        """The polar factor with its determinant's phase divided out; commutes with gauge transformations."""
+        """`Group.project_group`, which commutes with gauge transformations."""
 
     @abstractmethod
     def reunitarise(self) -> Self:
@@ -102,6 +102,19 @@ class Field(ABC):
         """Uniform group elements in this field's shape."""
 
     # What follows from those.
+
+    def pack(self, links: Tensor) -> Self:
+        """A field of this backend and group, from (B, *L, D, N, N)."""
+        return self.of(links, self.group)
+
+    def _group_of(self, matrices: Tensor) -> Group:
+        return self.group if matrices.shape[-1] == self.group.n else U(matrices.shape[-1])
+
+    def determinants(self) -> Self:
+        """As a field of U(1)."""
+        return (
+            self if self.group.n == 1 else self.with_matrices(determinant(self.matrices())[..., None, None])
+        )
 
     def unpack(self) -> Tensor:
         """To (B, *L, D, N, N)."""

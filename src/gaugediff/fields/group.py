@@ -2,8 +2,9 @@
 
 import math
 import re
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -50,6 +51,7 @@ def _adjugate(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The adjugate and the determinant (..., 1, 1) of a well-conditioned matrix, by Faddeev-LeVerrier."""
     n = matrix.shape[-1]
     identity, product = torch.eye(n, dtype=matrix.dtype, device=matrix.device), matrix
+    adjugate = identity
     for k in range(1, n):
         adjugate = -product + trace(product)[..., None, None] / k * identity
         product = matmul(matrix, adjugate)
@@ -68,33 +70,45 @@ def normal_like(like: Tensor, rng: torch.Generator) -> Tensor:
 
 
 @dataclass(frozen=True)
-class SU:
-    """The special unitary group of n x n matrices."""
+class Group(ABC):
+    """A group of unitary n x n matrices."""
 
     n: int
+    special: ClassVar[bool]
+    """Whether the determinant is 1."""
 
     def __post_init__(self) -> None:
-        require_count("the number of colours", self.n, least=2)
+        require_count("the number of colours", self.n, least=1 + self.special)
 
     @classmethod
-    def parse(cls, name: object) -> "SU":
-        """From `su3`, `SU3` or `SU(3)`."""
-        match = re.fullmatch(r"su(\d+)|su\((\d+)\)", str(name).strip().lower())
-        if match is None or int(match[1] or match[2]) < 2:
-            raise InputError(f"unknown group '{name}': write su2, su3, su4 and so on")
-        return cls(int(match[1] or match[2]))
+    def parse(cls, name: object) -> Self:
+        """From `su3`, `SU3`, `SU(3)`, `u1` and the like."""
+        match = re.fullmatch(r"(s?)u(?:(\d+)|\((\d+)\))", str(name).strip().lower())
+        n, kind = (0, U) if match is None else (int(match[2] or match[3]), SU if match[1] else U)
+        if n < 1 + kind.special or not isinstance(group := kind(n), cls):
+            raise InputError(f"unknown group '{name}': write su2, su3, u1, u2 and so on")
+        return group
+
+    @staticmethod
+    def of(links: Tensor, name: object = None) -> "Group":
+        """The named group of matrices (..., N, N). Without a name it is SU(N), or U(1) for N = 1."""
+        n = links.shape[-1]
+        group = (SU(n) if n > 1 else U(1)) if name is None else Group.parse(name)
+        if group.n != n:
+            raise InputError(f"links of shape {tuple(links.shape)} are not in {group}")
+        return group
 
     @property
     def name(self) -> str:
-        return f"su{self.n}"
+        return f"{type(self).__name__.lower()}{self.n}"
 
     def __str__(self) -> str:
-        return f"SU({self.n})"
+        return f"{type(self).__name__}({self.n})"
 
     @property
     def dimension(self) -> int:
         """The number of generators."""
-        return self.n**2 - 1
+        return self.n**2 - self.special
 
     @property
     def casimir(self) -> float:
@@ -104,38 +118,17 @@ class SU:
     def identity(self, like: Tensor) -> Tensor:
         return torch.eye(self.n, dtype=like.dtype, device=like.device)
 
+    @abstractmethod
     def project_algebra(self, matrix: Tensor) -> Tensor:
-        """The traceless anti-Hermitian part."""
-        part = (matrix - matrix.mH) * 0.5
-        part.diagonal(dim1=-2, dim2=-1).sub_(trace(part)[..., None] / self.n)
-        return part
+        """The orthogonal projection."""
 
+    @abstractmethod
     def project_group(self, matrix: Tensor) -> Tensor:
-        """The unitary polar factor, divided by the principal N-th root of its determinant.
+        """A nearby element. Unlike Gram-Schmidt, this commutes with gauge transformations."""
 
-        Unlike Gram-Schmidt, it commutes with gauge transformations.
-        """
-        unitary = matrix
-        for _ in range(6 if matrix.dtype == torch.complex64 else 8):  # an SVD would wait for the device
-            adjugate, det = _adjugate(unitary)
-            balance = det.abs() ** (-1 / self.n)  # Newton's step, scaled by the determinant
-            unitary = unitary * (balance / 2) + (adjugate * (0.5 / (balance * det))).mH
-        return unitary * torch.exp(-1j * determinant(unitary).angle() / self.n)[..., None, None]
-
+    @abstractmethod
     def orthonormalise(self, matrix: Tensor) -> Tensor:
-        """Gram-Schmidt on the rows, with the determinant's phase taken out of the last."""
-        rows: list[Tensor] = []
-        for row in matrix.unbind(-2):
-            for earlier in rows + rows:  # a second pass removes the rounding left by nearly parallel rows
-                row = row - (earlier.conj() * row).sum(-1, keepdim=True) * earlier
-            rows.append(row * (row.real.square() + row.imag.square()).sum(-1, keepdim=True).rsqrt())
-        rows[-1] = (
-            rows[-1]
-            * determinant(torch.stack([row.movedim(-1, 0) for row in rows]).movedim((0, 1), (-2, -1))).conj()[
-                ..., None
-            ]
-        )
-        return torch.stack(rows, -2)
+        """Gram-Schmidt on the rows."""
 
     def exp(self, algebra: Tensor) -> Tensor:
         """By a fixed Taylor polynomial and fixed squarings; NaN beyond its range, |A| = 32.
@@ -167,3 +160,59 @@ class SU:
         return self.orthonormalise(
             torch.randn((*shape, self.n, self.n), generator=rng, dtype=dtype, device=rng.device)
         )
+
+
+def _polar_factor(matrix: Tensor) -> Tensor:
+    for _ in range(6 if matrix.dtype == torch.complex64 else 8):  # an SVD would wait for the device
+        adjugate, det = _adjugate(matrix)
+        balance = det.abs() ** (-1 / matrix.shape[-1])  # Newton's step, scaled by the determinant
+        matrix = matrix * (balance / 2) + (adjugate * (0.5 / (balance * det))).mH
+    return matrix
+
+
+def _orthonormal_rows(matrix: Tensor) -> list[Tensor]:
+    rows: list[Tensor] = []
+    for row in matrix.unbind(-2):
+        for earlier in rows + rows:  # a second pass removes the rounding left by nearly parallel rows
+            row = row - (earlier.conj() * row).sum(-1, keepdim=True) * earlier
+        rows.append(row * (row.real.square() + row.imag.square()).sum(-1, keepdim=True).rsqrt())
+    return rows
+
+
+class U(Group):
+    """The unitary group."""
+
+    special = False
+
+    def project_algebra(self, matrix: Tensor) -> Tensor:
+        """The anti-Hermitian part."""
+        return (matrix - matrix.mH) * 0.5
+
+    def project_group(self, matrix: Tensor) -> Tensor:
+        return _polar_factor(matrix)
+
+    def orthonormalise(self, matrix: Tensor) -> Tensor:
+        return torch.stack(_orthonormal_rows(matrix), -2)
+
+
+class SU(Group):
+    """The special unitary group."""
+
+    special = True
+
+    def project_algebra(self, matrix: Tensor) -> Tensor:
+        """The traceless anti-Hermitian part."""
+        part = (matrix - matrix.mH) * 0.5
+        part.diagonal(dim1=-2, dim2=-1).sub_(trace(part)[..., None] / self.n)
+        return part
+
+    def project_group(self, matrix: Tensor) -> Tensor:
+        """The unitary polar factor, divided by the principal N-th root of its determinant."""
+        unitary = _polar_factor(matrix)
+        return unitary * torch.exp(-1j * determinant(unitary).angle() / self.n)[..., None, None]
+
+    def orthonormalise(self, matrix: Tensor) -> Tensor:
+        """The determinant's phase is taken out of the last row."""
+        rows = _orthonormal_rows(matrix)
+        stacked = torch.stack([row.movedim(-1, 0) for row in rows]).movedim((0, 1), (-2, -1))
+        return torch.stack([*rows[:-1], rows[-1] * determinant(stacked).conj()[..., None]], -2)

@@ -99,6 +99,52 @@ def staples_by_link(lattice: Lattice) -> NDArray[np.uint32]:
 
 
 @cache
+def rectangles_by_link(lattice: Lattice) -> NDArray[np.int32]:
+    """(links, 6 (D - 1), 5): the paths that close a link into a rectangle. ~l stands for link l backwards."""
+    d, moves = lattice.dimension, neighbours(lattice)
+
+    def walk(sites: NDArray[np.int32], steps: list[tuple[int, int]]) -> list[NDArray[np.int32]]:
+        path = []
+        for axis, backwards in steps:
+            before, sites = sites, moves[backwards, axis, sites]
+            path.append(~(sites * d + axis) if backwards else before * d + axis)
+        return path
+
+    def shapes(mu: int, nu: int, side: int) -> list[list[tuple[int, int]]]:
+        on, back, out, home = (mu, 0), (mu, 1), (nu, side), (nu, 1 - side)
+        return [[on, out, back, back, home], [out, back, back, home, on], [out, out, back, home, home]]
+
+    table = [
+        [
+            walk(moves[0, mu], x)
+            for nu in range(d)
+            if nu != mu
+            for side in (0, 1)
+            for x in shapes(mu, nu, side)
+        ]
+        for mu in range(d)
+    ]
+    return np.moveaxis(np.array(table), -1, 0).reshape(lattice.links, -1, 5).astype(np.int32, order="C")
+
+
+def _ring_colours(extent: int, apart: int) -> NDArray[np.int64]:
+    """Equal colours are at least `apart` sites from each other: the ring is cut into runs that long."""
+    return np.concatenate([np.arange(len(run)) for run in np.array_split(range(extent), extent // apart)])
+
+
+@cache
+def distant_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
+    """As `independent_links`, but no two links of a set share a rectangle either."""
+    coordinates, sets = np.indices(lattice.extents).reshape(lattice.dimension, -1), []
+    rings = np.array([_ring_colours(n, 3)[x] for n, x in zip(lattice.extents, coordinates, strict=True)])
+    count = rings.max() + 1
+    for mu, extent in enumerate(lattice.extents):
+        colours = _ring_colours(extent, 2)[coordinates[mu]] * count + (rings.sum(0) - rings[mu]) % count
+        sets += [np.flatnonzero(colours == colour) * lattice.dimension + mu for colour in np.unique(colours)]
+    return tuple(sets)
+
+
+@cache
 def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     """Link numbers in sets that cover the lattice, such that no two links of a set share a plaquette."""
     coordinates = np.indices(lattice.extents).reshape(lattice.dimension, -1)

@@ -6,22 +6,22 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
-from gaugediff.fields.group import SU, matmul, normal_like, trace
+from gaugediff.fields.group import Group, matmul, normal_like, trace
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.stencils import each, links_fastest, select, staple_sums
 
 
 class TorchField(Field):
     @classmethod
-    def pack(cls, links: Tensor) -> Self:
+    def of(cls, links: Tensor, group: Group) -> Self:
         lattice, n = Lattice.of(links), links.shape[-1]
-        return cls(links_fastest(links.reshape(len(links), 1, -1, n, n)), SU(n), lattice, len(links))
+        return cls(links_fastest(links.reshape(len(links), 1, -1, n, n)), group, lattice, len(links))
 
     def matrices(self) -> Tensor:
         return self.data
 
     def with_matrices(self, matrices: Tensor) -> Self:
-        return type(self)(matrices, self.group, self.lattice, len(matrices))
+        return type(self)(matrices, self._group_of(matrices), self.lattice, len(matrices))
 
     def _scaled(self, factor: Tensor) -> Self:
         return self._with(self.data * each(factor.to(self.real_dtype)))

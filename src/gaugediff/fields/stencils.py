@@ -1,7 +1,7 @@
 """Plaquettes and staples of `Field.matrices()`, complex (B, channels, links, N, N), in plain PyTorch."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, reduce
 from itertools import combinations
 
 import torch
@@ -9,7 +9,13 @@ from torch import Tensor
 
 from gaugediff.fields.cost import charge
 from gaugediff.fields.group import matmul
-from gaugediff.fields.lattice import Lattice, independent_links, staples_by_link
+from gaugediff.fields.lattice import (
+    Lattice,
+    distant_links,
+    independent_links,
+    rectangles_by_link,
+    staples_by_link,
+)
 
 
 def links_fastest(matrices: Tensor) -> Tensor:
@@ -65,9 +71,10 @@ def staple_sums(
 
 
 @cache
-def link_sets(lattice: Lattice, device: torch.device) -> list[Tensor]:
-    """`independent_links` on a device."""
-    return [torch.as_tensor(index, device=device) for index in independent_links(lattice)]
+def link_sets(lattice: Lattice, device: torch.device, distant: bool = False) -> list[Tensor]:
+    """`independent_links` or `distant_links` on a device."""
+    sets = distant_links(lattice) if distant else independent_links(lattice)
+    return [torch.as_tensor(index, device=device) for index in sets]
 
 
 @cache
@@ -83,3 +90,16 @@ def loops_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Tensor:
         a, b, c, d, e, f = (select(matrices, links) for links in plane.unbind(1))
         total = matmul(a, matmul(c, b).mH) + matmul(matmul(e, d).mH, f) + total
     return matmul(select(matrices, index), total)
+
+
+@cache
+def _rectangle_table(lattice: Lattice, device: torch.device) -> Tensor:
+    return torch.as_tensor(rectangles_by_link(lattice).astype("int64") % (2 * lattice.links), device=device)
+
+
+def rectangle_staples(matrices: Tensor, lattice: Lattice, index: Tensor | slice = slice(None)) -> Tensor:
+    """The sum of the paths that close each of these links into a rectangle."""
+    both_ways = links_fastest(torch.cat([matrices, matrices.mH.flip(2)], 2))
+    paths = _rectangle_table(lattice, matrices.device)[index].unbind(1)
+    first, *rest = (reduce(matmul, (select(both_ways, step) for step in path.unbind(1))) for path in paths)
+    return sum(rest, first)

@@ -14,10 +14,11 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.rejection import Rejection
-from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.montecarlo.winding import Winding
+from gaugediff.physics.observables import has_integer_charge, measure, standard_observables
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import require_count
-from gaugediff.registry import build
+from gaugediff.problems import require_count, unknown
+from gaugediff.registry import build, truth
 
 _TUNING = 50
 _PILOTS = (32, 64, 128, 256, 512, 1024, 2048)
@@ -25,8 +26,22 @@ _LENGTH_IN_TAUS = 12
 
 
 def build_algorithm(theory: Theory, settings: Mapping[str, Any]) -> Any:
-    algorithm = build("algorithm", settings, theory=theory)
-    return Rejection(theory) if theory.is_matrix_model else algorithm
+    """Every algorithm takes `winding`, and the `start` of its chains."""
+    theory.require_known("Monte Carlo", "train on your own files, with data.path")
+    if settings.get("start", "hot") not in ("hot", "cold"):
+        raise unknown("algorithm.start", settings["start"], ("hot", "cold"))
+    own = {key: value for key, value in settings.items() if key not in ("winding", "start")}
+    algorithm = build("algorithm", own, theory=theory)
+    if truth("algorithm.winding", settings.get("winding", False)):
+        return Winding(theory, algorithm)
+    return Rejection(theory) if theory.is_matrix_model and theory.is_wilson else algorithm
+
+
+def frozen_charge(theory: Theory) -> str:
+    return (
+        f"the topological charge is frozen in the chains for {theory}, so its distribution is wrong and "
+        "other observables are biased: algorithm.winding=true cures that"
+    )
 
 
 def integrated_time(history: np.ndarray) -> float:
@@ -43,8 +58,15 @@ def integrated_time(history: np.ndarray) -> float:
     return math.inf
 
 
+def _charge_time(history: np.ndarray) -> float:
+    """`integrated_time`. If no window fits, that of a random walk with these jumps and this variance."""
+    jumps = np.mean(np.diff(history, axis=0) ** 2)
+    tau = integrated_time(history) if jumps else math.inf
+    return tau if tau < math.inf or not jumps else max(2 * history.var() / jumps, len(history) / 8)
+
+
 class Chains:
-    """`count` chains from hot starts. Different streams of one seed are independent."""
+    """`count` chains, by default from hot starts. Different streams of one seed are independent."""
 
     def __init__(
         self,
@@ -57,56 +79,73 @@ class Chains:
     ) -> None:
         self.theory, self.backend, self.count = theory, backend, require_count("chains", count)
         self._algorithm = build_algorithm(theory, algorithm)
-        self._name = "rejection" if theory.is_matrix_model else algorithm["name"]
+        self._name = "rejection" if isinstance(self._algorithm, Rejection) else algorithm["name"]
         self._rng = generator(seed, "chains", stream, device=backend.device)
-        start = backend.haar(theory.group, theory.lattice, count, self._rng).unpack()
-        self._pieces = [backend.pack(piece) for piece in backend.split(start)]
+        start = backend.unit(theory.group, theory.lattice, count)
+        self._start_from((start if algorithm.get("start") == "cold" else start.haar(self._rng)).unpack())
         self._plan: dict[str, Any] = {}
         self._totals = {"draws": 0, "staples": 0.0, "seconds": 0.0, "accepted": 0.0}
+
+    def _start_from(self, links: Tensor) -> None:
+        self._pieces = [self.backend.pack(piece, self.theory.group) for piece in self.backend.split(links)]
 
     def _update(self) -> Tensor:
         results = [self._algorithm.update(piece, self._rng) for piece in self._pieces]
         self._pieces = [links for links, _ in results]
         return torch.cat([accepted for _, accepted in results]).float().mean()
 
-    def _pilot(self, length: int, progress: Callable[[], object]) -> float:
-        """The longest autocorrelation time of the standard observables, over `length` further updates."""
-        names, rows = standard_observables(self.theory.lattice), []
+    def _pilot(self, length: int, progress: Callable[[], object]) -> tuple[float, float]:
+        """Over `length` further updates, the longest autocorrelation time of the loops, and the charge's."""
+        theory, rows = self.theory, []
+        names = standard_observables(theory.lattice)
         names = [name for name in names if name not in ("2x1", "3x1")]  # costly, and between the others
+        names += ["topological_charge"] * (watched := has_integer_charge(theory.group, theory.lattice))
         for _ in range(length):
             self._update()
             rows.append(np.concatenate([list(measure(piece, names).values()) for piece in self._pieces], 1))
             progress()
-        return max(integrated_time(history) for history in np.array(rows).swapaxes(0, 1))
+        histories = list(np.array(rows).swapaxes(0, 1))
+        charge = _charge_time(histories.pop()) if watched else 0.5
+        return max(map(integrated_time, histories)), charge
+
+    def _run_pilots(self, progress: Callable[[], object]) -> tuple[float, int, bool]:
+        """The autocorrelation time, the number of updates, and whether the charge is too slow to wait for."""
+        updates = 0
+        for length in _PILOTS:
+            (tau, charge), updates = self._pilot(length, progress), updates + length
+            patient = length * self.count < _PILOTS[-1] or charge < _PILOTS[-1] / _LENGTH_IN_TAUS
+            if length >= _LENGTH_IN_TAUS * max(tau, charge):
+                return max(tau, charge), updates, False
+            if length >= _LENGTH_IN_TAUS * tau and (not patient or length == _PILOTS[-1]):
+                return tau, updates, True
+        warnings.warn(
+            f"the chains for {self.theory} decorrelate too slowly to be sure of equilibrium "
+            f"after {updates} updates; the heat bath is usually faster",
+            stacklevel=3,
+        )
+        return min(tau, length / 8), updates, length < _LENGTH_IN_TAUS * charge
 
     @torch.no_grad()
     def thermalise(self, progress: Callable[[], object] | None = None) -> None:
         """Tune, freeze, and run until the chains are much longer than their autocorrelation time."""
         if self._plan:
             return
-        progress, updates, tau = progress or (lambda: None), 0, 0.5
+        progress, updates, tau, frozen = progress or (lambda: None), 0, 0.5, False
         with count_staples() as cost:
-            if not self.theory.is_matrix_model:
-                for updates in range(1, _TUNING + 1):
-                    self._pieces = [self._algorithm.warm_up(x, self._rng, updates - 1) for x in self._pieces]
+            if not isinstance(self._algorithm, Rejection):
+                for index in range(_TUNING):
+                    self._pieces = [self._algorithm.warm_up(x, self._rng, index) for x in self._pieces]
                     progress()
-                for length in _PILOTS:
-                    tau, updates = self._pilot(length, progress), updates + length
-                    if length >= _LENGTH_IN_TAUS * tau:
-                        break
-                else:
-                    tau = min(tau, length / 8)
-                    warnings.warn(
-                        f"the chains for {self.theory} decorrelate too slowly to be sure of equilibrium "
-                        f"after {updates} updates; the heat bath is usually faster",
-                        stacklevel=2,
-                    )
+                tau, updates, frozen = self._run_pilots(progress)
+                updates += _TUNING
+        if frozen:
+            warnings.warn(frozen_charge(self.theory), stacklevel=2)
         self._plan = {
             "tau_int": tau,
             "spacing": 1 if tau < 0.6 else math.ceil(3 * tau),
             "thermalisation": updates,
             "thermalisation_staples": cost.per_sample(self.theory.lattice, self.count),
-        }
+        } | ({"frozen_charge": True} if frozen else {})
 
     def _links(self) -> Tensor:
         return torch.cat([piece.unpack() for piece in self._pieces])
@@ -146,9 +185,7 @@ class Chains:
         }
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        self._pieces = [
-            self.backend.pack(piece) for piece in self.backend.split(state["links"].to(self.backend.device))
-        ]
+        self._start_from(state["links"].to(self.backend.device))
         self._rng.set_state(state["rng"])
         self._algorithm.step_size = state["step_size"]
         self._plan, self._totals = dict(state["plan"]), dict(state["totals"])

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field, fusable
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
-from gaugediff.registry import register
+from gaugediff.registry import Choice, register
 
 _ACCEPTANCE = 0.8
 _LONGEST = 3.0  # a free link has forgotten its start by then
@@ -43,9 +43,10 @@ class HMC:
 
     def __post_init__(self) -> None:
         require_count("algorithm.steps", self.steps)
+        self.theory.require_known("HMC")
         # The energy error of leapfrog is the sum of (step frequency)^4 over all modes.
         lattice = self.theory.lattice
-        frequency = math.sqrt(self.theory.coupling * max(1, 2 * lattice.dimension - 2) + 1e-9)
+        frequency = math.sqrt(self.theory.stiffness + 1e-9)
         modes = lattice.links * self.theory.group.dimension
         self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), _LONGEST / self.steps)
 
@@ -119,19 +120,21 @@ def hmc(
     steps: int = 15,
     seed: int | None = None,
     backend: str = "auto",
+    group: str | None = None,
+    action: Choice = "wilson",
 ) -> Tensor:
-    """Evolve each configuration of (B, *L, D, N, N) by HMC for the Wilson action, with accept/reject.
+    """Evolve each configuration of (B, *L, D, N, N) by HMC with accept/reject. U(N) must be named as `group`.
 
     The step size follows from beta and the volume, for an acceptance near 80%. Calls that continue a chain
     need different seeds, or none.
     """
     chosen = Backend.of(links, backend)
-    algorithm = HMC(Theory(SU(links.shape[-1]), Lattice.of(links), beta), steps)
+    algorithm = HMC(Theory(Group.of(links, group), Lattice.of(links), beta, action), steps)
     require_count("trajectories", trajectories, least=0)
     rng = generator(chosen_seed(seed), "hmc", device=links.device)
     pieces = []
     for piece in chosen.split(links):
-        field = chosen.pack(piece)
+        field = chosen.pack(piece, algorithm.theory.group)
         require_group(field)
         pieces.append(_evolve(algorithm, field, trajectories, rng)[0].unpack())
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

@@ -29,10 +29,17 @@ class _Window(nn.Module):
     """The network for start < t <= end. A readout after `shallow` blocks is a weaker model for free."""
 
     def __init__(
-        self, lattice: Lattice, start: float, end: float, blocks: int, width: int, shallow: int
+        self,
+        lattice: Lattice,
+        start: float,
+        end: float,
+        blocks: int,
+        width: int,
+        shallow: int,
+        anchored: bool,
     ) -> None:
         super().__init__()
-        self.span, self.shallow = (start, end), shallow
+        self.span, self.shallow, self.anchored = (start, end), shallow, anchored
         smearing = 0.05 * min(1.0, math.sqrt(4 / blocks))
         self.blocks = nn.ModuleList(
             ConvStack([2, width, width, width, 1], lattice, residual=True, smearing=smearing)
@@ -53,7 +60,9 @@ class _Window(nn.Module):
         output = self.readout(embedding, estimate, links)
         if early is not None and extrapolation is not None:
             output = output + (output - early) * extrapolation
-        return output if self.force is None else beyond_force(t, links, self.force(embedding), output)
+        if self.force is None:
+            return output
+        return beyond_force(t, links, self.force(embedding), output, self.anchored)
 
 
 @register("network", "deep")
@@ -71,6 +80,7 @@ class GaugeLinkDeep(FieldNetwork):
         windows: Sequence[float] = (0.7,),
         width: int = 2,
         shallow: int = 4,
+        anchored: bool = True,
     ) -> None:
         super().__init__()
         self.windows = require_times("model.windows", windows)
@@ -80,7 +90,15 @@ class GaugeLinkDeep(FieldNetwork):
         if require_count("model.shallow", shallow, least=0) >= depths[-1]:
             raise InputError(f"model.shallow must be below the last window's {depths[-1]} blocks, or 0")
         self.parts = nn.ModuleList(
-            _Window(lattice, start, end, count, require_count("model.width", width), shallow * (end == 1))
+            _Window(
+                lattice,
+                start,
+                end,
+                count,
+                require_count("model.width", width),
+                shallow * (end == 1),
+                anchored,
+            )
             for (start, end), count in zip(pairwise((0, *self.windows, 1)), depths, strict=True)
         )
         self._shallow, self._extrapolation = shallow, (0.0, 1.0)

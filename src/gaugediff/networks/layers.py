@@ -1,10 +1,10 @@
 """The parts that gauge-equivariant networks are made of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import pairwise
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +15,7 @@ from gaugediff.networks import operations
 from gaugediff.problems import InputError, require_count
 
 _TERMS = 8
+_FIRST = 0.1  # in units of the plaquette's decay; below, `variance_embedding` is linear
 FAINT = 0.008  # below this signal the score is close to its first order in beta
 
 
@@ -55,20 +56,26 @@ def log_embedding(t: Tensor, start: float, end: float) -> Tensor:
     return _chebyshev(log_time(t, start, end).sqrt())
 
 
-def learned_share(t: Tensor) -> Tensor:
-    """Fades out what is learned below t = 0.002, which leaves the Wilson force.
+def variance_embedding(t: Tensor) -> Tensor:
+    """Polynomials in the log of the noise's variance, which resolve both ends of the diffusion."""
+    variance = -((1 - t + FAINT) / (1 + FAINT)).log()
+    return _chebyshev(
+        ((variance / _FIRST).log1p() / math.log1p(math.log1p(1 / FAINT) / _FIRST)).clamp(0, 1).sqrt()
+    )
+
+
+def learned_share(t: Tensor, anchored: bool) -> Tensor:
+    """Fades out what is learned below t = 0.002, which leaves the Wilson force, if that is the theory's.
 
     The learned part is not exactly a gradient, and so would heat a sampler that lingers near t = 0.
     """
-    return -torch.expm1(-t / 0.002)
+    return -torch.expm1(-t / 0.002) if anchored else torch.ones_like(t)
 
 
-def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field) -> Field:
-    """`gain` times the Wilson force, plus what is `learned`. At t = 0 it is exactly that force."""
-    force, onset = (
-        (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension)),
-        learned_share(t),
-    )
+def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field, anchored: bool = True) -> Field:
+    """`gain` times the Wilson force, plus what is `learned`. If `anchored`, at t = 0 it is that force."""
+    force = (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
+    onset = learned_share(t, anchored)
     return force * (1 + onset * (gain - 1)) + learned * onset
 
 
@@ -100,6 +107,12 @@ class TimeWeights(nn.Module):
 
 def _evaluate(embedding: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
     return torch.addcmul(centre, embedding @ coefficients.to(embedding.dtype), scale)
+
+
+def all_weights(embedding: Tensor, parts: Iterable[Any]) -> Tensor:
+    """Those of several `TimeWeights` at once, (B, all), so that no Python runs between kernels."""
+    tensors = zip(*((part.coefficients, part.centre, part.scale) for part in parts), strict=True)
+    return _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
 
 
 class GaugeLinkConv(nn.Module):
@@ -144,11 +157,10 @@ class ConvStack(nn.ModuleList):
         )
 
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        # All weights at once, so that no Python runs between the layers' kernels.
         parts = [cast(GaugeLinkConv, layer).weights for layer in self]
-        tensors = zip(*((part.coefficients, part.centre, part.scale) for part in parts), strict=True)
-        weights = _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
-        return operations.layers(channels, weights, [part.shape[0] for part in parts], base)
+        return operations.layers(
+            channels, all_weights(embedding, parts), [part.shape[0] for part in parts], base
+        )
 
 
 class Readout(nn.Module):

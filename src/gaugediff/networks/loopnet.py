@@ -28,8 +28,9 @@ class GaugeLoopNet(FieldNetwork):
     products is added to the score, and another smears the links into a second input of the layers.
     """
 
-    def __init__(self, lattice: Lattice, width: int = 3, layers: int = 4) -> None:
+    def __init__(self, lattice: Lattice, width: int = 3, layers: int = 4, anchored: bool = True) -> None:
         super().__init__()
+        self.anchored = anchored
         hidden = [require_count("model.width", width)] * (require_count("model.layers", layers) - 1)
         self.layers, self.readout = ConvStack([2, *hidden, 1], lattice, residual=True), Readout()
         per_staple = 1 / (2 * lattice.dimension - 2)
@@ -40,7 +41,7 @@ class GaugeLoopNet(FieldNetwork):
         self.smearing = TimeWeights(torch.zeros_like(scale), scale, spread=0.1)
 
     def forward(self, t: Tensor, links: Field) -> Field:
-        embedding, share, loops = root_embedding(t), learned_share(t), links @ links.staples()
+        embedding, share, loops = root_embedding(t), learned_share(t, self.anchored), links @ links.staples()
 
         def polynomial(weights: Tensor) -> Field:
             single, pairs = weights.split([_PLAQUETTE_TERMS, _PAIR_TERMS], 1)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.networks.layers import time_embedding
 from gaugediff.problems import InputError, require_count
@@ -24,7 +24,7 @@ def dense(inputs: int, width: int, layers: int, outputs: int) -> nn.Sequential:
 
 @register("network", "mlp")
 class MatrixMLP(nn.Module):
-    def __init__(self, group: SU, lattice: Lattice, width: int = 64, layers: int = 3) -> None:
+    def __init__(self, group: Group, lattice: Lattice, width: int = 64, layers: int = 3) -> None:
         super().__init__()
         require_matrix("mlp", lattice)
         entries = 2 * group.n**2

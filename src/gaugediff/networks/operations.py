@@ -85,3 +85,57 @@ def quadratic(field: Field, weights: Tensor) -> Field:
     m, w = field.matrices(), [each(weight) for weight in weights.to(field.real_dtype).T]
     z = trace(m)[..., None, None] / field.group.n
     return field.with_matrices(matmul(m, m) * w[0] + m * (z * w[1] + z.conj() * w[2]))
+
+
+def gated(state: Tensor) -> Tensor:
+    """h / sqrt(1 + |h|^2 / N), for matrices (..., N, N)."""
+    return state * (1 + norm2(state) / state.shape[-1]).rsqrt()
+
+
+@fusable
+def gated_layers(state: Field, links: Field, weights: Tensor) -> Field:
+    """Residual layers on channels h that transform as loops do, g(x) h g(x)^†. Each layer is
+
+        x_i = gated(h_i),   y_i = U S(x_i U) / (2 D - 2),   h_o += bias_o + sum_i w_oi . (x_i, y_i).
+
+    The Hermitian part and the rest of x and of y have weights of their own, and for N > 1 so have those of
+    their normalised traces. `weights` are (B, layers, outputs, inputs x 4 or 8 kinds, and then the bias).
+    """
+    h, u, n, width = state.matrices(), links.matrices(), links.group.n, state.channels
+    identity = links.group.identity(u)
+    for w in weights.to(state.real_dtype).unbind(1):
+        x = gated(h)
+        y = matmul(u, state.with_matrices(matmul(x, u)).staples().matrices()) / (
+            2 * links.lattice.dimension - 2
+        )
+        sources = [x, y, *(trace(m)[..., None, None] / n * identity for m in (x, y) if n > 1)]
+        kinds = w[..., :-1].unflatten(2, (width, -1, 2)).unbind(3)
+        h = h + w[..., -1, None, None, None] * identity
+        for m, pair in zip(sources, kinds, strict=True):
+            h = h + _mix(pair[..., 0], (m + m.mH) / 2) + _mix(pair[..., 1], (m - m.mH) / 2)
+    return state.with_matrices(h)
+
+
+@fusable
+def mix_channels(field: Field, weights: Tensor) -> Field:
+    """sum_i w[b, o, i] M_i, with real `weights` (B, outputs, inputs, 1).
+
+    A last axis of 2 weighs the real and the imaginary parts of U(1) apart.
+    """
+    m, w = field.matrices(), weights.to(field.real_dtype)
+    if w.shape[-1] == 1:
+        return field.with_matrices(_mix(w[..., 0], m))
+    return field.with_matrices(_mix(w[..., 0], (m + m.mH) / 2) + _mix(w[..., 1], (m - m.mH) / 2))
+
+
+@fusable
+def centre_of(field: Field) -> Field:
+    """Tr M / N, as a field of U(1)."""
+    return field.with_matrices(trace(field.matrices())[..., None, None] / field.group.n)
+
+
+@fusable
+def add_to_centre(field: Field, numbers: Field) -> Field:
+    """M + z, for a field z of U(1)."""
+    m = field.matrices()
+    return field.with_matrices(m + numbers.matrices() * field.group.identity(m))

@@ -21,8 +21,9 @@ from gaugediff.registry import register
 class GaugeLinkResNet(FieldNetwork):
     """The layers learn what the score adds to a multiple of the Wilson force, which is all of it at t = 0."""
 
-    def __init__(self, lattice: Lattice, width: int = 4, layers: int = 8) -> None:
+    def __init__(self, lattice: Lattice, width: int = 4, layers: int = 8, anchored: bool = True) -> None:
         super().__init__()
+        self.anchored = anchored
         hidden = [require_count("model.width", width)] * (require_count("model.layers", layers) - 1)
         self.layers, self.readout = ConvStack([1, *hidden, 1], lattice, residual=True), Readout()
         self.force = TimeWeights(torch.ones(()))
@@ -30,4 +31,4 @@ class GaugeLinkResNet(FieldNetwork):
     def forward(self, t: Tensor, links: Field) -> Field:
         embedding = time_embedding(t)
         learned = self.readout(embedding, self.layers(embedding, links, links), links)
-        return beyond_force(t, links, self.force(embedding), learned)
+        return beyond_force(t, links, self.force(embedding), learned, self.anchored)

@@ -5,7 +5,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor, nn
 
-from gaugediff.fields.group import SU, matmul, trace
+from gaugediff.fields.group import Group, matmul, trace
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.layers import root_embedding
 from gaugediff.networks.mlp import dense, require_matrix
@@ -14,15 +14,15 @@ from gaugediff.registry import register
 
 @register("network", "traces")
 class MatrixTraces(nn.Module):
-    """sum_k c_k U^k for k < N, where the complex c_k depend on time and on the traces of those powers.
+    """sum_k c_k U^k up to k = N - 1, or N in U(N). The complex c_k depend on time and on those traces.
 
     The gradient of every function of the eigenvalues has this form.
     """
 
-    def __init__(self, group: SU, lattice: Lattice, width: int = 32, layers: int = 2) -> None:
+    def __init__(self, group: Group, lattice: Lattice, width: int = 32, layers: int = 2) -> None:
         super().__init__()
         require_matrix("traces", lattice)
-        self.powers = group.n - 1
+        self.powers = group.n - group.special
         self.dense = dense(
             2 * self.powers + root_embedding(torch.zeros(1)).shape[1], width, layers, 2 * self.powers
         )

@@ -1,4 +1,4 @@
-"""Exact results on a two-dimensional torus of any size and in the matrix model, for any N.
+"""Exact results for Wilson's action on a two-dimensional torus of any size and in the matrix model.
 
 With u_R = <chi_R> / d_R of one plaquette and z its integral, V plaquettes on a torus have
 Z = z^V sum_R u_R^V. Functions return None where no exact value is known.
@@ -9,11 +9,12 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from functools import lru_cache, wraps
-from typing import ParamSpec
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from gaugediff.fields.group import Group
 from gaugediff.physics.characters import (
     Irrep,
     NoExactValue,
@@ -24,6 +25,7 @@ from gaugediff.physics.characters import (
     moment,
     times_power,
 )
+from gaugediff.physics.observables import CHARGES, has_integer_charge
 from gaugediff.physics.theory import Theory
 
 _NEGLIGIBLE = 1e-13
@@ -31,13 +33,16 @@ _MOST_REPRESENTATIONS = 5000
 _TRACES = {"trace": (1,), "trace_squared": (2,)}  # as powers of U
 
 Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-def _where_summable(function: Callable[Arguments, float | None]) -> Callable[Arguments, float | None]:
+def _where_summable(
+    function: Callable[Concatenate[Theory, Arguments], Result | None],
+) -> Callable[Concatenate[Theory, Arguments], Result | None]:
     @wraps(function)
-    def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> float | None:
+    def guarded(theory: Theory, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result | None:
         try:
-            return function(*args, **kwargs)
+            return function(theory, *args, **kwargs) if theory.is_wilson else None
         except NoExactValue:
             return None
 
@@ -47,47 +52,85 @@ def _where_summable(function: Callable[Arguments, float | None]) -> Callable[Arg
 @_where_summable
 def exact_log_partition(theory: Theory) -> float | None:
     """log Z, with the Haar measure normalised to 1."""
-    n, beta, volume = theory.group.n, theory.beta, theory.lattice.sites
+    group, beta, volume = theory.group, theory.beta, theory.lattice.sites
     if theory.is_matrix_model:
-        return log_integral(n, beta)
+        return log_integral(group.n, beta, group.special)
     if theory.lattice.dimension != 2:
         return None
-    torus = sum(moment(rep, beta) ** volume for rep in _representations(n, beta, volume))
-    return volume * log_integral(n, beta) + math.log(torus)
+    torus = sum(
+        moment(rep, beta, special=group.special) ** volume for rep in _representations(group, beta, volume)
+    )
+    return volume * log_integral(group.n, beta, group.special) + math.log(torus)
 
 
 @_where_summable
 def exact_mean(theory: Theory, name: str) -> float | None:
     """The expectation value of a named observable."""
-    n, beta = theory.group.n, theory.beta
+    group, beta = theory.group, theory.beta
     if theory.is_matrix_model:
-        return _trace_moment(n, beta, _TRACES[name]) if name in _TRACES else None
+        return _trace_moment(group, beta, _TRACES[name]) if name in _TRACES else None
+    if name in CHARGES:
+        return _charge_moment(theory, CHARGES.index(name) + 1)
     sides = _loop_sides(theory, name)
-    return None if sides is None else _torus_loop(n, beta, theory.lattice.sites, math.prod(sides))
+    return None if sides is None else _torus_loop(group, beta, theory.lattice.sites, math.prod(sides))
 
 
 @_where_summable
 def exact_spread(theory: Theory, name: str) -> float | None:
     """The standard deviation of a named observable over configurations."""
-    n, beta, volume = theory.group.n, theory.beta, theory.lattice.sites
+    group, beta, volume = theory.group, theory.beta, theory.lattice.sites
     if theory.is_matrix_model:
         if name not in _TRACES:
             return None
         powers = _TRACES[name]
-        return math.sqrt(_trace_moment(n, beta, powers * 2) - _trace_moment(n, beta, powers) ** 2)
+        return math.sqrt(_trace_moment(group, beta, powers * 2) - _trace_moment(group, beta, powers) ** 2)
+    if name in CHARGES:
+        mean, square = (_charge_moment(theory, k * (CHARGES.index(name) + 1)) for k in (1, 2))
+        return None if mean is None or square is None else math.sqrt(max(0.0, square - mean**2))
     sides = _loop_sides(theory, name)
     if sides is None:
         return None
-    plaquette = moment(irrep(n, 1), beta)
+    plaquette = moment(irrep(group.n, 1), beta, special=group.special)
     two_loops_fit = 2 * max(sides) <= min(theory.lattice.extents)
     if two_loops_fit and plaquette ** (volume - 2 * math.prod(sides)) < _NEGLIGIBLE:
-        return math.sqrt(_summed_covariance(n, beta, *sides) / volume)
+        return math.sqrt(_summed_covariance(group, beta, *sides) / volume)
     if sides == (1, 1):  # Var P = d<P>/d(beta) / V
         step = 1e-4 * max(beta, 1.0)
         low, high = max(beta - step, 0.0), beta + step
-        rise = _torus_loop(n, high, volume, 1) - _torus_loop(n, low, volume, 1)
+        rise = _torus_loop(group, high, volume, 1) - _torus_loop(group, low, volume, 1)
         return math.sqrt(rise / (high - low) / volume)
     return None
+
+
+@_where_summable
+@lru_cache(maxsize=16)
+def charge_distribution(theory: Theory) -> tuple[NDArray[np.int64], NDArray[np.float64]] | None:
+    """The charges Q of U(N) on a torus, and P(Q): the Fourier transform of Z(theta) = sum_R u_R(theta)^V.
+
+    The phase of a plaquette's determinant has the Fourier modes u_(R + k), where R + k is R times det^k. So
+    u_R(theta) is their sinc interpolation, at k = theta / 2 pi.
+    """
+    group, beta, volume = theory.group, theory.beta, theory.lattice.sites
+    if not has_integer_charge(group, theory.lattice):
+        return None
+    count = 2 * math.ceil(4 + 8 * math.sqrt(volume / 12))  # eight standard deviations, even at beta = 0
+    reach = bandwidth(group.n, beta)
+    shifts, angles = np.arange(-reach, reach + 1), np.arange(count) / count
+    total = np.zeros(count)
+    for shape in {irrep(group.n, *rep) for rep in _representations(group, beta, volume)}:
+        first = -round(sum(shape) / group.n)
+        modes = [
+            moment(tuple(row + first + k for row in shape), beta, special=False) for k in shifts.tolist()
+        ]
+        total += [np.sum((np.sinc(shifts[:, None] + angle - shifts) @ modes) ** volume) for angle in angles]
+    chances = np.fft.fftshift(np.fft.fft(total).real / (count * total[0]))[1:]
+    return np.arange(1 - count // 2, count // 2), np.where(chances > _NEGLIGIBLE, chances, 0.0)
+
+
+def _charge_moment(theory: Theory, power: int) -> float | None:
+    if (found := charge_distribution(theory)) is None:
+        return None
+    return 0.0 if power % 2 else float(found[0].astype(float) ** power @ found[1])
 
 
 def eigenangle_density(
@@ -97,25 +140,33 @@ def eigenangle_density(
 
     Its Fourier modes are <Tr U^k> / N.
     """
-    n, beta = theory.group.n, theory.beta
+    if not theory.is_wilson:
+        raise NoExactValue(f"no exact density is known for the {theory}")
+    group, beta = theory.group, theory.beta
     density = np.ones_like(angles, dtype=np.float64)
-    for k in range(1, bandwidth(n, beta)):
-        density += 2 * _trace_moment(n, beta, (k,), variance=variance) * np.cos(k * angles)
+    for k in range(1, bandwidth(group.n, beta)):
+        density += 2 * _trace_moment(group, beta, (k,), variance=variance) * np.cos(k * angles)
     return density / (2 * math.pi)
 
 
 def _trace_moment(
-    n: int, beta: float, powers: tuple[int, ...], area: int = 1, variance: float = 0.0
+    group: Group, beta: float, powers: tuple[int, ...], area: int = 1, variance: float = 0.0
 ) -> float:
     """The mean of prod_k Re Tr U^k / N over `powers`, where U is a product of `area` independent matrices."""
-    terms = [(irrep(n), 1.0)]
+    terms = [(irrep(group.n), 1.0)]
     for power in powers:
         terms = [
-            (part, sign * weight / (2 * n))
+            (part, sign * weight / (2 * group.n))
             for rep, weight in terms
-            for part, sign in (*times_power(rep, power).items(), *times_power(rep, -power).items())
+            for part, sign in (
+                *times_power(rep, power, group.special).items(),
+                *times_power(rep, -power, group.special).items(),
+            )
         ]
-    return sum(weight * dimension(rep) * moment(rep, beta, variance) ** area for rep, weight in terms)
+    return sum(
+        weight * dimension(rep) * moment(rep, beta, variance, special=group.special) ** area
+        for rep, weight in terms
+    )
 
 
 def _loop_sides(theory: Theory, name: str) -> tuple[int, int] | None:
@@ -128,13 +179,13 @@ def _loop_sides(theory: Theory, name: str) -> tuple[int, int] | None:
 
 
 @lru_cache(maxsize=64)
-def _representations(n: int, beta: float, volume: int) -> tuple[Irrep, ...]:
+def _representations(group: Group, beta: float, volume: int) -> tuple[Irrep, ...]:
     """Those that matter in sum_R u_R^V, and their neighbours, which can matter beside a large loop."""
-    found = [irrep(n)]
+    found = [irrep(group.n)]
     seen = set(found)
     for rep in found:
-        if moment(rep, beta) ** volume > _NEGLIGIBLE:
-            new = sorted({*times_power(rep, 1), *times_power(rep, -1)} - seen)
+        if moment(rep, beta, special=group.special) ** volume > _NEGLIGIBLE:
+            new = sorted({*times_power(rep, 1, group.special), *times_power(rep, -1, group.special)} - seen)
             found += new
             seen.update(new)
         if len(found) > _MOST_REPRESENTATIONS:
@@ -142,18 +193,21 @@ def _representations(n: int, beta: float, volume: int) -> tuple[Irrep, ...]:
     return tuple(found)
 
 
-def _torus_loop(n: int, beta: float, volume: int, area: int) -> float:
+def _torus_loop(group: Group, beta: float, volume: int, area: int) -> float:
     """R fills the torus outside the loop, and a part S of R x fundamental fills the inside."""
-    reps = _representations(n, beta, volume)
+    reps = _representations(group, beta, volume)
     total = sum(
-        dimension(inner) / dimension(rep) * moment(inner, beta) ** area * moment(rep, beta) ** (volume - area)
+        dimension(inner)
+        / dimension(rep)
+        * moment(inner, beta, special=group.special) ** area
+        * moment(rep, beta, special=group.special) ** (volume - area)
         for rep in reps
-        for inner in times_power(rep, 1)
+        for inner in times_power(rep, 1, group.special)
     )
-    return total / n / sum(moment(rep, beta) ** volume for rep in reps)
+    return total / group.n / sum(moment(rep, beta, special=group.special) ** volume for rep in reps)
 
 
-def _summed_covariance(n: int, beta: float, length: int, width: int) -> float:
+def _summed_covariance(group: Group, beta: float, length: int, width: int) -> float:
     """The covariance of two loops on the plane, summed over displacements and averaged over orientations.
 
     Each plaquette inside only one of them gives a factor u; what is left is the square of their overlap.
@@ -166,11 +220,11 @@ def _summed_covariance(n: int, beta: float, length: int, width: int) -> float:
     areas = Counter(
         x * y for a in shapes for b in shapes for x in overlaps(a[0], b[0]) for y in overlaps(a[1], b[1])
     )
-    u = moment(irrep(n, 1), beta)
+    u = moment(irrep(group.n, 1), beta, special=group.special)
     return sum(
         count
         / 4
         * u ** (2 * (length * width - area))
-        * (_trace_moment(n, beta, (1, 1), area) - u ** (2 * area))
+        * (_trace_moment(group, beta, (1, 1), area) - u ** (2 * area))
         for area, count in areas.items()
     )

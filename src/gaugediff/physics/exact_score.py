@@ -20,7 +20,7 @@ def exact_score(theory: Theory, variance: Tensor | float, links: Tensor) -> Tens
     z = Tr U and its conjugate, so nothing is diagonalised and degenerate eigenvalues do no harm.
     """
     n = theory.group.n
-    if not theory.is_matrix_model or n > 3:
+    if not (theory.is_matrix_model and theory.is_wilson and theory.group.special) or n > 3:
         raise InputError(f"the exact score is known for the SU(2) and SU(3) matrix models, not for {theory}")
     u = links.to(torch.complex128).reshape(len(links), -1, n, n)
     coefficients, casimirs, dimensions = (table.to(u.device) for table in _expansion(n, theory.beta))

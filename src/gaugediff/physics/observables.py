@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
 from gaugediff.physics.wilson import plaquette_sum
 from gaugediff.problems import InputError, unknown
 from gaugediff.registry import parts, register
+
+CHARGES = ("topological_charge", "charge_squared")
 
 
 def direction(links: Field, mu: int) -> Field:
@@ -113,12 +116,22 @@ def observable(name: str) -> Callable[[Field], Tensor]:
     return parts("observable")[name]
 
 
+def has_integer_charge(group: Group, lattice: Lattice) -> bool:
+    return lattice.dimension == 2 and not group.special
+
+
 def standard_observables(lattice: Lattice) -> list[str]:
     """The paper's four loops where they fit without winding, and the Polyakov loop above two dimensions."""
     if lattice == MATRIX:
         return ["trace", "trace_squared"]
     loops = [f"{m}x{n}" for m, n in ((1, 1), (2, 1), (3, 1), (2, 2)) if m < min(lattice.extents)]
     return loops + ["polyakov_abs"] * (lattice.dimension > 2)
+
+
+def judged_observables(group: Group, lattice: Lattice, further: Iterable[str] = ()) -> list[str]:
+    """The standard ones, the charge where it is an integer, and any `further` ones."""
+    charges = CHARGES if has_integer_charge(group, lattice) else ()
+    return list(dict.fromkeys([*standard_observables(lattice), *charges, *further]))
 
 
 @torch.no_grad()

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
+from gaugediff.fields.group import Group
+from gaugediff.fields.lattice import Lattice
 from gaugediff.physics.dynamics import leapfrog
 
 
@@ -22,6 +24,10 @@ class Term(ABC):
     @abstractmethod
     def laplacian(self, links: Field) -> Tensor:
         """The sum of d_a d_a value over all links, (B,). A loop through P different links gives -P C."""
+
+    @abstractmethod
+    def stiffness(self, group: Group, lattice: Lattice) -> float:
+        """The second derivative along one link of the unit field."""
 
     def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
         """Links and momenta after `steps` steps under this term alone."""
@@ -43,3 +49,6 @@ class LinkTrace(Term):
 
     def laplacian(self, links: Field) -> Tensor:
         return -links.group.casimir * self.value(links)
+
+    def stiffness(self, group: Group, lattice: Lattice) -> float:
+        return self.coupling

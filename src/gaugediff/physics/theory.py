@@ -1,80 +1,153 @@
 """The distribution to sample: a group, a lattice and a sum of action terms."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 from torch import Tensor
 
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.physics.actions import UNKNOWN, WILSON, action_terms, canonical_action, describe
 from gaugediff.physics.dynamics import leapfrog
-from gaugediff.physics.terms import LinkTrace, Term
-from gaugediff.physics.wilson import Plaquettes
+from gaugediff.physics.terms import Term
 from gaugediff.problems import InputError, require_positive
+from gaugediff.registry import Choice, Part
 
 Links = TypeVar("Links", Tensor, Field)
+
+KEYS = frozenset({"group", "lattice", "beta", "action"})
+"""Of `Theory.to_dict`. The first three are always there."""
+_USUAL_COUPLING = 2.0
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class Theory:
-    """The density exp(-S) with S = -beta sum_p Re Tr U_p / N, as in `Theory("su3", "8x8", beta=6)`.
+    """The density exp(-S), as in `Theory("su3", "8x8", beta=6)`.
 
-    The lattice `None` is the matrix model, whose one link stands for the plaquettes.
+    Args:
+        group: "su2", "su3", "u1", "u2", or any other SU(N) or U(N).
+        lattice: Its extents. `None` is the matrix model, whose one link stands for the plaquettes.
+        beta: The coupling, which an unknown action does not have.
+        action: "wilson" is -beta sum_p Re Tr U_p / N. Others are "symanzik", "iwasaki", "dbw2",
+            `{"c1": -0.2}`, a registered name with or without settings, and "unknown", for data alone.
     """
 
-    group: SU
+    group: Group
     lattice: Lattice
-    beta: float
+    _beta: float | None
+    _action: str
+    """As JSON, which can be hashed."""
 
-    def __init__(self, group: SU | str, lattice: Lattice | str | Sequence[int] | None, beta: float) -> None:
-        object.__setattr__(self, "group", SU.parse(group))
-        object.__setattr__(self, "lattice", MATRIX if lattice is None else Lattice.parse(lattice))
-        object.__setattr__(self, "beta", require_positive("beta", beta, or_zero=True))
+    def __init__(
+        self,
+        group: Group | str,
+        lattice: Lattice | str | Sequence[int] | None,
+        beta: float | None = None,
+        action: Choice = "wilson",
+    ) -> None:
+        part = canonical_action(action)
+        if part == UNKNOWN and beta is not None:
+            raise InputError("action=unknown has no coupling: drop beta")
+        vars(self).update(
+            group=Group.parse(group),
+            lattice=MATRIX if lattice is None else Lattice.parse(lattice),
+            _beta=None if part == UNKNOWN else require_positive("beta", beta, or_zero=True),
+            _action=json.dumps(part),
+        )
         if not self.is_matrix_model and (self.lattice.dimension < 2 or min(self.lattice.extents) < 2):
             raise InputError(f"lattice {self.lattice} needs at least two extents, each at least 2")
+        if self.is_known:
+            self.terms  # noqa: B018 (building them checks them)
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Theory":
-        return cls(settings["group"], settings["lattice"], settings["beta"])
+        return cls(settings["group"], settings["lattice"], settings["beta"], settings.get("action", WILSON))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self.beta}
+        """Without an `action`, it is Wilson's."""
+        plain = {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self._beta}
+        return plain | ({} if self.gauge_action == WILSON else {"action": self.gauge_action})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Theory.from_dict, (self.to_dict(),)
 
     def __str__(self) -> str:
-        place = "matrix model" if self.is_matrix_model else f"on {self.lattice}"
-        return f"{self.group} {place}, beta = {self.beta:.10g}"
+        words = [f"{self.group} matrix model" if self.is_matrix_model else f"{self.group} on {self.lattice}"]
+        words += [] if self.gauge_action == WILSON else [describe(self.gauge_action)]
+        return ", ".join(words + ([f"beta = {self.beta:.10g}"] if self.is_known else []))
 
     def __repr__(self) -> str:
         lattice = None if self.is_matrix_model else str(self.lattice)
-        return f"Theory({self.group.name!r}, {lattice!r}, beta={self.beta!r})"
+        rest = "".join(f", {key}={value!r}" for key, value in list(self.to_dict().items())[2:])
+        return f"Theory({self.group.name!r}, {lattice!r}{rest})"
 
     def on(self, lattice: object) -> "Theory":
         """The same theory on another lattice of its dimension. `None` keeps the lattice."""
         other = self.lattice if lattice is None else Lattice.parse(lattice)
         if other.dimension != self.lattice.dimension:
             raise InputError(f"lattice {other} has another dimension than the model, which is of {self}")
-        return Theory(self.group, other, self.beta)
+        return Theory.from_dict(self.to_dict() | {"lattice": other})
+
+    def at(self, beta: float | None) -> "Theory":
+        """The same theory at another coupling. `None` keeps the coupling."""
+        return self if beta is None else Theory.from_dict(self.to_dict() | {"beta": beta})
+
+    @property
+    def gauge_action(self) -> Part:
+        """Its name and settings."""
+        return json.loads(self._action)
+
+    @property
+    def is_known(self) -> bool:
+        return self._beta is not None
+
+    @cached_property
+    def is_wilson(self) -> bool:
+        """Whether Wilson's action is all there is."""
+        return self.gauge_action == WILSON
 
     @property
     def is_matrix_model(self) -> bool:
         return self.lattice == MATRIX
 
+    def require_known(self, purpose: str, remedy: str = "") -> None:
+        if not self.is_known:
+            raise InputError(
+                f"{purpose} needs an action, and this one is unknown" + f": {remedy}" * bool(remedy)
+            )
+
+    @property
+    def beta(self) -> float:
+        self.require_known("a coupling")
+        assert self._beta is not None
+        return self._beta
+
     @property
     def coupling(self) -> float:
-        """The factor of -Re Tr U_p in the action."""
+        """The factor of -Re Tr U_p in Wilson's action."""
         return self.beta / self.group.n
 
     @property
     def perimeter(self) -> int:
-        """The number of links in each term of the action."""
+        """The number of links in the shortest loop."""
         return 1 if self.is_matrix_model else 4
 
-    @property
+    @cached_property
     def terms(self) -> tuple[Term, ...]:
-        return (LinkTrace(self.coupling) if self.is_matrix_model else Plaquettes(self.coupling),)
+        self.require_known("a value or a force")
+        return action_terms(self.gauge_action, self.group, self.lattice, self.beta)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The scale of the force's steepness, which sizes steps and scores."""
+        if not self.is_known:
+            return _USUAL_COUPLING * max(1, 2 * self.lattice.dimension - 2)
+        return sum(abs(term.stiffness(self.group, self.lattice)) for term in self.terms)
 
     def require_fit(self, links: Tensor, any_extents: bool = False) -> None:
         """Refuse links (B, *L, D, N, N) of another group or lattice."""
@@ -87,7 +160,7 @@ class Theory:
         if isinstance(links, Field):
             return links
         self.require_fit(links)
-        return Backend.of(links).pack(links)
+        return Backend.of(links).pack(links, self.group)
 
     def action(self, links: Tensor | Field) -> Tensor:
         """S in float64. (B, *L, D, N, N) -> (B,)."""

@@ -1,4 +1,4 @@
-"""The clover field strength, and the energy density and topological charge made of it."""
+"""The topological charge: an integer for U(N) in two dimensions, and from the clover in four."""
 
 import math
 
@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field
+from gaugediff.fields.group import determinant
 from gaugediff.fields.lattice import Lattice
-from gaugediff.physics.observables import direction, shifted
+from gaugediff.physics.observables import direction, has_integer_charge, shifted
 from gaugediff.problems import InputError
+from gaugediff.registry import register
 
 
 def require_four_dimensions(lattice: Lattice) -> None:
@@ -38,3 +40,21 @@ def energy_and_charge(links: Field) -> tuple[Tensor, Tensor]:
         energies.append(a.dot(a) + b.dot(b))
         charges.append(a.dot(b))
     return torch.stack(energies).sum(0) / links.lattice.sites, torch.stack(charges).sum(0) / (4 * math.pi**2)
+
+
+@register("observable", "topological_charge")
+def topological_charge(links: Field) -> Tensor:
+    """In two dimensions, the sum over plaquettes of arg det U_p in (-pi, pi], over 2 pi."""
+    if links.lattice.dimension == 4:
+        return energy_and_charge(links)[1]
+    if not has_integer_charge(links.group, links.lattice):
+        raise InputError("the topological charge is for U(N) in two dimensions, or any group in four")
+    x, y = determinant(links.unpack()).angle().unbind(-1)
+    # The angles of the plaquettes add up to zero, so only the turns that are taken off them count.
+    turns = ((x + y.roll(-1, 1) - x.roll(-1, 2) - y) / math.tau).round()
+    return 0.0 - turns.sum((1, 2), dtype=torch.float64)
+
+
+@register("observable", "charge_squared")
+def charge_squared(links: Field) -> Tensor:
+    return topological_charge(links).square()

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field, fusable
-from gaugediff.fields.group import matmul
+from gaugediff.fields.group import Group, matmul
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.stencils import plaquettes
 from gaugediff.physics.dynamics import leapfrog
 from gaugediff.physics.terms import Term
@@ -23,10 +24,14 @@ def plaquette_sum(links: Field) -> Tensor:
 
 
 @fusable
-def plaquette_kick(links: Field, factor: Factor, momentum: Field | None = None) -> Field:
-    """momentum + factor algebra(U S)."""
-    change = (links @ links.staples()).algebra() * factor
+def staple_kick(links: Field, staples: Field, factor: Factor, momentum: Field | None = None) -> Field:
+    """momentum + factor algebra(U S). The staples S are used up: a kernel may write over them."""
+    change = (links @ staples).algebra() * factor
     return change if momentum is None else momentum + change
+
+
+def plaquette_kick(links: Field, factor: Factor, momentum: Field | None = None) -> Field:
+    return staple_kick(links, links.staples(), factor, momentum)
 
 
 @fusable
@@ -54,6 +59,9 @@ class Plaquettes(Term):
 
     def laplacian(self, links: Field) -> Tensor:
         return -4 * links.group.casimir * self.value(links)
+
+    def stiffness(self, group: Group, lattice: Lattice) -> float:
+        return self.coupling * (2 * lattice.dimension - 2)
 
     def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
         return plaquette_leapfrog(links, momentum, self.coupling, step, steps)

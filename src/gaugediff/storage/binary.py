@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError
 from gaugediff.storage.checks import averages
@@ -31,7 +31,7 @@ class BinaryFile(Source):
     mismatch_hint = "the header or the data are damaged"
 
     def __init__(
-        self, path: Path, group: SU, lattice: Lattice, offset: int, stored: str, rows: int | None = None
+        self, path: Path, group: Group, lattice: Lattice, offset: int, stored: str, rows: int | None = None
     ) -> None:
         self.path, self.group, self.lattice, self.offset = path, group, lattice, offset
         self.stored, self.rows = np.dtype(stored), rows or group.n

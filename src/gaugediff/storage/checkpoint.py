@@ -16,13 +16,14 @@ from torch import Tensor, nn
 from gaugediff.diffusion.drawing import build_sampler
 from gaugediff.diffusion.model import Recipe, ScoreModel, build_model
 from gaugediff.fields.backend import Backend
-from gaugediff.physics.theory import Theory
+from gaugediff.physics.actions import BUILT_IN, kind_of
+from gaugediff.physics.theory import KEYS, Theory
 from gaugediff.problems import InputError, unknown
 from gaugediff.registry import Part, is_foreign, parts
 from gaugediff.storage.atomic import atomic_path
 
 FORMAT = "gaugediff checkpoint"
-VERSION = 2
+VERSION = 3
 SHIPPED = Path(__file__).parents[1] / "models"
 LAST = Path("checkpoints/last.ckpt")
 """The checkpoint's place in a run directory."""
@@ -70,9 +71,11 @@ def read_content(path: Path) -> dict[str, Any]:
     return content
 
 
-def plugins_of(recipe: Recipe) -> dict[str, str]:
+def plugins_of(recipe: Recipe, theory: Theory) -> dict[str, str]:
     """The module or file that defines each part that is not gaugediff's own, by kind."""
-    modules = {}
+    modules, action = {}, theory.gauge_action["name"]
+    if (home := kind_of(action)) is not None:
+        modules["action"] = parts(home)[action].__module__
     for kind in _KINDS:
         part = getattr(recipe, kind)
         if "_target_" in part:
@@ -83,6 +86,11 @@ def plugins_of(recipe: Recipe) -> dict[str, str]:
         kind: f"{name.removeprefix(PLUGIN_PREFIX)}.py" if name.startswith(PLUGIN_PREFIX) else name
         for kind, name in modules.items()
     }
+
+
+def _unregistered(kind: str, name: object, home: str) -> InputError:
+    remedy = f"give plugins={home}" if home and home != "__main__" else "name its module in plugins="
+    return InputError(f"the checkpoint's {kind} '{name}' is not registered: {remedy}, or import it first")
 
 
 @dataclass(frozen=True)
@@ -101,6 +109,8 @@ class Checkpoint:
     """What only resuming needs."""
     plugins: dict[str, str] = field(default_factory=dict)
     """`plugins_of` its parts. They are named in errors, and never imported."""
+    betas: list[float] = field(default_factory=list)
+    """The couplings of a model that was trained on many."""
 
     def content(self) -> dict[str, Any]:
         return {"format": FORMAT, "version": VERSION, **vars(self)}
@@ -111,16 +121,22 @@ class Checkpoint:
     @classmethod
     def read(cls, name: str | Path) -> "Checkpoint":
         path = locate(name)
-        content: dict[str, Any] = {"plugins": {}} | read_content(path)  # version 1 has none
+        content: dict[str, Any] = {"plugins": {}, "betas": []} | read_content(
+            path
+        )  # earlier versions lack them
         for entry in fields(cls):
             if not isinstance(content.get(entry.name), getattr(entry.type, "__origin__", entry.type)):  # type: ignore[arg-type]
                 raise InputError(f"{path} is damaged: it has no valid '{entry.name}'")
-        if content["theory"].keys() != {"group", "lattice", "beta"}:
+        if not {"group", "lattice", "beta"} <= content["theory"].keys() <= KEYS:
             raise InputError(f"{path} is damaged: it has no valid 'theory'")
         return cls(**{entry.name: content[entry.name] for entry in fields(cls)})
 
     def theory_on(self, lattice: object = None) -> Theory:
         """The theory of the training, or the same one on another lattice."""
+        action = self.theory.get("action")
+        name = action.get("name") if isinstance(action, dict) else None
+        if isinstance(name, str) and name not in (*BUILT_IN, *parts("action"), *parts("term")):
+            raise _unregistered("action", name, self.plugins.get("action", ""))
         return Theory.from_dict(self.theory).on(lattice)
 
     def require_registered(self, kind: str, part: Part) -> None:
@@ -135,8 +151,7 @@ class Checkpoint:
                 f"the checkpoint's {kind} is a {part['_target_']}, which a checkpoint may not import: "
                 f"give plugins={home} to a command, or an instance as network= in Python"
             )
-        remedy = f"give plugins={home}" if home and home != "__main__" else "name its module in plugins="
-        raise InputError(f"the checkpoint's {kind} '{name}' is not registered: {remedy}, or import it first")
+        raise _unregistered(kind, name, home)
 
     def model(self, backend: Backend, lattice: object = None, network: nn.Module | None = None) -> ScoreModel:
         """`network` takes the weights, in place of one that is built from the stored settings."""
@@ -145,9 +160,9 @@ class Checkpoint:
         self.require_registered("schedule", self.schedule)
         with torch.random.fork_rng(devices=[]):
             chosen = self.network if network is None else network
-            model = build_model(self.theory_on(lattice), chosen, self.schedule, backend)
+            model = build_model(self.theory_on(lattice), chosen, self.schedule, backend, self.betas)
         self.load_into(model.network)
-        model.recipe = Recipe(self.network, self.schedule, self.sampler, self.corrector)
+        model.recipe = Recipe(self.network, self.schedule, self.sampler, self.corrector, self.betas)
         return model.eval()
 
     def load_into(self, network: nn.Module) -> None:
@@ -157,6 +172,8 @@ class Checkpoint:
             raise InputError(
                 f"the checkpoint's weights do not fit this {type(network).__name__}: "
                 f"they are stored for the network {self.network}"
+                + f" and betas={self.betas}"
+                * bool(self.betas)
             ) from None
 
 
@@ -185,13 +202,15 @@ def load(
     device: str = "cpu",
     dtype: torch.dtype = torch.complex64,
     network: nn.Module | None = None,
+    beta: float | None = None,
 ) -> ScoreModel:
     """The model in a checkpoint file, a run directory or under a shipped name, with its weights frozen.
 
     A checkpoint imports nothing. If it was trained with your own `nn.Module`, give a new one as `network`.
+    `beta` is for a model that was trained on many.
     """
     model = Checkpoint.read(checkpoint).model(Backend(backend, device, dtype), lattice, network)
-    return model.requires_grad_(False)
+    return model.at(beta).requires_grad_(False)
 
 
 def export(

@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from gaugediff.fields.group import trace
+from gaugediff.fields.group import Group, trace
 from gaugediff.problems import InputError
 
 GROUP_TOLERANCE = 1e-4
@@ -38,24 +38,26 @@ def last_time_links(links: Tensor) -> Tensor:
     return links[..., -1, -1, :, :]
 
 
-def distance_from_group(matrices: Tensor) -> Tensor:
-    """The larger of |U U^† - 1| and |det U - 1|, and infinite for NaN: (..., N, N) -> (...)."""
+def distance_from_group(matrices: Tensor, special: bool = True) -> Tensor:
+    """The larger of |U U^† - 1| and, if `special`, |det U - 1|; infinite for NaN. (..., N, N) -> (...)."""
     n = matrices.shape[-1]
     distances = []
     for chunk in matrices.reshape(-1, n, n).split(_CHUNK):
         excess = torch.view_as_real(chunk @ chunk.mH - torch.eye(n, device=chunk.device))
-        distances.append(torch.maximum(excess.abs().flatten(1).amax(1), (torch.linalg.det(chunk) - 1).abs()))
+        worst = excess.abs().flatten(1).amax(1)
+        distances.append(torch.maximum(worst, (torch.linalg.det(chunk) - 1).abs()) if special else worst)
     return torch.cat(distances).nan_to_num(torch.inf, torch.inf).reshape(matrices.shape[:-2])
 
 
-def require_in_group(links: Tensor, hint: str = "") -> None:
-    """Refuse one configuration (*L, D, N, N) that leaves SU(N), naming the likely cause."""
-    distance = distance_from_group(links)
+def require_in_group(links: Tensor, hint: str = "", group: Group | None = None) -> None:
+    """Refuse one configuration (*L, D, N, N) that leaves the group, naming the likely cause."""
+    group = group or Group.of(links)
+    distance = distance_from_group(links, group.special)
     outside = distance > GROUP_TOLERANCE
     if not outside.any():
         return
     *site, mu = outside.nonzero()[0].tolist()
-    fault = f"{int(outside.sum())} of {outside.numel()} links are not in SU({links.shape[-1]})"
+    fault = f"{int(outside.sum())} of {outside.numel()} links are not in {group}"
     where = f"first at site {tuple(site)}, direction {mu}"
     if not links.isfinite().all():
         cause = hint or "the run diverged, or the file is damaged"
@@ -67,11 +69,17 @@ def require_in_group(links: Tensor, hint: str = "") -> None:
                 f"{fault}: the time links of the last slice are zero, as with open boundaries, "
                 "and gaugediff works on periodic lattices"
             )
-        if distance_from_group(-edge).max() <= GROUP_TOLERANCE:
+        if distance_from_group(-edge, group.special).max() <= GROUP_TOLERANCE:
             raise InputError(
                 f"{fault}: the time links of the last slice carry a factor -1, as with antiperiodic "
                 "boundaries for fermions; reading with the boundary option 'antiperiodic' removes it"
             )
+    if (
+        not hint
+        and outside.float().mean() > 0.5
+        and distance_from_group(links, False).max() <= GROUP_TOLERANCE
+    ):
+        hint = f"they are of another group; if that is U({group.n}), give the group as u{group.n}"
     if not hint:
         few = outside.sum() <= max(1, outside.numel() // 100)
         hint = (

@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, unknown
 from gaugediff.storage.binary import BinaryFile
@@ -16,14 +17,25 @@ from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group, last_
 from gaugediff.storage.formats import open_file
 from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming
+from gaugediff.storage.tensors import ArraySource
 
 BOUNDARIES = ("periodic", "antiperiodic", "open")
+
+
+def _give_group(part: Source, group: Group | None) -> None:
+    """A plain array does not tell U(N) from SU(N)."""
+    if group is not None and isinstance(part, ArraySource) and group.n == part.group.n:
+        part.group = group
+    if group not in (None, part.group):
+        raise InputError(f"the files hold {part.group}, not {group}: drop group")
 
 
 class Collection(Source):
     """The configurations of `paths`, one file after another. Opening it reads only the headers."""
 
-    def __init__(self, paths: list[Path], lattice: Lattice | None, boundary: str) -> None:
+    def __init__(
+        self, paths: list[Path], lattice: Lattice | None, boundary: str, group: Group | None = None
+    ) -> None:
         if boundary not in BOUNDARIES:
             raise unknown("boundary", boundary, BOUNDARIES)
         self.paths, self.boundary = paths, boundary
@@ -32,6 +44,7 @@ class Collection(Source):
         for path in paths:
             with naming(path):
                 self._parts.append(open_file(path.absolute(), lattice))
+                _give_group(self._parts[-1], group)
                 self._require_alike(self._parts[-1], lattice)
         first = self._parts[0]
         self.group, self.lattice = first.group, first.lattice
@@ -41,6 +54,8 @@ class Collection(Source):
         self.log_weights = np.concatenate(weights) if weights else None
         self.beta, self.chains = self._common_beta(), self._common_chains()
         self.attributes = first.attributes if len(paths) == 1 else {}
+        if stated := next((part for part in self._parts if part.dynamics), None):
+            self.attributes["theory"] = stated.attributes["theory"]
 
     def _require_alike(self, part: Source, lattice: Lattice | None) -> None:
         first = self._parts[0]
@@ -51,6 +66,10 @@ class Collection(Source):
                 f"holds {part.group} on {part.lattice}, but {self.paths[0]} holds {first.group} on "
                 f"{first.lattice}: an ensemble has one group and lattice size"
             )
+        if "theory" in part.attributes:
+            earlier = next(k for k, other in enumerate(self._parts) if "theory" in other.attributes)
+            if part.dynamics != self._parts[earlier].dynamics:
+                raise InputError(f"its action is not that of {self.paths[earlier]}")
         if (part.log_weights is None) != (first.log_weights is None):
             raise InputError(f"cannot join {self.paths[0]}, as only one of them has importance weights")
 
@@ -134,10 +153,10 @@ class Collection(Source):
                 raise InputError("the boundary is not open: the time links of the last slice are not zero")
             edge.copy_(self.group.identity(links))
         elif self.boundary == "antiperiodic":
-            if self.group.n % 2 and distance_from_group(edge).max() <= GROUP_TOLERANCE:
+            if self.group.special and self.group.n % 2 and distance_from_group(edge).max() <= GROUP_TOLERANCE:
                 raise InputError("the boundary is not antiperiodic: the links carry no signs to remove")
             edge.neg_()
-        require_in_group(links, part.group_hint)
+        require_in_group(links, part.group_hint, self.group)
         edge.copy_(stored)
         if isinstance(part, BinaryFile):
             part.require_header_values(links)

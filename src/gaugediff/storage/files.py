@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
+from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_positive, unknown
 from gaugediff.storage.atomic import PathLike, atomic_path
 from gaugediff.storage.checks import require_in_group
@@ -31,27 +33,30 @@ _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".nersc": "nersc", ".ildg": "ildg",
 _PRECISIONS = {32: torch.complex64, 64: torch.complex128}
 
 
-def open_source(paths: Paths, lattice: object = None, *, boundary: str = "periodic") -> Collection:
+def open_source(
+    paths: Paths, lattice: object = None, *, boundary: str = "periodic", group: object = None
+) -> Collection:
     """Files, folders or globs as one ensemble, in natural order. Links are read and checked on demand.
 
-    `lattice` is needed by files that do not state theirs. `boundary="antiperiodic"` removes the factor -1
-    from the time links of the last slice.
+    `lattice` is needed by files that do not state theirs, and `group` by plain arrays of U(N) with N > 1.
+    `boundary="antiperiodic"` removes the factor -1 from the time links of the last slice.
     """
     if boundary == "open":
         raise InputError("gaugediff works on periodic lattices: only gaugediff.read takes open boundaries")
-    return _open(paths, lattice, boundary)
+    return _open(paths, lattice, boundary, group)
 
 
-def _open(paths: Paths, lattice: object, boundary: str) -> Collection:
-    return Collection(list_files(paths), None if lattice is None else Lattice.parse(lattice), boundary)
+def _open(paths: Paths, lattice: object, boundary: str, group: object) -> Collection:
+    extents = None if lattice is None else Lattice.parse(lattice)
+    return Collection(list_files(paths), extents, boundary, None if group is None else Group.parse(group))
 
 
-def read(path: Paths, lattice: object = None, *, boundary: str = "periodic") -> Tensor:
+def read(path: Paths, lattice: object = None, *, boundary: str = "periodic", group: object = None) -> Tensor:
     """The links (B, *L, D, N, N) of a file, folder or glob, in the precision in which they are stored.
 
     The options are those of `open_source`, and `boundary="open"` lets the zero links of such a file through.
     """
-    source = _open(path, lattice, boundary)
+    source = _open(path, lattice, boundary, group)
     with naming(source.paths[0]):
         require_memory(len(source) * source.row_bytes)
     if source.log_weights is not None:
@@ -77,19 +82,26 @@ def write(
     log_weights: Tensor | np.ndarray | None = None,
     precision: int | None = None,
     overwrite: bool = False,
+    group: object = None,
+    theory: Theory | None = None,
 ) -> list[Path]:
     """Write links (B, *L, D, N, N) as "hdf5", "nersc" or "ildg" (by default, as the suffix says).
 
     NERSC and ILDG files hold one configuration, so a batch becomes name.0000.nersc, name.0001.nersc, ...
-    Returns the files written.
+    U(N) with N > 1 needs `group`, or a `theory`, which an HDF5 file records whole. Returns the files written.
     """
     array = as_array(links)
     source = ArraySource(lambda: array)
+    first = source.read([0])
+    source.group = Group.of(first, theory.group if theory else group)
+    if theory is not None:
+        theory.require_fit(first)
+        source.attributes, source.beta = {"theory": theory.to_dict()}, theory.to_dict()["beta"]
     if log_weights is not None:
         source.log_weights = checked_weights(log_weights, len(source))
     for row in range(len(source)):
         with naming(f"cannot write configuration {row} to {path}"):
-            require_in_group(source.read([row])[0])
+            require_in_group(source.read([row])[0], group=source.group)
     return _export(source, path, format, beta, precision, overwrite, None)
 
 
@@ -104,9 +116,10 @@ def convert(
     precision: int | None = None,
     overwrite: bool = False,
     progress: Progress = None,
+    group: object = None,
 ) -> list[Path]:
     """Stream `source`, read as by `open_source`, into `target`, written as by `write`."""
-    opened = open_source(source, lattice, boundary=boundary)
+    opened = open_source(source, lattice, boundary=boundary, group=group)
     return _export(opened, target, format, beta, precision, overwrite, progress)
 
 
@@ -140,6 +153,8 @@ def _export(
         _write_ensemble(source, target, beta, dtype, overwrite, progress)
         return [target]
 
+    if not source.group.special:
+        raise InputError(f"{format.upper()} files are for SU(N), and this is {source.group}: use HDF5")
     if source.lattice.dimension != 4:
         raise InputError(
             f"{format.upper()} files are four-dimensional, and this is {source.lattice}: use HDF5"
@@ -182,6 +197,8 @@ def _warn_of_losses(source: Source, format: str) -> None:
             "over these files are biased",
             stacklevel=4,
         )
+    if source.dynamics:
+        warnings.warn(f"{format.upper()} files record beta alone, and not {source.dynamics}", stacklevel=4)
     if source.chains is not None and 1 < source.chains < len(source):
         warnings.warn(
             f"the files are not one Markov chain: for errors, file i is of chain i % {source.chains}",

@@ -13,7 +13,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.storage.atomic import PathLike
@@ -26,7 +26,7 @@ _JSON_NAMES = "json_attributes"
 _OWN_NAMES = ("format_version", "group", "lattice", UNFINISHED, _JSON_NAMES)
 
 
-def encode_attributes(group: SU, lattice: Lattice, attributes: Mapping[str, Any]) -> dict[str, Any]:
+def encode_attributes(group: Group, lattice: Lattice, attributes: Mapping[str, Any]) -> dict[str, Any]:
     """HDF5 values: numbers and text as they are, None left out, anything else as JSON."""
     given = {name: value for name, value in attributes.items() if name not in _OWN_NAMES}
     given["beta"] = _beta(given)
@@ -116,13 +116,13 @@ class Ensemble(Source):
         self.dtype, self._count = complex_type(links.dtype), len(links)
         # Compressed, chunked or byte-swapped copies have to go through h5py.
         self._offset = links.id.get_offset() if links.dtype.isnative and not file.userblock_size else None
-        group = SU.parse(self.attributes.get("group", self.group.name))
+        group = Group.parse(self.attributes.get("group", self.group.name))
         lattice = Lattice.parse(self.attributes.get("lattice", self.lattice))
-        if (group, lattice) != (self.group, self.lattice):
+        if (group.n, lattice) != (self.group.n, self.lattice):
             raise InputError(
                 f"the attributes say {group} on {lattice}, but links has the shape {links.shape}"
             )
-        self.beta = _beta(self.attributes)
+        self.group, self.beta = group, _beta(self.attributes)
         if "chains" in self.attributes:
             self.chains = require_count("chains", self.attributes["chains"])
         self._checksums = self._column(file, "checksums")

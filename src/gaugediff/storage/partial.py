@@ -22,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count
 from gaugediff.storage.atomic import PathLike, atomic_path, prepare_target, publish
@@ -68,7 +68,7 @@ class EnsembleWriter:
     def __init__(
         self,
         path: PathLike,
-        group: SU,
+        group: Group,
         lattice: Lattice,
         samples: int,
         job: Mapping[str, Any],

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import SU, Group, U
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count
 from gaugediff.storage.atomic import PathLike
@@ -29,7 +29,7 @@ Rows = slice | Sequence[int] | NDArray[np.integer] | Tensor
 class Source(ABC):
     """Configurations of one group and lattice, read on demand."""
 
-    group: SU
+    group: Group
     lattice: Lattice
     dtype: torch.dtype
     attributes: dict[str, Any]
@@ -45,6 +45,13 @@ class Source(ABC):
 
     @abstractmethod
     def _read(self, rows: NDArray[np.int64]) -> Tensor: ...
+
+    @property
+    def dynamics(self) -> dict[str, Any]:
+        """What a stored theory states beyond group, lattice and beta. Empty for Wilson's action."""
+        theory = self.attributes.get("theory")
+        stated = theory if isinstance(theory, dict) else {}
+        return {key: value for key, value in stated.items() if key not in ("group", "lattice", "beta")}
 
     @property
     def row_shape(self) -> tuple[int, ...]:
@@ -86,23 +93,43 @@ class Source(ABC):
         """Within one file they may be meant, as after resampling, and get a warning only."""
 
 
-def checked_sizes(colours: int, extents: Sequence[int]) -> tuple[SU, Lattice]:
+class Slice(Source):
+    """A run of another source's configurations."""
+
+    def __init__(self, whole: Source, rows: range) -> None:
+        self.whole, self.rows, self.attributes = whole, rows, {}
+        self.group, self.lattice, self.dtype, self.chains = (
+            whole.group,
+            whole.lattice,
+            whole.dtype,
+            whole.chains,
+        )
+        self.log_weights = None if whole.log_weights is None else whole.log_weights[rows.start : rows.stop]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _read(self, rows: NDArray[np.int64]) -> Tensor:
+        return self.whole.read(rows + self.rows.start)
+
+
+def checked_sizes(colours: int, extents: Sequence[int], least: int = 2) -> tuple[Group, Lattice]:
     """The group and lattice that a file states, if they are within the limits."""
     lattice = Lattice(tuple(map(int, extents)))
     if not all(0 < extent <= MAX_EXTENT for extent in extents):
         raise InputError(f"the lattice size {lattice} is impossible: extents go from 1 to {MAX_EXTENT}")
-    if not 2 <= colours <= MAX_COLOURS:
-        raise InputError(f"N = {colours} is impossible: it goes from 2 to {MAX_COLOURS}")
-    return SU(colours), lattice
+    if not least <= colours <= MAX_COLOURS:
+        raise InputError(f"N = {colours} is impossible: it goes from {least} to {MAX_COLOURS}")
+    return SU(colours) if colours > 1 else U(1), lattice
 
 
-def checked_layout(shape: Sequence[int]) -> tuple[SU, Lattice]:
+def checked_layout(shape: Sequence[int]) -> tuple[Group, Lattice]:
     """The group and lattice of a stored array (B, *L, D, N, N)."""
     if len(shape) < 5 or shape[-1] != shape[-2] or shape[-3] != len(shape) - 4:
         raise InputError(f"links must have the shape (B, *L, D, N, N) with D = len(L), got {tuple(shape)}")
     if not 0 < shape[0] <= MAX_CONFIGURATIONS:
         raise InputError(f"holds {shape[0]} configurations: a file has from 1 to {MAX_CONFIGURATIONS}")
-    return checked_sizes(shape[-1], shape[1:-3])
+    return checked_sizes(shape[-1], shape[1:-3], least=1)
 
 
 def complex_type(stored: np.dtype) -> torch.dtype:

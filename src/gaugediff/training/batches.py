@@ -2,15 +2,42 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gaugediff.fields.randomness import generator
-from gaugediff.storage.source import Source
+from gaugediff.fields.windows import Window
+from gaugediff.storage.source import BATCH_BYTES, Source
 
 _VALIDATION_LINKS = 2**18
+_VALIDATION_WINDOWS = 8  # batches
+
+Batch = Tensor | dict[str, Any]
+"""Links, or a dict of `links` and their `beta`, or the numbers of the links `inside` a window."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes batches of an ensemble, which may be of its own `beta` or be seen through a `window`."""
+
+    source: Source
+    beta: float | None = None
+    window: Window | None = None
+
+    def __call__(self, rows: Sequence[int], *stream: Any) -> Batch:
+        told: dict[str, Any] = {} if self.beta is None else {"beta": self.beta}
+        if self.window is None:
+            return {"links": self.source.read(rows), **told} if told else self.source.read(rows)
+        # A large configuration gives many windows, and is dear to read.
+        links = self.source.read(rows[: max(1, 4 * BATCH_BYTES // self.source.row_bytes)])
+        return {
+            "links": self.window.cut(links, len(rows), generator(*stream)),
+            "inside": self.window.inside,
+            **told,
+        }
 
 
 def _shuffled(source: Source, rows: range, rng: torch.Generator) -> list[int]:
@@ -25,16 +52,16 @@ class Passes:
     """Passes over the first `count` configurations, each in a new order. Ranks take pieces in turn."""
 
     def __init__(
-        self, source: Source, count: int, size: int, seed: int, rank: int = 0, ranks: int = 1
+        self, reader: Reader, count: int, size: int, seed: int, rank: int = 0, ranks: int = 1
     ) -> None:
-        self.source, self.count, self.size, self.seed = source, count, size, seed
+        self.reader, self.count, self.size, self.seed = reader, count, size, seed
         self.rank, self.ranks = rank, ranks
         self._orders: dict[int, list[int]] = {}
 
     def _order(self, index: int) -> list[int]:
         if index not in self._orders:
             self._orders = {
-                index: _shuffled(self.source, range(self.count), generator(self.seed, "order", index))
+                index: _shuffled(self.reader.source, range(self.count), generator(self.seed, "order", index))
             }
         return self._orders[index]
 
@@ -43,8 +70,8 @@ class Passes:
         places = (divmod(place, self.count) for place in range(first, first + self.size))
         return [self._order(index)[place] for index, place in places]
 
-    def __getitem__(self, batch: int) -> Tensor:
-        return self.source.read(self.rows(batch))
+    def __getitem__(self, batch: int) -> Batch:
+        return self.reader(self.rows(batch), self.seed, "windows", batch, self.rank)
 
 
 class TrainingBatches:
@@ -59,7 +86,7 @@ class TrainingBatches:
         batches = main.count * len(self.cycle) / (self.cycle.count(main) * main.size * main.ranks)
         return math.ceil(batches / self.accumulated) * self.accumulated
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Batch]:
         for _ in range(len(self)):
             rounds, place = divmod(self.position, len(self.cycle))
             passes = self.cycle[place]
@@ -76,18 +103,19 @@ class TrainingBatches:
 class ValidationBatches:
     """The same on every rank, in a size that follows from the lattice, since noise is fixed by batch."""
 
-    def __init__(self, source: Source, rows: range) -> None:
-        chosen = (
-            list(rows) if source.log_weights is None else _shuffled(source, rows, generator(0, "held out"))
-        )
-        size = max(1, min(32, _VALIDATION_LINKS // source.lattice.links))
-        self.source, self.batches = (
-            source,
-            [chosen[first : first + size] for first in range(0, len(rows), size)],
-        )
+    def __init__(self, parts: Sequence[tuple[Reader, range]]) -> None:
+        self.batches: list[tuple[Reader, list[int]]] = []
+        for reader, rows in parts:
+            source, window = reader.source, reader.window
+            plain = source.log_weights is None
+            chosen = list(rows) if plain else _shuffled(source, rows, generator(0, "held out"))
+            size = max(1, min(32, _VALIDATION_LINKS // (window.part if window else source.lattice).links))
+            if window is not None:
+                chosen = [chosen[k % len(chosen)] for k in range(size * _VALIDATION_WINDOWS)]
+            self.batches += [(reader, chosen[first : first + size]) for first in range(0, len(chosen), size)]
 
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __iter__(self) -> Iterator[Tensor]:
-        return map(self.source.read, self.batches)
+    def __iter__(self) -> Iterator[Batch]:
+        return (reader(rows, 0, "held-out windows", k) for k, (reader, rows) in enumerate(self.batches))

@@ -14,7 +14,8 @@ from gaugediff.analysis.verdict import Verdict, judge
 from gaugediff.diffusion.drawing import build_sampler, draw
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.montecarlo.generation import run_chains
-from gaugediff.physics.observables import observable, standard_observables
+from gaugediff.montecarlo.heatbath import fastest_algorithm
+from gaugediff.physics.observables import judged_observables, observable
 from gaugediff.problems import require_count
 from gaugediff.registry import Choice, as_part
 
@@ -30,9 +31,9 @@ class SampleCallback(Callback):
         samples: How many to draw.
         sampler: The default is four steps of the ODE.
         observables: More than the standard ones.
-        reference: Links to compare with where there are no exact values, or how many the heat bath makes.
+        reference: Links to compare with where there are no exact values, or how many Monte Carlo makes.
         batch_size: Samples that are drawn at once.
-        seed: Decides the noise and the heat bath.
+        seed: Decides the noise and the Monte Carlo.
     """
 
     def __init__(
@@ -75,11 +76,15 @@ class SampleCallback(Callback):
     def _known(self, model: ScoreModel, names: list[str]) -> Series | None:
         backend, reference = model.backend, self.reference
         if isinstance(reference, int):
-            if not (reference and needs_reference(model.theory, names)):
+            if not (reference and model.theory.is_known and needs_reference(model.theory, names)):
                 return None
-            reference = run_chains(model.theory, reference, "heatbath", backend, self.seed, "test")
+            reference = run_chains(
+                model.theory, reference, fastest_algorithm(model.theory), backend, self.seed, "test"
+            )
         if isinstance(reference, Tensor):
-            reference = self.reference = series_of(reference.split(self.batch_size), backend, names)
+            reference = self.reference = series_of(
+                reference.split(self.batch_size), backend, names, group=model.theory.group
+            )
         return reference
 
     @torch.no_grad()
@@ -89,10 +94,12 @@ class SampleCallback(Callback):
             return {}
         self._last, metrics = trainer.global_step, {}
         if trainer.is_global_zero:
-            names = list(dict.fromkeys([*standard_observables(model.theory.lattice), *self.observables]))
+            names = judged_observables(model.theory.group, model.theory.lattice, self.observables)
             drawn = draw(model, self.sampler, self.samples, self.seed, self.batch_size, "monitor")
             weights = None if drawn.log_weights is None else drawn.log_weights.numpy()
-            series = series_of(drawn.links.split(self.batch_size), model.backend, names, weights)
+            series = series_of(
+                drawn.links.split(self.batch_size), model.backend, names, weights, group=model.theory.group
+            )
             self.verdict = judge(model.theory, series, self._known(model, names))
             metrics = self.verdict.metrics("monitor")
             for logger in trainer.loggers:

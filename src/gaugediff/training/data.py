@@ -1,7 +1,9 @@
 """The LightningDataModule: Monte Carlo ensembles, tensors or files."""
 
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
@@ -11,20 +13,23 @@ from lightning.pytorch import LightningDataModule
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gaugediff.analysis.inspection import contradiction, decorrelating_rows
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
+from gaugediff.fields.windows import Window
 from gaugediff.montecarlo.chains import build_algorithm
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.hmc import require_group
+from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice, as_part
 from gaugediff.storage.files import open_source
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Source
-from gaugediff.training.batches import Passes, TrainingBatches, ValidationBatches
+from gaugediff.training.batches import Passes, Reader, TrainingBatches, ValidationBatches
 
 Data = Tensor | Source | str | os.PathLike[str]
 
@@ -34,8 +39,8 @@ VALIDATION_SEED, VALIDATION_CHAINS = 0, 16
 
 
 class _InMemory(Source):
-    def __init__(self, links: Tensor) -> None:
-        self.lattice, self.group = Lattice.of(links), SU(links.shape[-1])
+    def __init__(self, links: Tensor, group: Group) -> None:
+        self.lattice, self.group = Lattice.of(links), group
         self.links, self.dtype, self.attributes = links.detach(), links.dtype, {}
 
     def __len__(self) -> int:
@@ -45,19 +50,104 @@ class _InMemory(Source):
         return self.links[rows]
 
 
-def held_out(count: int, val: int | None) -> int:
-    """How many of a user's configurations validation gets."""
-    kept = min(HELD_OUT, count // 10) if val is None else val
-    if kept >= count:
-        raise InputError(f"holding out {kept} of {count} configurations leaves none to train on")
-    return kept
+def validation_size(count: int, val: int | None, own: bool) -> int:
+    """For `count` training configurations. If they are the user's `own`, these are held out of them."""
+    size = min(HELD_OUT, count // 10 if own else count) if val is None else val
+    if own and size >= count:
+        raise InputError(f"holding out {size} of {count} configurations leaves none to train on")
+    return size
+
+
+def _opened(data: Any, theory: Theory, any_extents: bool = False) -> Source:
+    if isinstance(data, Tensor):
+        theory.require_fit(data, any_extents)
+        backend = Backend.of(data.detach())
+        for piece in backend.split(data.detach()):
+            require_group(backend.pack(piece, theory.group))
+        data = _InMemory(data, theory.group)
+    unitary = None if theory.group.special else theory.group
+    source = data if isinstance(data, Source) else open_source(data, group=unitary)
+    theory.require_fit(torch.empty(1, *source.row_shape, dtype=source.dtype, device="meta"), any_extents)
+    if source.group != theory.group:
+        raise InputError(f"the data are of {source.group}, not of {theory}")
+    # What Monte Carlo made for this very theory needs no check.
+    made = (
+        "monte_carlo" in source.attributes
+        and source.attributes.get("theory") == theory.on(source.lattice).to_dict()
+    )
+    if not made and (fault := contradiction(source, theory.on(source.lattice), Backend())):
+        if not isinstance(source, _InMemory):
+            raise InputError(fault)
+        warnings.warn(fault, stacklevel=4)
+    return source
+
+
+class _Data:
+    """The training and validation links at one coupling."""
+
+    def __init__(self, theory: Theory, train: Any, val: Any, algorithm: Choice, chains: int) -> None:
+        self.theory, self.algorithm, self.chains = theory, algorithm, chains
+        self.train = require_count("train", train) if isinstance(train, Number) else _opened(train, theory)
+        own, self._made = isinstance(self.train, Source), dict[tuple[int, str], Source]()
+        if not own:
+            build_algorithm(theory, as_part(algorithm))
+        self.val: int | Source
+        if val is None or isinstance(val, Number):
+            count = len(self.train) if isinstance(self.train, Source) else self.train
+            self.val = validation_size(
+                count, None if val is None else require_count("val", val, least=0), own
+            )
+        else:
+            self.val = _opened(val, theory)
+        self.held_out = self.val if own and isinstance(self.val, int) else 0
+        if isinstance(self.train, _InMemory) and isinstance(self.val, Source):
+            require_apart([self.train.links], self.val.batches(), "the training and validation data")
+
+    def _source(self, data: int | Source, seed: int, stream: str) -> Source:
+        if isinstance(data, Source):
+            return data
+        if (seed, stream) not in self._made:
+            chains = VALIDATION_CHAINS if stream == "validation" else self.chains
+            links = run_chains(self.theory, data, self.algorithm, Backend(), seed, stream, chains)
+            self._made[seed, stream] = _InMemory(links, self.theory.group)
+        return self._made[seed, stream]
+
+    @cached_property
+    def _unused(self) -> int:
+        """Where held-out data are all that a model is judged by, a gap keeps them independent."""
+        if self.theory.is_known or not self.held_out or isinstance(self.train, int):
+            return self.held_out
+        return min(self.held_out + decorrelating_rows(self.train), len(self.train) - 1)
+
+    def training(self, seed: int) -> tuple[Source, int]:
+        source = self._source(self.train, seed, "train")
+        return source, len(source) - self._unused
+
+    def validation(self) -> tuple[Source, range] | None:
+        if self.val == 0:
+            return None
+        if self.held_out and isinstance(self.train, Source):
+            rows = range(len(self.train) - self.held_out, len(self.train))
+            return self.train, rows if self.theory.is_known else rows[-HELD_OUT:]
+        source = self._source(self.val, VALIDATION_SEED, "validation")
+        return source, range(len(source))
+
+
+def _at(data: Any, beta: float | None, name: str) -> Any:
+    if beta is None or data is None or isinstance(data, Number):
+        return data
+    if not isinstance(data, Mapping) or beta not in data:
+        raise InputError(
+            f"with betas, {name} is a number, or a dict with your data for each: {beta:g} has none"
+        )
+    return data[beta]
 
 
 class EnsembleDataModule(LightningDataModule):
     """Training and validation links for a theory. Batches follow from the seed, and resume exactly.
 
     Args:
-        theory: The theory of the data.
+        theory: The theory of the data. Files that contradict it are refused, and tensors get a warning.
         train: How many configurations Monte Carlo makes in memory, or your own: links (B, *L, D, N, N), a
             file, folder or glob, or the result of `open_source`. Weighted ones are drawn by their weights.
         val: The same for validation, or 0. Monte Carlo makes up to 256, the same for every `seed`. With
@@ -68,13 +158,16 @@ class EnsembleDataModule(LightningDataModule):
         algorithm: The Monte Carlo, as for `generate`.
         chains: Markov chains that run side by side.
         seed: Decides the training data and their order. Without one, it is drawn from torch's generator.
+        betas: Couplings that take turns, for a `ScoreModule` with the same. Own data are dicts by beta.
+        window: Extents of the windows that are cut from the configurations at random, to train on instead.
+        margin: The loss is on the links that are this many plaquettes away from a window's cuts.
     """
 
     def __init__(
         self,
         theory: Theory,
-        train: int | Data = 4096,
-        val: int | Data | None = None,
+        train: int | Data | Mapping[float, Data] = 4096,
+        val: int | Data | Mapping[float, Data] | None = None,
         *,
         batch_size: int = 32,
         others: Sequence[Data] = (),
@@ -82,48 +175,24 @@ class EnsembleDataModule(LightningDataModule):
         algorithm: Choice = "hmc",
         chains: int = 64,
         seed: int | None = None,
+        betas: Sequence[float] = (),
+        window: object = None,
+        margin: int = 2,
     ) -> None:
         super().__init__()
         require_theory(theory)
-        build_algorithm(theory, as_part(algorithm))
         self.theory, self.algorithm, self.chains = theory, algorithm, require_count("chains", chains)
         self.batch_size, self.seed = require_count("batch_size", batch_size), chosen_seed(seed)
-        self._train = require_count("train", train) if isinstance(train, Number) else self._open(train)
-        self._val: int | Source | None = None
-        if val is not None:
-            self._val = require_count("val", val, least=0) if isinstance(val, Number) else self._open(val)
-        self._others = [self._open(data, any_extents=True) for data in others]
+        self.window = None if window is None else Window(theory.lattice, Lattice.parse(window), margin)
+        if (couplings := require_betas(betas)) and others:
+            raise InputError("betas cannot be combined with ensembles on other extents")
+        self._data = {
+            beta: _Data(theory.at(beta), _at(train, beta, "train"), _at(val, beta, "val"), algorithm, chains)
+            for beta in couplings or [None]  # type: ignore[list-item]
+        }
+        self._others = [_opened(data, theory, any_extents=True) for data in others]
         self._others_every = require_count("others_every", others_every, len(others) + 1)
-        self._seed_is_given, self._made = seed is not None, dict[tuple[int, str], Source]()
-        self._held_out, self._default_val = (
-            0,
-            min(HELD_OUT, self._train) if isinstance(self._train, int) else 0,
-        )
-        if isinstance(self._train, Source) and not isinstance(self._val, Source):
-            self._held_out = held_out(len(self._train), self._val)
-        if isinstance(self._train, _InMemory) and isinstance(self._val, Source):
-            require_apart([self._train.links], self._val.batches(), "the training and validation data")
-
-    def _open(self, data: Any, any_extents: bool = False) -> Source:
-        if isinstance(data, Tensor):
-            backend = Backend.of(data.detach())
-            for piece in backend.split(data.detach()):
-                require_group(backend.pack(piece))
-            data = _InMemory(data)
-        source = data if isinstance(data, Source) else open_source(data)
-        self.theory.require_fit(
-            torch.empty(1, *source.row_shape, dtype=source.dtype, device="meta"), any_extents
-        )
-        return source
-
-    def _source(self, data: int | Source, seed: int, stream: str) -> Source:
-        if isinstance(data, Source):
-            return data
-        if (seed, stream) not in self._made:
-            chains = VALIDATION_CHAINS if stream == "validation" else self.chains
-            links = run_chains(self.theory, data, self.algorithm, Backend(), seed, stream, chains)
-            self._made[seed, stream] = _InMemory(links)
-        return self._made[seed, stream]
+        self._seed_is_given = seed is not None
 
     def setup(self, stage: str | None = None) -> None:
         if self.trainer is not None:  # each process has drawn its own
@@ -131,10 +200,12 @@ class EnsembleDataModule(LightningDataModule):
 
     def train_dataloader(self) -> TrainingBatches:
         place = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        source = self._source(self._train, self.seed, "train")
-        main = Passes(source, len(source) - self._held_out, self.batch_size, self.seed, *place)
-        others = [Passes(other, len(other), self.batch_size, self.seed, *place) for other in self._others]
-        cycle = [main] * (self._others_every - len(others)) + others if others else [main]
+        order, cycle = (self.batch_size, self.seed, *place), []
+        for beta, data in self._data.items():
+            source, count = data.training(self.seed)
+            cycle.append(Passes(Reader(source, beta, self.window), count, *order))
+        if others := [Passes(Reader(other), len(other), *order) for other in self._others]:
+            cycle = cycle * (self._others_every - len(others)) + others
         if self.trainer is None:
             return TrainingBatches(cycle)
         # A loader that Lightning asks for again goes on where the last one was.
@@ -142,13 +213,12 @@ class EnsembleDataModule(LightningDataModule):
         return TrainingBatches(cycle, done, self.trainer.accumulate_grad_batches)
 
     def val_dataloader(self) -> ValidationBatches | list[Any]:
-        if isinstance(self._train, Source) and not isinstance(self._val, Source):
-            source, first = self._train, len(self._train) - self._held_out
-        elif self._val == 0:
-            return []
-        else:
-            source, first = self._source(self._val or self._default_val, VALIDATION_SEED, "validation"), 0
-        return ValidationBatches(source, range(first, len(source))) if first < len(source) else []
+        parts = [
+            (Reader(found[0], beta, self.window), found[1])
+            for beta, data in self._data.items()
+            if (found := data.validation())
+        ]
+        return ValidationBatches(parts) if parts else []
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed}

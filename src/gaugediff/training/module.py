@@ -3,7 +3,7 @@
 import copy
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any
@@ -14,11 +14,12 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from gaugediff.diffusion.drawing import build_sampler, chosen_parts
-from gaugediff.diffusion.loss import VALIDATION, ScoreMatching
-from gaugediff.diffusion.model import ScoreModel, build_model, class_path
+from gaugediff.diffusion.loss import Inside, ScoreMatching, default_loss, validation_for
+from gaugediff.diffusion.model import ScoreModel, build_model, class_path, default_network
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.networks.couplings import plain_network, require_betas
 from gaugediff.networks.layers import FieldNetwork
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive, unknown
@@ -36,7 +37,6 @@ from gaugediff.training.optimisation import (
 NETWORK = "model.network."
 """What precedes the network's own names in the module's `state_dict`."""
 
-_LOSS = {"noise_steps": 4, "weight": "likelihood", "target": "blend"}
 _OWN = "own "
 
 
@@ -53,6 +53,9 @@ def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend:
     if (source.theory.group, source.theory.lattice.dimension) != (theory.group, theory.lattice.dimension):
         raise InputError(f"a model of {source.theory} cannot be trained for {theory}")
     model = ScoreModel(copy.deepcopy(source.network), source.schedule, theory, backend, source.recipe)
+    for module in model.network.modules():
+        if hasattr(module, "anchored"):
+            module.anchored = theory.is_wilson  # type: ignore[assignment]
     if schedule is not None:
         model.recipe = replace(model.recipe, schedule=canonical("schedule", as_part(schedule)))
         model.schedule = build("schedule", model.recipe.schedule, theory=theory)
@@ -66,14 +69,16 @@ class ScoreModule(LightningModule):
 
     It logs `train/loss` and `val/loss` in nats for one configuration. Validation has fixed times and noise,
     and also follows the last of `max_steps`. A batch is links (B, *L, D, N, N), alone or in a 1-tuple.
+    With `betas` it is a dict of `links` and their `beta`.
 
     Args:
         theory: What to learn.
         network: A name, settings such as `{"name": "resnet", "width": 2}`, any `nn.Module` with
-            `forward(t, links)`, or a loaded model, which is copied. The default is "conv", or "mlp" for a
-            matrix model.
+            `forward(t, links)`, or a loaded model, which is copied. The default is "conv", "gated" for
+            U(N), or "mlp" for a matrix model.
         schedule: The noise schedule. The default is "paper", or that of a loaded model.
         loss: Changes to `{"noise_steps": 4, "weight": "likelihood", "target": "blend", "times": "uniform"}`.
+            For an unknown action the weight is "sigma" and the target "noise".
         optimizer: "soap", "adam", an optimiser, or a class or function that makes one from the weights.
         learning_rate: The peak rate, also for a class or function that leaves its `lr` open.
         scheduler: "one_cycle", "constant", or a function from the optimiser to a scheduler, which advances
@@ -84,6 +89,7 @@ class ScoreModule(LightningModule):
         corrector: Likewise.
         backend: "auto", "numba" or "torch".
         seed: Decides initial weights and noise. Without one, it is drawn from torch's global generator.
+        betas: Couplings to learn at once. The theory's own is then the default for sampling.
     """
 
     def __init__(
@@ -102,19 +108,24 @@ class ScoreModule(LightningModule):
         corrector: Choice | None = None,
         backend: str = "auto",
         seed: int | None = None,
+        betas: Sequence[float] = (),
     ) -> None:
         super().__init__()
         theory = Theory.from_dict(theory) if isinstance(theory, Mapping) else theory
         require_theory(theory)
         self.seed, self._seed_is_given = chosen_seed(seed), seed is not None
-        self.model = self._build(theory, network, schedule, backend)
+        self.model = self._build(theory, network, schedule, backend, require_betas(betas)).at(None)
         own = self.model.recipe
         parts = chosen_parts(as_part(sampler or {}), as_part(corrector or {}), own.sampler, own.corrector)
         build_sampler(*parts)
         self.model.recipe = recipe = replace(
             own, sampler=canonical("sampler", parts[0]), corrector=canonical("corrector", parts[1])
         )
-        self.loss: ScoreMatching = call(ScoreMatching, "the loss", {**_LOSS, **(loss or {})})
+        self.loss: ScoreMatching = call(ScoreMatching, "the loss", {**default_loss(theory), **(loss or {})})
+        if self.loss.target == "blend":
+            theory.require_known("loss.target=blend", "take loss.target=noise")
+        if recipe.sampler["name"] == "exact":
+            theory.require_known("sampler=exact")
         self.learning_rate = require_positive("learning_rate", learning_rate)
         self.warmup = require_positive("warmup", warmup, or_zero=True)
         self.clip = require_positive("clip", clip, or_zero=True)
@@ -142,18 +153,25 @@ class ScoreModule(LightningModule):
         self.batches, self.seconds = 0, 0.0
 
     def _build(
-        self, theory: Theory, network: Choice | nn.Module | None, schedule: Choice | None, backend: str
+        self,
+        theory: Theory,
+        network: Choice | nn.Module | None,
+        schedule: Choice | None,
+        backend: str,
+        betas: list[float],
     ) -> ScoreModel:
         if isinstance(network, ScoreModel):
+            if betas not in ([], network.recipe.betas):
+                raise InputError(f"a model of {network.subject} cannot be trained for betas={betas}")
             return _adopt(network, theory, schedule, replace(network.backend, name=backend))
         if not isinstance(network, nn.Module):
-            network = as_part(network or ("mlp" if theory.is_matrix_model else "conv"))
+            network = as_part(network or default_network(theory))
             if "_target_" in network:
                 raise InputError(
                     f"{network['_target_']} is not imported by name: give an instance as network="
                 )
         with seeded(self.seed, "weights"):
-            return build_model(theory, network, as_part(schedule or "paper"), Backend(backend))
+            return build_model(theory, network, as_part(schedule or "paper"), Backend(backend), betas)
 
     @property
     def theory(self) -> Theory:
@@ -194,20 +212,29 @@ class ScoreModule(LightningModule):
             weights = [weight for group in optimizer.param_groups for weight in group["params"]]
             nn.utils.clip_grad_norm_(weights, self.clip, foreach=True)
 
-    def _field(self, batch: Any) -> Field:
-        links = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
-        self.theory.require_fit(links, any_extents=True)
-        return self.model.backend.pack(links)
+    def _unpacked(self, batch: Any) -> tuple[ScoreModel, Field, Inside]:
+        batch = batch[0] if isinstance(batch, list | tuple) and len(batch) == 1 else batch
+        batch = batch if isinstance(batch, Mapping) else {"links": batch}
+        if self.model.recipe.betas and "beta" not in batch:
+            raise InputError(
+                "a module with betas needs batches that tell theirs: give the data module betas too"
+            )
+        self.theory.require_fit(links := batch.get("links"), any_extents=True)
+        model = self.model.at(float(batch["beta"])) if "beta" in batch else self.model
+        return model, model.backend.pack(links, self.theory.group), batch.get("inside")
 
     def on_train_start(self) -> None:
         self._origin = time.perf_counter() - self.seconds
 
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
         """Noise depends on the seed, the count of batches and the rank alone, so training resumes exactly."""
-        links, place = self._field(batch), (self.batches, self.global_rank)
-        rng, network = generator(self.seed, "noise", *place, device=links.device), self.model.network
+        (model, links, inside), place = self._unpacked(batch), (self.batches, self.global_rank)
+        rng, network = (
+            generator(self.seed, "noise", *place, device=links.device),
+            plain_network(model.network),
+        )
         with nullcontext() if isinstance(network, FieldNetwork) else seeded(self.seed, "dropout", *place):
-            terms = self.loss.terms(self.model, links, rng, getattr(network, "windows", None))
+            terms = self.loss.terms(model, links, rng, getattr(network, "windows", None), inside)
         self.batches += 1
         last = self.global_step + 1 == self.trainer.max_steps
         if self.logs_every_step or last or self.trainer._logger_connector.should_update_logs:
@@ -223,9 +250,9 @@ class ScoreModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         with torch.inference_mode(False), torch.no_grad():  # a network may use autograd inside
-            links = self._field(batch)
+            model, links, inside = self._unpacked(batch)
             rng = generator(0, "validation", batch_idx, device=links.device)
-            nats = VALIDATION.terms(self.model, links, rng).nats.mean()
+            nats = validation_for(self.theory).terms(model, links, rng, inside=inside).nats.mean()
         self.log("val/loss", nats, prog_bar=True, batch_size=links.batch, sync_dist=True)
         step = float(self.global_step)
         if dataloader_idx == 0 and self.trainer.state.fn == "fit":
@@ -241,7 +268,7 @@ class ScoreModule(LightningModule):
             step=self.global_step,
             seconds=self.seconds,
             training={"batches": self.batches, "seed": self.seed},
-            plugins=plugins_of(recipe),
+            plugins=plugins_of(recipe, self.theory),
         ).content()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -8,6 +8,7 @@ from gaugediff.experiment.commands.settle import backend_of, settle, theory_of
 from gaugediff.experiment.config.schema import Generate
 from gaugediff.experiment.runs.memory import require_memory
 from gaugediff.experiment.runs.provenance import provenance
+from gaugediff.physics.theory import KEYS
 from gaugediff.storage.atomic import prepare_target
 from gaugediff.storage.hdf5 import Ensemble
 
@@ -19,7 +20,9 @@ def generate(settings: Generate, command: Sequence[str] = ()) -> Ensemble:
     require_memory(theory, backend_of(settings), chains=min(settings.chains, settings.samples))
     prepare_target(settings.out, settings.overwrite)
     attributes = {"config": config, "provenance": provenance(command)}
+    # Without Wilson's action, so that a job from before that setting is still the same one.
+    job = {key: value for key, value in config.items() if key not in KEYS or key in theory.to_dict()}
     monte_carlo_of(settings, theory, code).write(
-        settings.out, "generate", settings.samples, {"generate": config}, attributes, settings.overwrite
+        settings.out, "generate", settings.samples, {"generate": job}, attributes, settings.overwrite
     )
     return Ensemble(settings.out)

@@ -3,6 +3,7 @@
 import glob
 import hashlib
 import itertools
+import math
 import os
 import re
 import shlex
@@ -50,7 +51,8 @@ def execute(settings: Common, job: Any) -> None:
         with resumable(Path(settings.out)):
             ensemble = generate(settings, job.command)
         cost = ensemble.attributes["staples_per_sample"]
-        print(f"{ensemble.path}: {len(ensemble)} configurations, {cost:.0f} staple sums each")
+        cost = "an unknown number of" if math.isnan(cost) else f"{cost:.0f}"
+        print(f"{ensemble.path}: {len(ensemble)} configurations, {cost} staple sums each")
 
 
 @contextmanager

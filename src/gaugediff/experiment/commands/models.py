@@ -9,6 +9,7 @@ from gaugediff.analysis.tables import text_table
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.cost import charge, count_staples
 from gaugediff.fields.field import Field
+from gaugediff.networks.couplings import ManyCouplings
 from gaugediff.networks.deep import GaugeLinkDeep
 from gaugediff.networks.layers import FieldNetwork
 from gaugediff.registry import Part
@@ -20,7 +21,8 @@ class _Tally(FieldNetwork):
 
     def __init__(self, model: ScoreModel) -> None:
         super().__init__()
-        self.network, self.known = model.network, dict[float, float]()
+        network, self.known = model.network, dict[float, float]()
+        self.network = network.at(model.theory.beta) if isinstance(network, ManyCouplings) else network
 
     def extrapolating(self, *_: float) -> AbstractContextManager[None]:
         return nullcontext()  # it takes no staples
@@ -39,7 +41,10 @@ class _Tally(FieldNetwork):
 def staples_of(model: ScoreModel) -> float:
     """The staple sums of one sample from the model's own sampler."""
     model.network = _Tally(model)
-    return model.sample(1, seed=0).staples
+    if (sampler := model.recipe.sampler)["name"] != "exact":
+        return model.sample(1, seed=0).staples
+    one, two = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (1, 2))
+    return one + (two - one) * (sampler["steps"] - 1)  # its many steps are all alike
 
 
 def _short(part: Part) -> str:
@@ -53,5 +58,5 @@ def list_models() -> None:
         model = load(name, backend="torch")
         recipe = model.recipe
         parts = [recipe.network["name"], _short(recipe.sampler), _short(recipe.corrector)]
-        rows.append([name, str(model.theory), *parts, f"{staples_of(model):.0f}"])
+        rows.append([name, model.subject, *parts, f"{staples_of(model):.0f}"])
     print(text_table(rows))

@@ -1,15 +1,16 @@
 """From settled settings to the parts that `train` and `sample` share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from gaugediff.analysis.inspection import require_theory_of
 from gaugediff.analysis.run import Run
 from gaugediff.diffusion.drawing import build_sampler
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.model import ScoreModel, network_context
 from gaugediff.experiment.commands.settle import backend_of
 from gaugediff.experiment.config.schema import SCHEMAS, Common, Evaluation, parse
 from gaugediff.experiment.runs.assessment import Assessment
@@ -18,12 +19,15 @@ from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory
 from gaugediff.experiment.runs.plugins import instantiate
 from gaugediff.experiment.runs.sampling import Sampling
+from gaugediff.experiment.runs.userdata import open_files
+from gaugediff.fields.backend import Backend
 from gaugediff.montecarlo.chains import build_algorithm
-from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.actions import kind_of
+from gaugediff.physics.observables import judged_observables, measure
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import Part, call, is_foreign
-from gaugediff.storage.hdf5 import Ensemble
+from gaugediff.storage.source import Source
 
 
 def config_of(settings: Common) -> dict[str, Any]:
@@ -54,18 +58,20 @@ def stored_form(directory: Path, settings: Common) -> dict[str, Any] | None:
 
 
 def own_network(part: Part, theory: Theory) -> nn.Module:
-    """The network that `_target_` names. It gets `group` and `lattice` if it asks for them."""
+    """The network that `_target_` names. It gets what it asks for of the `network_context`."""
     factory = instantiate("model", part, partial=True)
     label = f"the network {part['_target_']}"
-    network = call(factory.func, label, factory.keywords, group=theory.group, lattice=theory.lattice)
+    network = call(factory.func, label, factory.keywords, **network_context(theory))
     if not isinstance(network, nn.Module):
         raise InputError(f"{label} is not a torch.nn.Module")
     return network
 
 
 def monte_carlo_of(settings: Common, theory: Theory, code: Mapping[str, str]) -> MonteCarlo:
-    build_algorithm(theory, settings.algorithm)
-    hashes = sorted(code.values()) if is_foreign("algorithm", settings.algorithm) else []
+    if theory.is_known:
+        build_algorithm(theory, settings.algorithm)
+    foreign = is_foreign("algorithm", settings.algorithm) or kind_of(theory.gauge_action["name"])
+    hashes = sorted(code.values()) if foreign else []
     return MonteCarlo(
         theory, settings.algorithm, backend_of(settings), settings.seed, settings.chains, hashes
     )
@@ -82,7 +88,14 @@ def check_evaluation(settings: Evaluation, theory: Theory) -> None:
         raise InputError("chain=true needs weighted samples: add sampler=exact")
     if settings.flow and theory.lattice.dimension != 4:
         raise InputError("flow needs four dimensions")
-    build_algorithm(theory, settings.algorithm)
+    if settings.sampler["name"] == "exact":
+        theory.require_known("sampler=exact")
+    if settings.finish:
+        theory.require_known("finish")
+    if theory.is_known:
+        build_algorithm(theory, settings.algorithm)
+    if settings.reference is not None:
+        _check_reference(settings.reference, theory, backend)
     if settings.observables:
         measure(backend.unit(theory.group, theory.lattice, 1), settings.observables)
 
@@ -103,17 +116,30 @@ def sampling_of(settings: Evaluation, model: ScoreModel) -> Sampling:
 
 
 def observables_of(settings: Evaluation, theory: Theory) -> list[str]:
-    return list(dict.fromkeys([*standard_observables(theory.lattice), *settings.observables]))
+    return judged_observables(theory.group, theory.lattice, settings.observables)
 
 
-def reference_of(settings: Evaluation, monte_carlo: MonteCarlo) -> Ensemble | None:
-    return monte_carlo.cached(settings.cache, "test", settings.test) if settings.test else None
+def _check_reference(path: str, theory: Theory, backend: Backend) -> None:
+    source = open_files(path, None, theory.group)
+    if source.group != theory.group or source.lattice.dimension != theory.lattice.dimension:
+        raise InputError(
+            f"the reference holds {source.group} on {source.lattice}, and the model is of {theory}"
+        )
+    require_theory_of(source, theory.on(source.lattice), backend)
+
+
+def reference_of(settings: Evaluation, monte_carlo: MonteCarlo) -> Source | None:
+    if settings.reference is not None:
+        return open_files(settings.reference, None, monte_carlo.theory.group)
+    if settings.test and monte_carlo.theory.is_known:
+        return monte_carlo.cached(settings.cache, "test", settings.test)
+    return None
 
 
 def evaluate(
     settings: Evaluation,
     model: ScoreModel,
-    monte_carlo: MonteCarlo,
+    reference: Callable[[], Source | None],
     directory: Path,
     out: Path,
     judge: bool = True,
@@ -124,6 +150,6 @@ def evaluate(
     sampling.draw(directory, raw, {"config": asdict(settings), "provenance": start})
     if not judge:
         return None
-    names, reference = observables_of(settings, model.theory), reference_of(settings, monte_carlo)
-    run = Assessment(sampling, names, reference, settings.flow, settings.lag).run(directory, raw, out)
+    names = observables_of(settings, model.theory)
+    run = Assessment(sampling, names, reference(), settings.flow, settings.lag).run(directory, raw, out)
     return replace(run, config=asdict(settings), provenance=start)

@@ -1,6 +1,7 @@
 """`gaugediff sample`."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from gaugediff.analysis.run import Run
@@ -18,19 +19,18 @@ def sample(settings: Sample, directory: Path | str | Job) -> Run:
     job = directory if isinstance(directory, Job) else Job(Path(directory))
     code, files = settle(settings)
     checkpoint = Checkpoint.read(settings.checkpoint)
-    theory = checkpoint.theory_on(settings.lattice)
+    theory = checkpoint.theory_on(settings.lattice).at(settings.beta)
     parts.check_evaluation(settings, theory)
     checkpoint = replace(checkpoint, network=settings.model or checkpoint.network)
     network = parts.own_network(settings.model, theory) if "_target_" in settings.model else None
-    model = checkpoint.model(backend_of(settings), settings.lattice, network)
+    model = checkpoint.model(backend_of(settings), settings.lattice, network).at(settings.beta)
     out = Path(settings.out or job.directory / "samples.h5")
     if settings.out and not is_started(job.directory):
         prepare_target(out, settings.overwrite)
     stored = parts.stored_form(job.directory, settings)
     with claim(job, parts.config_of(settings), stored, code | files):
-        run = parts.evaluate(
-            settings, model, parts.monte_carlo_of(settings, theory, code), job.directory, out
-        )
+        reference = partial(parts.reference_of, settings, parts.monte_carlo_of(settings, theory, code))
+        run = parts.evaluate(settings, model, reference, job.directory, out)
         assert run is not None
         config = {**run.config, "model": checkpoint.network, "schedule": checkpoint.schedule}
         return conclude(replace(run, config=config), settings.objective.budget, job.directory)[0]

@@ -7,19 +7,25 @@ from typing import Any
 import torch
 
 from gaugediff.diffusion.drawing import chosen_parts
+from gaugediff.diffusion.model import default_network
+from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.experiment.config.layers import leaves
 from gaugediff.experiment.config.schema import Common, Evaluation, Generate, Sample, Train, Unset
+from gaugediff.experiment.runs.memory import window_if_needed
 from gaugediff.experiment.runs.plugins import file_hash, load_plugins, plugins_for, targets, trusted_target
-from gaugediff.experiment.runs.userdata import stamps
+from gaugediff.experiment.runs.userdata import open_files, stamps
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.fields.windows import Window
+from gaugediff.networks.couplings import require_betas
+from gaugediff.physics.actions import UNKNOWN, WILSON, canonical_action
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, unknown, whole_number
-from gaugediff.registry import Part, canonical
+from gaugediff.registry import Part, canonical, truth
 from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
-from gaugediff.storage.files import open_source
+from gaugediff.storage.formats import list_files
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -57,8 +63,13 @@ def backend_of(settings: Common) -> Backend:
 
 def theory_of(settings: Train | Generate) -> Theory:
     """The theory, whose spelling in `settings` becomes the canonical one."""
-    if settings.beta is None or settings.group is None:
-        raise Unset("beta" if settings.beta is None else "group")
+    settings.action = canonical_action(settings.action)
+    if settings.action == UNKNOWN and not (isinstance(settings, Train) and settings.data.path):
+        raise InputError("Monte Carlo needs an action: action=unknown is for training on data.path")
+    if settings.beta is None and settings.action != UNKNOWN:
+        raise Unset("beta")
+    if settings.group is None:
+        raise Unset("group")
     if settings.dimension == 0 and settings.lattice is not None:
         raise InputError(f"dimension=0 is the matrix model, which has no lattice: drop {settings.lattice}")
     if settings.dimension != 0:
@@ -69,16 +80,18 @@ def theory_of(settings: Train | Generate) -> Theory:
                 "give one extent for each dimension, as in dimension=4 lattice=4x4x4x8"
             )
         settings.lattice = str(lattice)
-    settings.group = SU.parse(settings.group).name
-    return Theory(settings.group, settings.lattice, settings.beta)
+    settings.group = Group.parse(settings.group).name
+    return Theory(settings.group, settings.lattice, settings.beta, settings.action)
 
 
 def files_of(settings: Train) -> Collection | None:
     path = settings.data.path
-    return None if path is None else open_source(path, settings.lattice, boundary=settings.data.boundary)
+    return (
+        None if path is None else open_files(path, settings.lattice, settings.group, settings.data.boundary)
+    )
 
 
-def _place(settings: Train, group: SU, lattice: Lattice) -> None:
+def _place(settings: Train, group: Group, lattice: Lattice) -> None:
     settings.group = group.name
     settings.dimension, settings.lattice = (
         (0, None) if lattice == MATRIX else (lattice.dimension, str(lattice))
@@ -88,7 +101,7 @@ def _place(settings: Train, group: SU, lattice: Lattice) -> None:
 def _adopt_files(settings: Train, source: Collection) -> None:
     """Take the group and the lattice from the files. What the user gave as well must agree."""
     dimension = 0 if source.lattice == MATRIX else source.lattice.dimension
-    if SU.parse(settings.group or source.group) != source.group or settings.dimension not in (
+    if Group.parse(settings.group or source.group) != source.group or settings.dimension not in (
         None,
         dimension,
     ):
@@ -100,7 +113,7 @@ def _adopt_files(settings: Train, source: Collection) -> None:
 
 def _stored_part(checkpoint: Checkpoint, kind: str) -> Part:
     """It goes into config.yaml, where these would be obeyed."""
-    part = dict(getattr(checkpoint, kind))
+    part = dict(checkpoint.theory.get(kind, WILSON) if kind == "action" else getattr(checkpoint, kind))
     plain = {key: value for key, value in part.items() if (kind, key) != ("network", "_target_")}
     if any(targets(plain)) or "${" in str(part):
         raise InputError(
@@ -135,7 +148,7 @@ def _sampler(settings: Evaluation, checkpoint: Checkpoint) -> None:
 
 def _inherit(settings: Train) -> None:
     """What the user left open comes from `init`. A run's stored settings leave nothing open."""
-    parts = settings.model, settings.schedule, settings.sampler, settings.corrector
+    parts = settings.model, settings.schedule, settings.sampler, settings.corrector, settings.action
     named = all("name" in part or "_target_" in part for part in parts)
     if settings.init is None or (named and settings.group and Path(settings.init).is_absolute()):
         return
@@ -146,14 +159,16 @@ def _inherit(settings: Train) -> None:
         settings.schedule = _stored_part(checkpoint, "schedule") | settings.schedule
         checkpoint.require_registered("schedule", settings.schedule)
     _sampler(settings, checkpoint)
-    theory = checkpoint.theory_on()
+    theory, settings.betas = checkpoint.theory_on(), settings.betas or checkpoint.betas
+    if "name" not in settings.action:
+        settings.action = _stored_part(checkpoint, "action") | settings.action
     if settings.data.path is None:  # own files decide the theory
         if settings.dimension is None or settings.lattice is None:
             if settings.dimension not in (None, 0 if theory.is_matrix_model else theory.lattice.dimension):
                 raise InputError(f"init={settings.init} is a model of {theory}: drop dimension")
-            _place(settings, SU.parse(settings.group or theory.group), theory.on(settings.lattice).lattice)
+            _place(settings, Group.parse(settings.group or theory.group), theory.on(settings.lattice).lattice)
         settings.group = settings.group or theory.group.name
-        settings.beta = theory.beta if settings.beta is None else settings.beta
+        settings.beta = theory.to_dict()["beta"] if settings.beta is None else settings.beta
 
 
 def _hardware(settings: Train) -> None:
@@ -182,6 +197,14 @@ def _plugins(settings: Common) -> dict[str, str]:
     return load_plugins(settings.plugins)
 
 
+def _window(settings: Train, theory: Theory) -> None:
+    data = settings.data
+    if data.window is None and data.path is not None:
+        data.window = window_if_needed(theory, backend_of(settings), settings.batch_size, data.margin)
+    if data.window is not None:
+        data.window = str(Window(theory.lattice, Lattice.parse(data.window), data.margin).part)
+
+
 def _settle_train(settings: Train) -> dict[str, str]:
     _hardware(settings)
     _inherit(settings)
@@ -193,8 +216,13 @@ def _settle_train(settings: Train) -> dict[str, str]:
         settings.data.path = absolute(settings.data.path)
     if (source := files_of(settings)) is not None:
         _adopt_files(settings, source)
-        inputs = stamps(source)
+        inputs = stamps(source.paths)
+    settings.betas = require_betas(settings.betas)
+    if settings.betas and settings.beta is None:
+        settings.beta = settings.betas[(len(settings.betas) - 1) // 2]
     theory = theory_of(settings)
+    settings.model = settings.model or read_yaml(CONF / "model" / f"{default_network(theory)}.yaml")[0]
+    _window(settings, theory)
     settings.data.lattices = [str(theory.on(lattice).lattice) for lattice in settings.data.lattices]
     settings.schedule = canonical("schedule", settings.schedule)
     settings.monitor.sampler = canonical("sampler", settings.monitor.sampler)
@@ -228,10 +256,15 @@ def settle(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
         theory_of(settings)
         settings.out = _ensemble_path(settings.out)
     settings.algorithm = canonical("algorithm", settings.algorithm)
+    if "winding" in settings.algorithm:
+        settings.algorithm["winding"] = truth("algorithm.winding", settings.algorithm["winding"])
     if isinstance(settings, Train | Sample):
         settings.sampler = canonical("sampler", settings.sampler)
         settings.corrector = canonical("corrector", settings.corrector)
         settings.cache = settings.cache and absolute(settings.cache)
+        if settings.reference is not None:
+            settings.reference = absolute(settings.reference)
+            files |= stamps(list_files(settings.reference))
         if settings.model and "_target_" not in settings.model:
             settings.model = canonical("network", settings.model)
     return code, files

@@ -2,6 +2,17 @@
 
 import argparse
 import json
+from contextlib import suppress
+from typing import Any
+
+
+def _dynamics(options: argparse.Namespace) -> dict[str, Any]:
+    from gaugediff.physics.actions import canonical_action
+
+    action = options.action
+    with suppress(TypeError, ValueError):
+        action = {"c1": float(action)}
+    return {} if action is None else {"action": canonical_action(action)}
 
 
 def _measure(options: argparse.Namespace) -> None:
@@ -11,7 +22,7 @@ def _measure(options: argparse.Namespace) -> None:
     from gaugediff.storage.files import open_source
 
     backend = make_backend(options.backend, options.device, options.dtype)
-    source = open_source(options.files, options.lattice, boundary=options.boundary)
+    source = open_source(options.files, options.lattice, boundary=options.boundary, group=options.group)
     with progress("measuring", len(source), " configurations", delay=2) as bar:
         result = measure_source(
             source,
@@ -21,6 +32,7 @@ def _measure(options: argparse.Namespace) -> None:
             loops=options.loops,
             progress=bar.update,
             beta=options.beta,
+            dynamics=_dynamics(options),
         )
     print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())
 

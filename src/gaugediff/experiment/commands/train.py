@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -175,7 +176,8 @@ def train(settings: Train, directory: Path | Job) -> Run | None:
         checkpoint = Checkpoint.read(path)
         checkpoint.load_into(module.model.network)
         model = module.model.to(probe.strategy.root_device).eval()
-        run = parts.evaluate(settings, model, monte_carlo, job.directory, job.directory / "samples.h5", first)
+        reference = partial(setup.reference_of, settings, monte_carlo)
+        run = parts.evaluate(settings, model, reference, job.directory, job.directory / "samples.h5", first)
         if run is not None:
             run = _with_history(run, metrics, checkpoint)
             run, figures = conclude(run, settings.objective.budget, job.directory)

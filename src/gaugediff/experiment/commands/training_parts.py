@@ -13,19 +13,21 @@ from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.settle import backend_of, files_of, theory_of
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.schema import Train
-from gaugediff.experiment.runs.assessment import measured
+from gaugediff.experiment.runs.assessment import measured_reference
 from gaugediff.experiment.runs.dashboards import Dashboard
 from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory, require_training_memory
 from gaugediff.experiment.runs.plugins import instantiate
 from gaugediff.experiment.runs.processes import listed
 from gaugediff.experiment.runs.userdata import files_ensemble
+from gaugediff.physics.actions import UNKNOWN
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import call
 from gaugediff.storage.repeats import require_apart
+from gaugediff.storage.source import Slice, Source
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
-from gaugediff.training.data import HELD_OUT, VALIDATION_CHAINS, VALIDATION_SEED, held_out
+from gaugediff.training.data import VALIDATION_CHAINS, VALIDATION_SEED, validation_size
 from gaugediff.training.module import seeded
 from gaugediff.training.optimisation import make_optimizer
 
@@ -38,18 +40,18 @@ def _factory(setting: str, choice: Any) -> Any:
 
 def module_of(settings: Train) -> ScoreModule:
     """The untrained module. Building it checks the settings of theory, training and evaluation."""
-    theory, backend = theory_of(settings), backend_of(settings)
+    theory, backend = theory_of(settings).on(settings.data.window), backend_of(settings)
 
     def build(on: Theory) -> ScoreModel:
         with seeded(settings.seed, "weights"):
             network = (
                 parts.own_network(settings.model, on) if "_target_" in settings.model else settings.model
             )
-            model = build_model(on, network, settings.schedule, backend)
+            model = build_model(on, network, settings.schedule, backend, settings.betas)
         model.recipe = replace(model.recipe, network=settings.model)
         return model
 
-    require_memory(theory, backend, chains=min(settings.chains, settings.data.train or 0))
+    require_memory(theory_of(settings), backend, chains=min(settings.chains, settings.data.train or 0))
     parts.check_evaluation(settings, theory)
     for lattice in (None, *settings.data.lattices):
         require_training_memory(theory.on(lattice), backend, settings.batch_size, build)
@@ -86,9 +88,12 @@ def _counts(settings: Train) -> tuple[int, int]:
     """The configurations for training and for validation."""
     train, val = settings.data.train, settings.data.val
     if train is not None:
-        return train, min(HELD_OUT, train) if val is None else val
+        return train, validation_size(train, val, own=False)
     total = len(files_of(settings) or ())
-    return total - held_out(total, val), held_out(total, val)
+    if val is None and settings.test and settings.action == UNKNOWN and settings.reference is None:
+        val = min(settings.test, total // 5)  # they are the reference too
+    val = validation_size(total, val, own=True)
+    return total - val, val
 
 
 def trainer_arguments(settings: Train, directory: Path, processes: int = 1) -> dict[str, Any]:
@@ -99,7 +104,12 @@ def trainer_arguments(settings: Train, directory: Path, processes: int = 1) -> d
     accumulated = require_count("trainer.accumulate_grad_batches", given.get("accumulate_grad_batches", 1))
     (train, val), steps = _counts(settings), settings.steps
     if settings.epochs is not None:
-        steps = math.ceil(settings.epochs * train / (settings.batch_size * processes * accumulated))
+        steps = math.ceil(
+            settings.epochs
+            * train
+            * max(1, len(settings.betas))
+            / (settings.batch_size * processes * accumulated)
+        )
     arguments = {
         "accelerator": kind,
         "num_nodes": require_count("trainer.nodes", given.pop("nodes", 1)),
@@ -156,23 +166,39 @@ def own_loggers(settings: Train) -> list[Logger]:
     return loggers
 
 
+def reference_of(settings: Train, monte_carlo: MonteCarlo) -> Source | None:
+    """For an unknown action it is the held-out files."""
+    if monte_carlo.theory.is_known or settings.reference is not None or (files := files_of(settings)) is None:
+        return parts.reference_of(settings, monte_carlo)
+    train, val = _counts(settings)
+    return (
+        Slice(files_ensemble(files, settings.cache), range(train, train + val))
+        if settings.test and val > 1
+        else None
+    )
+
+
 def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
     """The ensembles are made now, since other ranks would time out waiting for a long generation."""
-    theory, cache, (train, val) = monte_carlo.theory, settings.cache, _counts(settings)
-    validation: Any = val
+    theory, cache, (train, val) = theory_of(settings), settings.cache, _counts(settings)
+
+    def made(stream: str, count: int, **changes: Any) -> Any:
+        by_beta = {
+            beta: replace(monte_carlo, theory=theory.at(beta), **changes).cached(cache, stream, count)
+            for beta in settings.betas or [theory.beta]
+        }
+        return by_beta if settings.betas else by_beta[theory.beta]
+
     if (source := files_of(settings)) is not None:
-        ensemble = files_ensemble(source, cache, theory, monte_carlo.backend)
-        if reference := parts.reference_of(settings, monte_carlo):
-            require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
+        ensemble, validation = files_ensemble(source, cache), val
     else:
-        ensemble = monte_carlo.cached(cache, "train", train)
-        fixed = replace(monte_carlo, seed=VALIDATION_SEED, chains=VALIDATION_CHAINS)
-        validation = val and fixed.cached(cache, "validation", val)
+        ensemble = made("train", train)
+        validation = val and made("validation", val, seed=VALIDATION_SEED, chains=VALIDATION_CHAINS)
     others = [
         replace(monte_carlo, theory=theory.on(lattice)).cached(cache, "train", settings.data.lattices_train)
         for lattice in settings.data.lattices
     ]
-    return EnsembleDataModule(
+    data = EnsembleDataModule(
         theory,
         ensemble,
         validation,
@@ -180,7 +206,19 @@ def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
         others=others,
         others_every=settings.data.lattices_every,
         seed=settings.seed,
+        betas=settings.betas,
+        window=settings.data.window,
+        margin=settings.data.margin,
     )
+    own = source is not None or settings.reference is not None
+    if (
+        own
+        and not settings.betas
+        and (reference := parts.reference_of(settings, monte_carlo))
+        and reference.lattice == theory.lattice
+    ):
+        require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
+    return data
 
 
 def monitor_of(settings: Train) -> list[SampleCallback]:
@@ -198,6 +236,7 @@ def monitor_of(settings: Train) -> list[SampleCallback]:
 
 
 def give_reference(monitor: SampleCallback, settings: Train, monte_carlo: MonteCarlo) -> None:
-    if (ensemble := parts.reference_of(settings, monte_carlo)) is not None:
-        names = parts.observables_of(settings, monte_carlo.theory)
-        monitor.reference = measured(ensemble, monte_carlo.backend, names, settings.sample_batch)
+    if (ensemble := reference_of(settings, monte_carlo)) is not None:
+        theory, backend = monte_carlo.theory, monte_carlo.backend
+        names = parts.observables_of(settings, theory)
+        monitor.reference = measured_reference(ensemble, theory, backend, names, settings.sample_batch)

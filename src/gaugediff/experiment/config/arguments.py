@@ -102,7 +102,7 @@ def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
             if multirun and "," in text and key != "cache"
             else quoted(text)
         )
-    if key == "lattice" and not multirun:
+    if key in ("lattice", "data.window") and not multirun:
         return quoted(text)
     value = _value(text)
     if isinstance(value, RangeSweep):

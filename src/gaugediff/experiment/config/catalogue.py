@@ -147,9 +147,9 @@ class Catalogue:
         if name in known or (group, name) in self._entries:
             return name
         if group == "group":
-            from gaugediff.fields.group import SU  # importing torch would slow down tab completion
+            from gaugediff.fields.group import Group  # importing torch would slow down tab completion
 
-            name = SU.parse(word).name
+            name = Group.parse(word).name
             self._entries.setdefault((group, name), Entry({"group": name}, package=GLOBAL))
             return name
         if self.open_names and group in PARTS and group != "logger":

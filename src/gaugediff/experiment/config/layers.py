@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.problems import InputError
 
 GLOBAL = "_global_"
-PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "logger")
+PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "action", "logger")
 OFF = {"corrector": "none", "logger": "csv", "callbacks": "none"}
 """What `~group` and `group=null` choose."""
 
@@ -136,7 +137,7 @@ def _unstated(
         return any(layer.states(key) for layer in layers)
 
     if config.get("init") is not None:
-        for group in ("model", "schedule", "sampler", "corrector"):
+        for group in ("model", "schedule", "sampler", "corrector", "action"):
             if not stated(group):
                 restart(group, {}, layers)
         for key in ("group", "dimension", "lattice", "beta"):
@@ -144,3 +145,14 @@ def _unstated(
                 config[key] = None
     elif config.get("dimension") == 0 and not stated("model"):  # the default network needs a lattice
         restart("model", tree("model", "mlp")["model"], layers)
+    elif lookup(config, "model.name") == "conv" and not stated("model"):
+        if str(config.get("group")).lower().startswith("u") and not stated("model.channels"):
+            restart("model", tree("model", "gated")["model"], layers)
+        elif config.get("group") is None and config["model"] == read_yaml(CONF / "model/conv.yaml")[0]:
+            config["model"] = {}  # it depends on the group of the files
+    if config.get("betas") and not stated("beta"):
+        config["beta"] = None
+    if lookup(config, "action.name") == "unknown":
+        for key, value in (("loss.weight", "sigma"), ("loss.target", "noise")):
+            if not stated(key):
+                assign(config, key, value)

@@ -53,6 +53,7 @@ class Physics:
     group: str | None
     dimension: int | None
     beta: float | None
+    action: Part = field(default_factory=lambda: {"name": "wilson"})
 
 
 @dataclass(kw_only=True)
@@ -74,6 +75,7 @@ class Evaluation(Common):
     cache: str | None
     objective: Objective
     lag: bool = False
+    reference: str | None = None
 
     def check(self) -> None:
         super().check()
@@ -98,6 +100,8 @@ class Data:
     lattices: list[str] = field(default_factory=list)
     lattices_train: int = 1024
     lattices_every: int = 8
+    window: Any = None
+    margin: int = 2
 
 
 @dataclass(kw_only=True)
@@ -125,6 +129,7 @@ class Sample(Evaluation):
     checkpoint: str
     model: Part = field(default_factory=dict)
     out: str | None
+    beta: float | None = None
 
 
 @dataclass(kw_only=True)
@@ -149,11 +154,12 @@ class Train(Physics, Evaluation):
     callbacks: Part = field(default_factory=dict)
     init: str | None = None
     val_every: int = 100
+    betas: list[float] = field(default_factory=list)
 
     def check(self) -> None:
         super().check()
         _require_counts(self, steps=1, epochs=1, batch_size=1, log_every=1, save_every=1, val_every=1)
-        _require_counts(self.data, "data.", train=1, val=0, lattices_train=1, lattices_every=2)
+        _require_counts(self.data, "data.", train=1, val=0, lattices_train=1, lattices_every=2, margin=1)
         _require_counts(self.monitor, "monitor.", every=0, samples=2)
         if self.epochs is not None:
             self.steps = None
@@ -166,6 +172,12 @@ class Train(Physics, Evaluation):
             raise InputError(f"warmup must be at least 0 and below 1, got {self.warmup}")
         if (self.data.train is None) == (self.data.path is None):
             raise InputError("give either data.train, or data=files with data.path")
+        if self.betas and self.data.path is not None:
+            raise InputError(
+                "betas needs data for each coupling: give EnsembleDataModule a dict of your files"
+            )
+        if self.betas and self.data.lattices:
+            raise InputError("give either betas or data.lattices")
 
 
 SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate}

@@ -30,15 +30,14 @@ from gaugediff.montecarlo.relaxation import relax
 from gaugediff.physics.observables import measure, standard_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.storage.hdf5 import Ensemble
+from gaugediff.storage.source import BATCH_BYTES, Source
 
 _RELAXATION = {"updates": 60, "chains": 32}
-UNCOUNTED = (
-    "the staple sums of a plain PyTorch network are not counted in the cost, which is therefore unknown"
-)
+UNCOUNTED = "the staple sums of a plain PyTorch network or action are not counted, so the cost is unknown"
 
 
 def measured(
-    ensemble: Ensemble, backend: Backend, names: Sequence[str], size: int, theory: Theory | None = None
+    ensemble: Source, backend: Backend, names: Sequence[str], size: int, theory: Theory | None = None
 ) -> Series:
     def batches() -> Iterator[Tensor]:
         with progress("measuring", len(ensemble), " configurations", delay=2) as bar:
@@ -46,7 +45,18 @@ def measured(
                 yield links
                 bar.update(len(links))
 
-    return series_of(batches(), backend, names, ensemble.log_weights, ensemble.chains, theory)
+    return series_of(batches(), backend, names, ensemble.log_weights, ensemble.chains, theory, ensemble.group)
+
+
+def measured_reference(
+    source: Source, theory: Theory, backend: Backend, names: Sequence[str], size: int
+) -> Series:
+    """On another lattice it tells of the loops alone, whose spread follows the volume."""
+    if source.lattice == theory.lattice:
+        return measured(source, backend, names, size)
+    loops = [name for name in names if name[0].isdigit()]
+    series = measured(source, backend, loops, max(1, min(size, BATCH_BYTES // source.row_bytes)))
+    return replace(series, volume=source.lattice.sites / theory.lattice.sites)
 
 
 @dataclass(frozen=True)
@@ -55,20 +65,31 @@ class Assessment:
 
     sampling: Sampling
     names: list[str]
-    reference: Ensemble | None
+    reference: Source | None
     flow: float = 0.0
     lag: bool = False
+
+    @property
+    def _alike(self) -> Source | None:
+        """The reference, if it is on the samples' lattice."""
+        return (
+            self.reference
+            if self.reference and self.reference.lattice == self.sampling.model.theory.lattice
+            else None
+        )
 
     def _series(self, ensemble: Ensemble) -> Series:
         model = self.sampling.model
         return measured(ensemble, model.backend, self.names, self.sampling.batch_size, model.theory)
 
-    def _forward(self, reference: Ensemble, times: np.ndarray) -> Trace:
+    def _forward(self, reference: Source, times: np.ndarray) -> Trace:
         model, size = self.sampling.model, self.sampling.batch_size
         names = standard_observables(model.theory.lattice)
         count, batches = min(len(reference), TRACED_SAMPLES), []
         for first in range(0, count, size):
-            field = model.backend.pack(reference.read(slice(first, min(count, first + size))))
+            field = model.backend.pack(
+                reference.read(slice(first, min(count, first + size))), reference.group
+            )
             rng = generator(self.sampling.seed, "forward", first, device=model.backend.device)
             batches.append(
                 [measure(noised, names) for _, noised in diffuse(field, model.schedule, times, rng)]
@@ -78,7 +99,7 @@ class Assessment:
         )
 
     def _diagnostics(self, directory: Path) -> dict[str, Any]:
-        model, reference = self.sampling.model, self.reference
+        model, reference = self.sampling.model, self._alike
         theory, names = model.theory, standard_observables(model.theory.lattice)
         with np.load(directory / TRACE) as trace:
             values = dict(zip(names, trace["values"].swapaxes(0, 1), strict=True))
@@ -89,7 +110,7 @@ class Assessment:
             reverse = Trace(found["reverse"].times[::-1], {name: rows[::-1] for name, rows in values.items()})
             data = reference.read(slice(TRACED_SAMPLES // 2)).split(self.sampling.batch_size)
             found["lag"] = Lag(self._forward(reference, reverse.times), reverse, gains(model, data))
-        if reference is not None and not theory.is_matrix_model:
+        if reference is not None and theory.is_known and not theory.is_matrix_model:
             updates, chains = _RELAXATION["updates"], min(_RELAXATION["chains"], reference.chains or 1)
             found["relaxation"] = relax(
                 theory, {"name": "hmc"}, model.backend, "hot", updates, chains, self.sampling.seed, names
@@ -107,10 +128,10 @@ class Assessment:
             warnings.warn(UNCOUNTED, stacklevel=2)
         found = self._diagnostics(directory) if sampling.traced else {}
         if reference is not None:
-            found |= {
-                "reference": self._series(reference),
-                "monte_carlo": reference.attributes["monte_carlo"],
-            }
+            found["reference"] = measured_reference(
+                reference, theory, model.backend, self.names, sampling.batch_size
+            )
+            found["monte_carlo"] = reference.attributes.get("monte_carlo")
         if raw_path != out:
             corrected = sampling.correct(raw, out)
             if hmc := corrected.attributes.get("finish"):
@@ -124,7 +145,9 @@ class Assessment:
         if theory.is_matrix_model and raw.log_weights is None:
             found["eigenangles"] = {"samples": torch.linalg.eigvals(raw.read(slice(2**16))).angle().numpy()}
         if not theory.is_matrix_model and (sampling.traced or self.flow):
-            ensembles = {"samples": raw} | ({} if reference is None else {"Monte Carlo": reference})
+            ensembles: dict[str, Source] = {"samples": raw}
+            if self._alike is not None:
+                ensembles["Monte Carlo" if theory.is_known else "held-out files"] = self._alike
             with progress("measuring", sum(map(len, ensembles.values())), " configurations", delay=2) as bar:
                 found["measurements"] = {
                     label: measure_source(ensemble, model.backend, flow=self.flow, progress=bar.update)
@@ -157,7 +180,8 @@ def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict
         ]
     costs = {"diffusion": run.cost, "finish": run.finished and run.finished.cost}
     if (chains := run.monte_carlo) is not None:
-        costs["Monte Carlo"] = Cost(chains["staples_per_sample"], chains["seconds_per_sample"])
+        label = "frozen Monte Carlo" if run.is_frozen else "Monte Carlo"
+        costs[label] = Cost(chains["staples_per_sample"], chains["seconds_per_sample"])
     each = [
         f"{name} {number(cost.staples, '.0f', 'unknown')} ({1e3 * cost.seconds:.3g} ms)"
         for name, cost in costs.items()

@@ -15,7 +15,7 @@ from platformdirs import user_cache_path
 
 from gaugediff.experiment.console import progress, say
 from gaugediff.fields.backend import Backend
-from gaugediff.montecarlo.chains import Chains
+from gaugediff.montecarlo.chains import Chains, frozen_charge
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import Part
@@ -75,7 +75,7 @@ class MonteCarlo:
     seed: int
     chains: int
     code: list[str] = field(default_factory=list)
-    """Hashes of the plugins, if one of them defines the algorithm."""
+    """Hashes of the plugins, if one of them defines the algorithm or the action."""
 
     def write(
         self,
@@ -110,4 +110,9 @@ class MonteCarlo:
             "gaugediff": version("gaugediff"),
         } | ({"code": self.code} if self.code else {})
         label = f"{theory.group.name}_{theory.lattice}_beta{theory.beta:g}_{stream}"
-        return cached(cache, label, job, lambda path: self.write(path, stream, samples, job, {"config": job}))
+        ensemble = cached(
+            cache, label, job, lambda path: self.write(path, stream, samples, job, {"config": job})
+        )
+        if ensemble.attributes["monte_carlo"].get("frozen_charge"):  # also if an earlier job made it
+            warnings.warn(frozen_charge(theory), stacklevel=1)
+        return ensemble

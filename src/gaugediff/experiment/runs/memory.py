@@ -9,7 +9,9 @@ import torch
 
 from gaugediff.diffusion.loss import ScoreMatching
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.experiment.console import say
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -21,6 +23,7 @@ _COPIES = {
 }
 """Peak memory in copies of the batch, measured on 32x32. `backward` is the peak over what autograd keeps."""
 _DEEPEST = 2000
+_WINDOW_LINKS = 1 << 14
 
 
 def available() -> int:
@@ -59,6 +62,20 @@ def require_memory(theory: Theory, backend: Backend, **batches: int) -> None:
     """Refuse a batch, given under the name of its setting, that is too large."""
     for setting, count in batches.items():
         _require(theory, backend, setting, count, _COPIES[backend.resolve(theory.group)][setting])
+
+
+def window_if_needed(theory: Theory, backend: Backend, batch_size: int, margin: int) -> Lattice | None:
+    """The extents of windows, if a batch of whole configurations does not fit."""
+    try:
+        require_memory(theory, backend, batch_size=batch_size)
+    except InputError:
+        dimension = theory.lattice.dimension
+        side = max(2 * margin + 4, 4 * int((_WINDOW_LINKS / dimension) ** (1 / dimension) / 4 + 0.01))
+        window = Lattice(tuple(min(side, extent) for extent in theory.lattice.extents))
+        if window != theory.lattice:
+            say(f"a batch of {theory.lattice} does not fit in memory: training on data.window={window}")
+            return window
+    return None
 
 
 def require_training_memory(

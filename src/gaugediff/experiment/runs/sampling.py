@@ -144,7 +144,9 @@ class Sampling:
                     rng = generator(self.seed, "finish", first, device=backend.device)
                     start = time.perf_counter()
                     with count_staples() as cost:
-                        field, acceptance = finish(backend.pack(links), theory, self.finish, rng)
+                        field, acceptance = finish(
+                            backend.pack(links, theory.group), theory, self.finish, rng
+                        )
                     links = field.unpack()
                     sums["seconds"] += time.perf_counter() - start
                     sums["staples"] += cost.per_sample(theory.lattice, len(chosen)) * len(chosen)

@@ -10,7 +10,7 @@ from torch.autograd.function import Function, once_differentiable
 from gaugediff.fields.lanes import kernels
 from gaugediff.fields.lanes.launch import rows
 from gaugediff.fields.lanes.tracing import cell_dtype
-from gaugediff.fields.lanes.values import colours
+from gaugediff.fields.lanes.values import Phase, colours
 
 
 def to_lanes(values: Tensor, width: int, pad: bool = True) -> np.ndarray:
@@ -50,7 +50,7 @@ class Operation(Function):
         return cls.forward(None, *arguments)
 
 
-def _remember(ctx: Any, *tensors: Tensor, **facts: Any) -> None:
+def remember(ctx: Any, *tensors: Tensor, **facts: Any) -> None:
     if ctx is not None:
         ctx.save_for_backward(*tensors)
         vars(ctx).update(facts)
@@ -61,7 +61,7 @@ class Pack(Operation):
 
     @staticmethod
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
-        _remember(ctx, batch=len(plain))
+        remember(ctx, batch=len(plain))
         out = plain.new_empty(-(-len(plain) // width), plain.shape[1], width)
         kernels.pack(len(out), out.numpy(), plain.detach().contiguous().numpy(), pad)
         return out
@@ -74,7 +74,7 @@ class Pack(Operation):
 class Unpack(Operation):
     @staticmethod
     def forward(ctx: Any, packed: Tensor, batch: int) -> Tensor:
-        _remember(ctx, width=packed.shape[-1])
+        remember(ctx, width=packed.shape[-1])
         out = packed.new_empty(batch, packed.shape[1])
         kernels.unpack(len(packed), out.numpy(), packed.detach().contiguous().numpy())
         return out
@@ -87,7 +87,7 @@ class Unpack(Operation):
 class Product(Operation):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, adjoint_a: bool, adjoint_b: bool) -> Tensor:
-        _remember(ctx, a, b, adjoints=(adjoint_a, adjoint_b))
+        remember(ctx, a, b, adjoints=(adjoint_a, adjoint_b))
         return _apply(kernels.product, a, rows(a), rows(b), adjoint_a, adjoint_b)
 
     @staticmethod
@@ -103,12 +103,13 @@ class Product(Operation):
 
 class Algebra(Operation):
     @staticmethod
-    def forward(ctx: Any, m: Tensor) -> Tensor:
-        return _apply(kernels.project_algebra, m, rows(m))
+    def forward(ctx: Any, m: Tensor, phase: Phase) -> Tensor:
+        remember(ctx, phase=phase)
+        return _apply(kernels.project_algebra, m, rows(m), phase)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return Algebra.run(gradient)  # an orthogonal projection
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return Algebra.run(gradient, ctx.phase), None  # an orthogonal projection
 
 
 class Dot(Operation):
@@ -116,7 +117,7 @@ class Dot(Operation):
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, batch: int) -> Tensor:
-        _remember(ctx, a, b, square=a is b)
+        remember(ctx, a, b, square=a is b)
         sums = torch.from_numpy(np.zeros((*a.shape[:2], 1, a.shape[-1])))
         kernels.inner(a.shape[0] * a.shape[1], rows(sums), rows(a), rows(b))
         return from_lanes(sums.numpy().sum(1), batch)[:, 0]
@@ -138,7 +139,7 @@ class Scale(Operation):
 
     @staticmethod
     def forward(ctx: Any, field: Tensor, factor: Tensor, pad: bool) -> Tensor:
-        _remember(ctx, field, factor)
+        remember(ctx, field, factor)
         return _apply(kernels.scale, field, rows(field), to_lanes(factor, field.shape[-1], pad))
 
     @staticmethod
@@ -152,18 +153,19 @@ class Direction(Operation):
     """factor algebra(V U^†), differentiable in V and in the factors (B,)."""
 
     @staticmethod
-    def forward(ctx: Any, v: Tensor, u: Tensor, factor: Tensor) -> Tensor:
+    def forward(ctx: Any, v: Tensor, u: Tensor, factor: Tensor, phase: Phase) -> Tensor:
         lanes = to_lanes(factor, v.shape[-1])
-        _remember(ctx, v, u, factor=lanes, batch=len(factor))
-        return _apply(kernels.direction, v, rows(v), rows(u), lanes)
+        remember(ctx, v, u, factor=lanes, batch=len(factor), phase=phase)
+        return _apply(kernels.direction, v, rows(v), rows(u), lanes, phase)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         v, u = ctx.saved_tensors
         sums = torch.from_numpy(np.zeros((len(v), 1, v.shape[-1])))
-        dv = _apply(kernels.direction_backward, v, sums, rows(gradient), rows(v), rows(u), ctx.factor)
-        return dv, None, from_lanes(sums.numpy(), ctx.batch)[:, 0]
+        operands = rows(gradient), rows(v), rows(u), ctx.factor, ctx.phase
+        dv = _apply(kernels.direction_backward, v, sums, *operands)
+        return dv, None, from_lanes(sums.numpy(), ctx.batch)[:, 0], None
 
 
 class Weighted(Operation):
@@ -173,7 +175,7 @@ class Weighted(Operation):
     def forward(
         ctx: Any, m: Tensor, weights: Tensor, kernel: Any, gradients: Any, *tables: np.ndarray
     ) -> Tensor:
-        _remember(ctx, m, shape=weights.shape, gradients=gradients, tables=tables)
+        remember(ctx, m, shape=weights.shape, gradients=gradients, tables=tables)
         return _apply(kernel, m, rows(m), to_lanes(weights, m.shape[-1]), *tables)
 
     @staticmethod
@@ -188,7 +190,7 @@ class Weighted(Operation):
 class Staples(Operation):
     @staticmethod
     def forward(ctx: Any, v: Tensor, plaquettes: np.ndarray) -> Tensor:
-        _remember(ctx, v, plaquettes=plaquettes)
+        remember(ctx, v, plaquettes=plaquettes)
         return _apply(kernels.staples, v, rows(v), plaquettes)
 
     @staticmethod

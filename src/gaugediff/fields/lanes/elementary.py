@@ -62,15 +62,27 @@ def uniform(state: Cell) -> Real:
     return (Real(state.builder, whole) + 0.5) * 2.0**-31
 
 
-def on_circle(state: Cell) -> Complex:
-    """A uniform phase: Taylor series on the right half of the circle, mirrored by a spare bit."""
-    build, word = state.builder, _next_word(state)
-    angle = Real(build, build.sitofp(word, _floats(word))) * (math.pi * 2.0**-32)
+def _on_right_half(angle: Real) -> Complex:
+    """exp(i angle) for |angle| <= pi / 2, by Taylor's series."""
     square = angle * angle
     cosine = polynomial(square, [(-1) ** k / math.factorial(2 * k) for k in range(7)])
-    sine = angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)])
+    return Complex(
+        cosine, angle * polynomial(square, [(-1) ** k / math.factorial(2 * k + 1) for k in range(7)])
+    )
+
+
+def unit_circle(angle: Real) -> Complex:
+    """exp(i angle)."""
+    half = _on_right_half((angle - (angle / math.tau).rounded() * math.tau) * 0.5)
+    return Complex(1 - half.im * half.im * 2, half.re * half.im * 2)
+
+
+def on_circle(state: Cell) -> Complex:
+    """A uniform phase: one on the right half of the circle, mirrored by a spare bit."""
+    build, word = state.builder, _next_word(state)
+    right = _on_right_half(Real(build, build.sitofp(word, _floats(word))) * (math.pi * 2.0**-32))
     mirrored = build.icmp_unsigned("!=", build.and_(word, _integers(word, 1)), _integers(word, 0))
-    return Complex(where(mirrored, -cosine, cosine), sine)
+    return Complex(where(mirrored, -right.re, right.re), right.im)
 
 
 def complex_normal(state: Cell) -> Complex:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import Group
 from gaugediff.fields.lanes import kernels, tables
 from gaugediff.fields.lanes.autograd import (
     Algebra,
@@ -23,39 +23,44 @@ from gaugediff.fields.lanes.autograd import (
     to_lanes,
 )
 from gaugediff.fields.lanes.fused import FUSED
-from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.launch import rows, vector_width
+from gaugediff.fields.lanes.values import Phase
 from gaugediff.fields.lattice import Lattice
 
 
 def _lane_count(batch: int, lattice: Lattice) -> int:
-    """Sixteen, but one for a few large configurations, whose padding would cost more than it gains."""
-    return 1 if batch <= 2 and lattice.links >= 1 << 16 else 16
+    """One for a few large configurations, whose padding would cost more than it gains."""
+    return 1 if batch <= 2 and lattice.links >= 1 << 16 else vector_width()
 
 
 class LaneField(Field):
     fused = FUSED
 
     @classmethod
-    def pack(cls, links: Tensor) -> Self:
-        return cls._of(links, Lattice.of(links), 1)
+    def of(cls, links: Tensor, group: Group) -> Self:
+        return cls._of(links, group, Lattice.of(links), 1)
 
     @classmethod
-    def _of(cls, matrices: Tensor, lattice: Lattice, channels: int) -> Self:
+    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, channels: int) -> Self:
         batch, n = len(matrices), matrices.shape[-1]
         plain = torch.view_as_real(matrices.resolve_conj()).reshape(batch, -1)
         data = Pack.run(plain, _lane_count(batch, lattice), True)
-        return cls(data.view(len(data), channels, -1, 2 * n * n, data.shape[-1]), SU(n), lattice, batch)
+        return cls(data.view(len(data), channels, -1, 2 * n * n, data.shape[-1]), group, lattice, batch)
 
     def matrices(self) -> Tensor:
         n = self.group.n
         return torch.view_as_complex(self._from_lanes(self.data).view(self.batch, self.channels, -1, n, n, 2))
 
     def with_matrices(self, matrices: Tensor) -> Self:
-        return self._of(matrices, self.lattice, matrices.shape[1])
+        return self._of(matrices, self._group_of(matrices), self.lattice, matrices.shape[1])
 
     @property
     def _width(self) -> int:
         return self.data.shape[-1]
+
+    @property
+    def _phase(self) -> Phase:
+        return None if self.group.special else True
 
     def _for_each(self, values: Tensor, *shape: int) -> Tensor:
         if values.shape != (self.batch, *shape):  # kernels check no bounds
@@ -111,7 +116,7 @@ class LaneField(Field):
         return self._with(adjoint(self.data))
 
     def algebra(self) -> Self:
-        return self._with(Algebra.run(self.data))
+        return self._with(Algebra.run(self.data, self._phase))
 
     def traces(self) -> Tensor:
         diagonal = self.data.unflatten(3, (-1, 2))[:, :, :, :: self.group.n + 1]
@@ -125,19 +130,19 @@ class LaneField(Field):
         return self._with(Staples.run(self.data, tables.plaquettes(self.lattice)))
 
     def move(self, step: Self, factor: Factor = 1.0) -> Self:
-        return self._make(kernels.move, self, step, self._factor(factor))
+        return self._make(kernels.move, self, step, self._factor(factor), self._phase)
 
     def where(self, keep: Tensor, other: Self) -> Self:
         return self._make(kernels.choose, self, other, self._factor(keep))
 
     def project(self) -> Self:
-        return self._make(kernels.project_group, self)
+        return self._make(kernels.project_group, self, self._phase)
 
     def reunitarise(self) -> Self:
-        return self._make(kernels.orthonormalise, self)
+        return self._make(kernels.orthonormalise, self, self._phase)
 
     def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
-        return self._make(kernels.gaussian, self._states(rng), self._factor(factor))
+        return self._make(kernels.gaussian, self._states(rng), self._factor(factor), self._phase)
 
     def haar(self, rng: torch.Generator) -> Self:
-        return self._make(kernels.haar, self._states(rng))
+        return self._make(kernels.haar, self._states(rng), self._phase)

@@ -1,12 +1,21 @@
-"""SU(2) and SU(3) on lanes: the algebra, the exponential, projections and noise."""
+"""U(1), U(2), SU(2) and SU(3) on lanes: the algebra, the exponential, projections and noise."""
 
 import math
 
 from llvmlite import ir
 
-from gaugediff.fields.lanes.elementary import complex_normal
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products, where
+from gaugediff.fields.lanes.elementary import complex_normal, on_circle, unit_circle
+from gaugediff.fields.lanes.tracing import Like, formula
+from gaugediff.fields.lanes.values import (
+    Cell,
+    Complex,
+    Matrix,
+    Phase,
+    Real,
+    repeat_while,
+    sum_of_products,
+    where,
+)
 
 
 @formula
@@ -90,24 +99,28 @@ def _above_diagonal(n: int) -> list[tuple[int, int]]:
 
 
 @formula
-def algebra(m: Matrix) -> Matrix:
-    """The traceless anti-Hermitian part."""
-    mean = m.trace().im / m.n
+def algebra(m: Matrix, phase: Phase) -> Matrix:
+    """The anti-Hermitian part, for SU(N) without its trace."""
+    mean = m.trace().im / m.n if phase is None else 0.0
     upper = {(i, j): (m[i, j] - m[j, i].conj()) * 0.5 for i, j in _above_diagonal(m.n)}
     return _anti_hermitian(m.n, upper, [m[i, i].im - mean for i in range(m.n)])
 
 
 @formula
-def gaussian(state: Cell, like: Matrix) -> Matrix:
+def gaussian(like: Matrix, state: Cell, phase: Phase) -> Like:
     """xi_a T_a with standard normal xi_a."""
     upper = {pair: complex_normal(state) for pair in _above_diagonal(like.n)}
     z = complex_normal(state)
+    if phase is not None:
+        return _anti_hermitian(like.n, upper, [part * math.sqrt(2) for part in z.parts()[: like.n]])
     third = z.im / math.sqrt(3)
     diagonal = [z.re, -z.re] if like.n == 2 else [third + z.re, third - z.re, third * -2]
     return _anti_hermitian(like.n, upper, diagonal)
 
 
 def _cofactors(m: Matrix) -> Matrix:
+    if m.n == 1:
+        return m * 0 + 1
     if m.n == 2:
         return Matrix.of(2, lambda i, j: m[1 - i, 1 - j] if i == j else -m[1 - i, 1 - j])
 
@@ -150,8 +163,11 @@ def _exp_near_zero(a: Matrix, norm2: Real) -> Matrix:
 
 
 @formula
-def exp(a: Matrix) -> Matrix:
+def exp(a: Matrix, phase: Phase) -> Matrix:
     """The exponential of an algebra element. Lanes with a large one halve it first and square afterwards."""
+    if phase is not None:
+        centre = unit_circle(a.trace().im / a.n)
+        return Matrix.of(1, lambda *_: centre) if a.n == 1 else exp(algebra(a, None), None) * centre
     a = _anti_hermitian(
         a.n, {pair: a[pair] for pair in _above_diagonal(a.n)}, [a[i, i].im for i in range(a.n)]
     )
@@ -166,10 +182,10 @@ def exp(a: Matrix) -> Matrix:
 
 
 @formula
-def orthonormalise(m: Matrix) -> Matrix:
-    """Gram-Schmidt on all rows but the last, which is then fixed by det = 1."""
+def orthonormalise(m: Matrix, phase: Phase) -> Matrix:
+    """Gram-Schmidt on the rows. For SU(N) the last is fixed by det = 1."""
     rows: list[list[Complex]] = []
-    for i in range(m.n - 1):
+    for i in range(m.n - (phase is None)):
         row = [m[i, j] for j in range(m.n)]
         for earlier in rows + rows:  # a second pass removes the rounding left by nearly parallel rows
             overlap = sum_of_products([(x.conj(), y) for x, y in zip(earlier, row, strict=True)])
@@ -181,9 +197,11 @@ def orthonormalise(m: Matrix) -> Matrix:
 
 
 @formula
-def haar(state: Cell, like: Matrix) -> Matrix:
-    rows = [[complex_normal(state) for _ in range(like.n)] for _ in range(like.n - 1)]
-    return orthonormalise(Matrix(like.n, lambda i, j: rows[i][j]))
+def haar(like: Matrix, state: Cell, phase: Phase) -> Like:
+    if like.n == 1:  # a Gaussian may round to zero
+        return Matrix.of(1, lambda *_: on_circle(state))
+    rows = [[complex_normal(state) for _ in range(like.n)] for _ in range(like.n - (phase is None))]
+    return orthonormalise(Matrix(like.n, lambda i, j: rows[i][j]), phase)
 
 
 def _phase(z: Complex) -> Complex:
@@ -191,8 +209,10 @@ def _phase(z: Complex) -> Complex:
 
 
 @formula
-def project_group(m: Matrix) -> Matrix:
-    """The polar factor by Newton's iteration, divided by the principal N-th root of its determinant."""
+def project_group(m: Matrix, phase: Phase) -> Matrix:
+    """The polar factor by Newton's iteration; for SU(N), over the principal N-th root of its determinant."""
+    if m.n == 1:
+        return orthonormalise(m, phase)
 
     def newton(_: Real, x: Matrix) -> list[Real | Matrix]:
         cofactors, det = _cofactors(x), determinant(x)
@@ -201,6 +221,8 @@ def project_group(m: Matrix) -> Matrix:
         return [change.inner(change).re, x + change]
 
     unitary = repeat_while(lambda change, _: change > 1e-8, newton, m[0, 0].re.constant(1), m)[1]
+    if phase is not None:
+        return unitary
     det = determinant(unitary)
     root = _phase(det + 1.000001)  # near the square root, and defined at det = -1
     if m.n == 3:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.cost import RECTANGLE_FORCE, RECTANGLE_SWEEP
 from gaugediff.fields.field import Factor
-from gaugediff.fields.lanes import kernels, sweeps, tables, weighted
+from gaugediff.fields.group import U
+from gaugediff.fields.lanes import kernels, rectangles, sweeps, tables, weighted
 from gaugediff.fields.lanes.autograd import Direction, Weighted, refuse_gradients, to_lanes
+from gaugediff.fields.lanes.gated import GatedStack, Mix
 from gaugediff.fields.lanes.launch import rows
 from gaugediff.fields.lanes.stack import Stack
-from gaugediff.fields.lattice import staples_by_link
+from gaugediff.fields.lattice import rectangles_by_link, staples_by_link
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -55,9 +59,12 @@ def plaquette_sum(links: LaneField) -> Tensor:
 
 
 @_fused
-def plaquette_kick(links: LaneField, factor: Factor, momentum: LaneField | None = None) -> LaneField:
-    arguments = links, momentum or links, links._factor(factor), momentum is not None
-    return links._with(links._run(kernels.kick, links.staples().data, *arguments))
+def staple_kick(
+    links: LaneField, staples: LaneField, factor: Factor, momentum: LaneField | None = None
+) -> LaneField:
+    arguments = links, momentum or links, links._factor(factor), momentum is not None, links._phase
+    links._require_alike(staples)
+    return links._with(links._run(kernels.kick, staples.data, *arguments))
 
 
 @_fused
@@ -70,7 +77,8 @@ def plaquette_leapfrog(
     s, kick = rows(links._empty().data), links._factor(-coupling * step)
     staples = kernels.staples.bind(blocks, s, u, tables.plaquettes(links.lattice))
     whole, half = (
-        kernels.kick_and_move.bind(blocks, u, p, s, kick, links._factor(x)) for x in (step, step / 2)
+        kernels.kick_and_move.bind(blocks, u, p, s, kick, links._factor(x), links._phase)
+        for x in (step, step / 2)
     )
     links._charge(steps)
     for advance in [whole] * (steps - 1) + [half]:
@@ -79,19 +87,39 @@ def plaquette_leapfrog(
     return links, momentum
 
 
+@_fused
+def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> LaneField:
+    links._charge(RECTANGLE_FORCE)
+    scratch = links.data.new_empty(len(links.data), links.lattice.sites, 4, *links.data.shape[-2:])
+    arguments = scratch, links, *tables.planes(links.lattice), float(plaquette), float(rectangle)
+    return links._make(rectangles.staples, *arguments)
+
+
 # montecarlo
 
 
 @_fused
 def distance_from_group(links: LaneField) -> Tensor:
-    return _totals(links, links._run(kernels.distance_from_group, _sums(links), links))
+    return _totals(links, links._run(kernels.distance_from_group, _sums(links), links, links._phase))
 
 
 @_fused
-def subgroup_sweep(links: LaneField, coupling: float, rng: torch.Generator | None) -> LaneField:
-    links._charge()
+def subgroup_sweep(
+    links: LaneField, coupling: float, rng: torch.Generator | None, share: float = 0.0
+) -> LaneField:
+    links._charge(1 + RECTANGLE_SWEEP * bool(share))
+    paths = rectangles_by_link(links.lattice) if share else np.empty((0, 0, 5), np.int32)
     states, table = links._states(rng or torch.Generator()), staples_by_link(links.lattice)
-    arguments = _scratch(links), states, table, float(coupling), rng is not None
+    arguments = (
+        _scratch(links),
+        states,
+        table,
+        paths,
+        float(coupling),
+        float(share),
+        rng is not None,
+        links._phase,
+    )
     return links._with(links._run(sweeps.subgroup_sweep, _copy(links), *arguments))
 
 
@@ -113,7 +141,7 @@ def exchange(
 def direction(links: LaneField, target: LaneField, factor: Tensor) -> LaneField:
     if links.data.requires_grad or links.channels != 1 or links.data.shape != target.data.shape:
         return NotImplemented
-    return links._with(Direction.run(target.data, links.data, links._for_each(factor)))
+    return links._with(Direction.run(target.data, links.data, links._for_each(factor), links._phase))
 
 
 def _weighted(field: LaneField, weights: Tensor, terms: int, *arguments: Any) -> LaneField:
@@ -154,6 +182,41 @@ def layers(
     return field._with(Stack.run(field.data, field._for_each(weights, count), fixed, channels, field.lattice))
 
 
+@_fused
+def gated_layers(state: LaneField, links: LaneField, weights: Tensor) -> LaneField:
+    links._require_alike()
+    if links.data.requires_grad:
+        return NotImplemented
+    count, width, kinds = weights.shape[1], state.channels, 4 if links.group.n == 1 else 8
+    if state.data[:, :1].shape != links.data.shape:
+        raise ValueError("the state and the links differ in their shape")
+    links._charge(count * width)
+    checked = links._for_each(weights, count, width, kinds * width + 1)
+    return state._with(GatedStack.run(state.data, checked, links.data, links.lattice))
+
+
+@_fused
+def mix_channels(field: LaneField, weights: Tensor) -> LaneField:
+    checked = field._for_each(weights, weights.shape[1], field.channels, 2 if weights.shape[3] > 1 else 1)
+    return field._with(Mix.run(field.data, checked.expand(-1, -1, -1, 2)))
+
+
+def _diagonal(field: LaneField, data: Tensor) -> Tensor:
+    return data.unflatten(3, (-1, 2))[:, :, :, :: field.group.n + 1]
+
+
+@_fused
+def centre_of(field: LaneField) -> LaneField:
+    return replace(field, data=_diagonal(field, field.data).mean(3), group=U(1))
+
+
+@_fused
+def add_to_centre(field: LaneField, numbers: LaneField) -> LaneField:
+    data = _copy(field)
+    _diagonal(field, data).add_(numbers.data.unsqueeze(3))
+    return field._with(data)
+
+
 # diffusion
 
 
@@ -162,7 +225,7 @@ def runge_kutta_stage(
     links: LaneField, total: LaneField, step: LaneField, stage: LaneField, ahead: float, weight: float
 ) -> tuple[LaneField, LaneField]:
     sums, operands = links._empty(), (links, total, step, stage, float(ahead), float(weight))
-    return links._make(kernels.runge_kutta_stage, sums, *operands), sums
+    return links._make(kernels.runge_kutta_stage, sums, *operands, links._phase), sums
 
 
 @_fused
@@ -172,7 +235,7 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
     refuse_gradients(deviations)
     total, factors = links._empty(), to_lanes(links._for_each(deviations.T, len(deviations)), links._width)
     states = links._states(rng, len(deviations))
-    return links._make(kernels.random_walk, total, links, states, factors), total
+    return links._make(kernels.random_walk, total, links, states, factors, links._phase), total
 
 
 @_fused
@@ -183,5 +246,5 @@ def guided_move(
     steps, log_jacobian = links._with(_copy(drift)), _sums(links)
     walk = staples_by_link(links.lattice), tables.sweep_order(links.lattice)
     arguments = steps, log_jacobian, _scratch(links), noise, links._factor(stiffness), *walk
-    moved = links._with(links._run(sweeps.guided_move, _copy(links), *arguments))
+    moved = links._with(links._run(sweeps.guided_move, _copy(links), *arguments, links._phase))
     return moved, steps, _totals(links, log_jacobian)

@@ -15,6 +15,7 @@ from gaugediff.fields.lanes.formulas import (
     store,
 )
 from gaugediff.fields.lanes.launch import Kernel
+from gaugediff.fields.lanes.values import Phase
 
 Array = Any
 
@@ -50,9 +51,9 @@ def product(row: int, out: Array, a: Array, b: Array, adjoint_left: bool, adjoin
 
 
 @Kernel
-def project_algebra(row: int, out: Array, m: Array) -> None:
+def project_algebra(row: int, out: Array, m: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], algebra(m[row, link]))
+        store(out[row, link], algebra(m[row, link], phase))
 
 
 @Kernel
@@ -63,17 +64,17 @@ def scale(row: int, out: Array, m: Array, factor: Array) -> None:
 
 
 @Kernel
-def direction(row: int, out: Array, v: Array, u: Array, factor: Array) -> None:
+def direction(row: int, out: Array, v: Array, u: Array, factor: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], algebra(v[row, link] @ adjoint(u[row, link])) * factor[row])
+        store(out[row, link], algebra(v[row, link] @ adjoint(u[row, link]), phase) * factor[row])
 
 
 @Kernel
 def direction_backward(
-    row: int, dv: Array, dfactor: Array, gradient: Array, v: Array, u: Array, factor: Array
+    row: int, dv: Array, dfactor: Array, gradient: Array, v: Array, u: Array, factor: Array, phase: Phase
 ) -> None:
     for link in range(dv.shape[1]):
-        unscaled = algebra(gradient[row, link]) @ u[row, link]
+        unscaled = algebra(gradient[row, link], phase) @ u[row, link]
         add_in_double(dfactor[row], dot(unscaled, v[row, link]))
         store(dv[row, link], unscaled * factor[row])
 
@@ -89,75 +90,82 @@ def runge_kutta_stage(
     stage: Array,
     ahead: float,
     weight: float,
+    phase: Phase,
 ) -> None:
     for link in range(out.shape[1]):
         slope = step[row, link] @ stage[row, link]
         store(sums[row, link], total[row, link] + slope * weight)
         store(out[row, link], start[row, link] + slope * ahead)
-        store(out[row, link], formulas.project_group(out[row, link]))
+        store(out[row, link], formulas.project_group(out[row, link], phase))
 
 
 @Kernel
-def project_group(row: int, out: Array, m: Array) -> None:
+def project_group(row: int, out: Array, m: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], formulas.project_group(m[row, link]))
+        store(out[row, link], formulas.project_group(m[row, link], phase))
 
 
 @Kernel
-def orthonormalise(row: int, out: Array, m: Array) -> None:
+def orthonormalise(row: int, out: Array, m: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], formulas.orthonormalise(m[row, link]))
+        store(out[row, link], formulas.orthonormalise(m[row, link], phase))
 
 
 @Kernel
-def gaussian(row: int, out: Array, state: Array, factor: Array) -> None:
+def gaussian(row: int, out: Array, state: Array, factor: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], formulas.gaussian(state[row], out[row, link]) * factor[row])
+        store(out[row, link], formulas.gaussian(out[row, link], state[row], phase) * factor[row])
 
 
 @Kernel
-def random_walk(row: int, out: Array, total: Array, u: Array, states: Array, factors: Array) -> None:
+def random_walk(
+    row: int, out: Array, total: Array, u: Array, states: Array, factors: Array, phase: Phase
+) -> None:
     for link in range(out.shape[1]):
         store(out[row, link], u[row, link])
         for k in range(factors.shape[1]):
-            step = formulas.gaussian(states[row, k], u[row, link]) * factors[row, k]
+            step = formulas.gaussian(u[row, link], states[row, k], phase) * factors[row, k]
             accumulate(total[row, link], step, k == 0)
-            store(out[row, link], exp(step) @ out[row, link])
+            store(out[row, link], exp(step, phase) @ out[row, link])
 
 
 @Kernel
-def haar(row: int, out: Array, state: Array) -> None:
+def haar(row: int, out: Array, state: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], formulas.haar(state[row], out[row, link]))
+        store(out[row, link], formulas.haar(out[row, link], state[row], phase))
 
 
 @Kernel
-def move(row: int, out: Array, u: Array, a: Array, factor: Array) -> None:
+def move(row: int, out: Array, u: Array, a: Array, factor: Array, phase: Phase) -> None:
     for link in range(out.shape[1]):
-        store(out[row, link], exp(a[row, link] * factor[row]) @ u[row, link])
+        store(out[row, link], exp(a[row, link] * factor[row], phase) @ u[row, link])
 
 
 @Kernel
-def kick(row: int, staples: Array, u: Array, p: Array, factor: Array, add: bool) -> None:
+def kick(row: int, staples: Array, u: Array, p: Array, factor: Array, add: bool, phase: Phase) -> None:
     """Overwrites the staples with p + factor algebra(U S)."""
     for link in range(u.shape[1]):
-        change = algebra(u[row, link] @ staples[row, link]) * factor[row]
-        store(staples[row, link], algebra(p[row, link]) + change if add else change)
+        change = algebra(u[row, link] @ staples[row, link], phase) * factor[row]
+        store(staples[row, link], algebra(p[row, link], phase) + change if add else change)
 
 
 @Kernel
-def kick_and_move(row: int, u: Array, p: Array, staples: Array, kick: Array, drift: Array) -> None:
+def kick_and_move(
+    row: int, u: Array, p: Array, staples: Array, kick: Array, drift: Array, phase: Phase
+) -> None:
     """The rest of a leapfrog step once the staples are known, in place."""
     for link in range(u.shape[1]):
-        momentum = algebra(p[row, link]) + algebra(u[row, link] @ staples[row, link]) * kick[row]
+        momentum = (
+            algebra(p[row, link], phase) + algebra(u[row, link] @ staples[row, link], phase) * kick[row]
+        )
         store(p[row, link], momentum)
-        store(u[row, link], exp(momentum * drift[row]) @ u[row, link])
+        store(u[row, link], exp(momentum * drift[row], phase) @ u[row, link])
 
 
 @Kernel
-def distance_from_group(row: int, out: Array, m: Array) -> None:
+def distance_from_group(row: int, out: Array, m: Array, phase: Phase) -> None:
     for link in range(m.shape[1]):
-        miss = formulas.orthonormalise(m[row, link]) - m[row, link]
+        miss = formulas.orthonormalise(m[row, link], phase) - m[row, link]
         add_in_double(out[row], dot(miss, miss))
 
 

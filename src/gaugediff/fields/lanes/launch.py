@@ -31,6 +31,16 @@ _this_thread = threading.local()
 
 
 @cache
+def _features() -> str:
+    return numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
+
+
+def vector_width() -> int:
+    """Sixteen lanes would take two registers each without AVX-512, and a matrix would no longer fit."""
+    return 16 if "+avx512f" in _features() else 8
+
+
+@cache
 def cache_directory() -> Path | None:
     """Named after the CPU and every source file here.
 
@@ -39,8 +49,7 @@ def cache_directory() -> Path | None:
     """
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    features = numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
-    digest = hashlib.sha256(sources + f"{numba.__version__} {features}".encode()).hexdigest()[:16]
+    digest = hashlib.sha256(sources + f"{numba.__version__} {_features()}".encode()).hexdigest()[:16]
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gaugediff")
     directory = Path(root) / f"kernels-{cpu}-{digest}"
     try:

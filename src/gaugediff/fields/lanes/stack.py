@@ -26,13 +26,13 @@ _NO_TABLE = np.empty((0, 1, 6), np.uint32)
 _FLOAT = np.dtype(np.float32)
 
 
-def _allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
+def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
     """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
     memory = torch.empty(width * sum(map(math.prod, shapes)), dtype=torch.float32)
-    return memory, _carve(memory, width, shapes)
+    return memory, carve(memory, width, shapes)
 
 
-def _carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
     buffer, arrays, offset = memory.numpy(), [], 0
     for *shape, size in shapes:
         arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))
@@ -45,7 +45,7 @@ def _narrow(field: np.ndarray, channels: int) -> np.ndarray:
     return np.ndarray((len(field), channels, field.shape[2]), field.dtype, field)
 
 
-def _rows(*fields: np.ndarray) -> tuple[Any, ...]:
+def by_rows(*fields: np.ndarray) -> tuple[Any, ...]:
     """The number of rows, then the fields by rows: the first arguments of a basic kernel."""
     flat = [field.reshape(-1, field.shape[2]) for field in fields]
     return len(flat[0]), *flat
@@ -87,7 +87,7 @@ class Stack(Operation):
                 (blocks, inputs if keep or k == 0 else 0, chunks if by_link else links, size),
                 (blocks, 0 if base is not None else links if keep else chunks, size),
             ]
-        memory, (traces, *arrays) = _allocate(width, shapes)
+        memory, (traces, *arrays) = allocate(width, shapes)
         result = v.new_empty(blocks, channels[-1], links, size, width)
         weights = _by_layer(to_lanes(w, width), channels, 4 if base is None else 5)
         fixed, field, calls = None if base is None else cells(base)[:, 0], cells(v), []
@@ -96,7 +96,7 @@ class Stack(Operation):
             out, s = cells(result) if k == last else _narrow(out, outputs), s if keep else arrays[2]
             s = _narrow(s, inputs)
             if not by_link:
-                calls.append(kernels.staples.bind(*_rows(s, field), plaquettes(lattice)))
+                calls.append(kernels.staples.bind(*by_rows(s, field), plaquettes(lattice)))
             operands = out, factors, field, s, mean if fixed is None else fixed, weights[k]
             calls.append(mix.bind(blocks * chunks, *operands, traces, table, colours(size)))
             field = out
@@ -111,10 +111,10 @@ class Stack(Operation):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (v, base, result, memory), (channels, lattice, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
         (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad
-        arrays, tasks, most = _carve(memory, width, shapes)[1:], shapes[0][0], max(4, *channels)
+        arrays, tasks, most = carve(memory, width, shapes)[1:], shapes[0][0], max(4, *channels)
         fields = [cells(v), *arrays[:-4:4], cells(result)]
         scratch = [(tasks, 2, most, 2), (tasks, 3, most, size), *[(blocks, max(channels), links, size)] * 3]
-        _, (numbers, matrices, directions, *turns) = _allocate(width, scratch)
+        _, (numbers, matrices, directions, *turns) = allocate(width, scratch)
         dv = torch.empty(v.shape, dtype=v.dtype) if for_v else None
         dbase = torch.zeros(base.shape, dtype=v.dtype) if for_base else None
         dws = [np.zeros((tasks, *w.shape[1:]), w.dtype) for w in weights]
@@ -128,7 +128,7 @@ class Stack(Operation):
             flags = colours(size), for_inputs, for_inputs if base is None else for_base
             calls.append(mix_backward.bind(tasks, *written, dout, *saved, numbers, matrices, *flags))
             if for_inputs:
-                rows = _rows(dinputs, fields[k], direction)
+                rows = by_rows(dinputs, fields[k], direction)
                 calls.append(kernels.staples_backward.bind(*rows, plaquettes(lattice)))
             dout = dinputs
         _run(calls)

@@ -4,11 +4,31 @@ from collections.abc import Callable
 from itertools import combinations
 
 from gaugediff.fields.lanes.elementary import log, on_circle, uniform
-from gaugediff.fields.lanes.formulas import add_in_double, add_staples, algebra, determinant, dot, exp, store
+from gaugediff.fields.lanes.formulas import (
+    add_in_double,
+    add_staples,
+    add_to,
+    adjoint,
+    algebra,
+    determinant,
+    dot,
+    exp,
+    load,
+    store,
+)
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real, repeat_while, sum_of_products
+from gaugediff.fields.lanes.values import (
+    Cell,
+    Complex,
+    Matrix,
+    Phase,
+    Real,
+    repeat_while,
+    sum_of_products,
+    where,
+)
 
 Quaternion = tuple[Complex, Complex]  # the first row of an SU(2) matrix
 
@@ -37,56 +57,95 @@ def _times(x: Quaternion, y: Quaternion) -> Quaternion:
     return (x[0] * y[0]).add_product(-x[1], y[1].conj()), (x[0] * y[1]).add_product(x[1], y[0].conj())
 
 
-def _thermal(state: Cell, alpha: Real) -> Quaternion:
-    """Density exp(alpha x_0) on SU(2), by Wood's rejection method for von Mises-Fisher distributions."""
-    b = 3 / (alpha * 2 + (alpha * alpha * 4 + 9).sqrt())
+def _gap(state: Cell, alpha: Real, sphere: int) -> Real:
+    """1 - x_0 for the density exp(alpha x_0) on the 1-sphere or the 3-sphere, by Wood's rejection method."""
+    b = sphere / (alpha * 2 + (alpha * alpha * 4 + sphere**2).sqrt())
     mode = b * 2 / (b + 1)
 
     def propose(*_: Real) -> list[Real]:
-        z = (uniform(state).sqrt() * on_circle(state).re + 1) * 0.5
-        gap = b * z * 2 / (1 - z + b * z)  # 1 - x_0
+        radius = uniform(state).sqrt() if sphere == 3 else 1.0
+        z = abs(on_circle(state).re * radius + 1) * 0.5
+        gap = b * z * 2 / (1 - z + b * z)
         ratio = (mode + gap - mode * gap) / (mode * (2 - mode))
-        return [log(uniform(state)) - alpha * (mode - gap) - log(ratio) * 3, gap]
+        return [log(uniform(state)) - alpha * (mode - gap) - log(ratio) * sphere, gap]
 
-    gap = repeat_while(lambda excess, _: excess > 0, propose, alpha.constant(1), alpha.constant(0))[1]
+    return repeat_while(lambda excess, _: excess > 0, propose, alpha.constant(1), alpha.constant(0))[1]
+
+
+def _thermal(state: Cell, alpha: Real) -> Quaternion:
+    """Density exp(alpha x_0) on SU(2)."""
+    gap = _gap(state, alpha, 3)
     radius, height = abs(gap * (2 - gap)).sqrt(), uniform(state) * 2 - 1
     return Complex(1 - gap, radius * height), on_circle(state) * (radius * abs(1 - height * height).sqrt())
 
 
+def _thermal_phase(state: Cell, alpha: Real) -> Complex:
+    gap = _gap(state, alpha, 1)
+    sine = abs(gap * (2 - gap)).sqrt()
+    return Complex(1 - gap, where(uniform(state) > 0.5, sine, -sine))
+
+
+def _turn_phase(u: Cell, loop: Cell, turn: Callable[[Complex, Real], Complex]) -> None:
+    """Multiply U by a phase. This comes last, so U S is left behind."""
+    total = loop.value.trace() + 1e-15
+    size = (total.norm2() + 1e-30).sqrt()
+    u.store(u.value * turn(total.conj() * (1 / size), size))
+
+
 @formula
-def _heat(u: Cell, loop: Cell, state: Cell, coupling: Real) -> None:
+def _heat(u: Cell, loop: Cell, state: Cell, coupling: Real, phase: Phase) -> None:
     _rotate_subgroups(u, loop, lambda centre, size: _times(_thermal(state, coupling * size * 2), centre))
+    if phase is not None:
+        _turn_phase(u, loop, lambda centre, size: _thermal_phase(state, coupling * size) * centre)
 
 
 @formula
-def _reflect(u: Cell, loop: Cell) -> None:
+def _reflect(u: Cell, loop: Cell, phase: Phase) -> None:
     _rotate_subgroups(u, loop, lambda centre, _: _times(centre, centre))
+    if phase is not None:
+        _turn_phase(u, loop, lambda centre, _: centre * centre)
 
 
 @Kernel
 def subgroup_sweep(
-    row: int, field: Array, loops: Array, state: Array, table: Array, coupling: float, heat: bool
+    row: int,
+    field: Array,
+    loops: Array,
+    state: Array,
+    table: Array,
+    paths: Array,
+    coupling: float,
+    share: float,
+    heat: bool,
+    phase: Phase,
 ) -> None:
+    """`paths` are those of `rectangles_by_link`, which count `share` as much as plaquettes, or none."""
     u, loop = field[row], loops[row]
     for link in range(len(u)):
         for plane, k in enumerate(table[link]):
             add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+        for index in range(paths.shape[1]):
+            product = load(u[0])
+            for place, step in enumerate(paths[link, index]):
+                factor = load(u[step]) if step >= 0 else adjoint(u[~step])
+                product = product @ factor if place else factor
+            add_to(loop, product * share)
         store(loop, u[link] @ loop)
         if heat:
-            _heat(u[link], loop, state[row], coupling)
+            _heat(u[link], loop, state[row], coupling, phase)
         else:
-            _reflect(u[link], loop)
+            _reflect(u[link], loop, phase)
 
 
 @formula
-def _shaped_noise(log_jacobian: Cell, noise: Matrix, loop: Matrix, stiffness: Real) -> Matrix:
+def _shaped_noise(log_jacobian: Cell, noise: Matrix, loop: Matrix, stiffness: Real, phase: Phase) -> Matrix:
     hermitian = (loop + loop.H) * (stiffness * -0.25)
     mean = hermitian.trace().re / loop.n
     scale = mean + (mean * mean + 1).sqrt()
-    total = log(scale) * (loop.n**2 - 1)
+    total = log(scale) * (loop.n**2 - (phase is None))
     if loop.n == 3:
         m = (hermitian - mean) * 0.5
-        noise = noise + algebra(m @ noise) * 2
+        noise = noise + algebra(m @ noise, phase) * 2
         roots = determinant(-m + 1).re
         total = total + log(abs(roots * roots * (1 - dot(m, m) * (2 / 3))))
     add_in_double(log_jacobian, total)
@@ -104,6 +163,7 @@ def guided_move(
     stiffness: Array,
     table: Array,
     order: Array,
+    phase: Phase,
 ) -> None:
     """`steps` holds the drift on entry, and the whole step on return."""
     u, loop, step = field[row], loops[row], steps[row]
@@ -111,6 +171,6 @@ def guided_move(
         for plane, k in enumerate(table[link]):
             add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
         store(loop, u[link] @ loop)
-        noise = _shaped_noise(log_jacobian[row], noises[row, link], loop, stiffness[row])
-        store(step[link], algebra(step[link] + noise - loop * stiffness[row]))
-        store(u[link], exp(step[link]) @ u[link])
+        noise = _shaped_noise(log_jacobian[row], noises[row, link], loop, stiffness[row], phase)
+        store(step[link], algebra(step[link] + noise - loop * stiffness[row], phase))
+        store(u[link], exp(step[link], phase) @ u[link])

@@ -30,3 +30,12 @@ def plaquettes(lattice: Lattice) -> NDArray[np.uint32]:
 def sweep_order(lattice: Lattice) -> NDArray[np.uint32]:
     """The order of the torch backend, which must update independent links together."""
     return np.concatenate(independent_links(lattice)).astype(np.uint32)
+
+
+@cache
+def planes(lattice: Lattice) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
+    """For each plane and site: its plaquette's links, and the sites of the plaquettes beyond them."""
+    (ahead, behind), pairs = neighbours(lattice), list(combinations(range(lattice.dimension), 2))
+    links = plaquettes(lattice).reshape(lattice.sites, len(pairs), 8).swapaxes(0, 1)[..., :4]
+    beyond = [np.stack([behind[nu], ahead[mu], ahead[nu], behind[mu]], -1) for mu, nu in pairs]
+    return np.ascontiguousarray(links), np.array(beyond, np.uint32)

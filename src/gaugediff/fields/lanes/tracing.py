@@ -4,7 +4,7 @@ import inspect
 import operator
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from llvmlite import ir
@@ -37,6 +37,9 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.ArrayType(ir.VectorType(ir.FloatType(), lanes.width), lanes.size))
 
 
+Like = Annotated[Matrix, "of the size of the first argument"]
+
+
 def _shape(kind: types.Type) -> tuple[int, int] | None:
     if isinstance(kind, Lanes):
         return kind.size, kind.width
@@ -52,8 +55,8 @@ def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Valu
         array = kind.typeof(_FIELD)
         vector = ir.VectorType(context.get_value_type(array.dtype), width)
         return Cell(builder, builder.bitcast(value, vector.as_pointer()), array.shape[0])
-    if isinstance(kind, types.Boolean):
-        return value
+    if isinstance(kind, types.NoneType | types.Boolean):
+        return value if isinstance(kind, types.Boolean) else None
     vector = ir.VectorType(ir.FloatType(), width)(ir.Undefined)
     vector = builder.insert_element(vector, context.cast(builder, value, kind, types.float32), INT(0))
     return Real(builder, builder.shuffle_vector(vector, vector, ir.VectorType(INT, width)(None)))
@@ -76,7 +79,7 @@ def _define(
         shapes = [shape for shape in map(_shape, kinds) if shape is not None]
         if not shapes or len(kinds) != len(wants_cell):
             return None
-        largest, width = max(shapes)
+        largest, width = shapes[0] if result is Like else max(shapes)
         return types.none if result is None else Lanes({Real: 1, Complex: 2}.get(result, largest), width)  # type: ignore[call-overload]
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, cast
 
 from llvmlite import ir
 from numba.core.cgutils import alloca_once_value, get_or_insert_function
 
 INT = ir.IntType(32)
+Phase = bool | None
+"""True for U(N), whose determinant has a phase, and None for SU(N). As types they select code at no cost."""
 _FUSE = ("contract", "nsz")  # allows fused multiply-adds, and keeps NaN and the order of sums
 
 
@@ -66,6 +68,9 @@ class Real:
     def sqrt(self) -> "Real":
         return self._intrinsic("sqrt")
 
+    def rounded(self) -> "Real":
+        return self._intrinsic("rint")
+
     def __abs__(self) -> "Real":
         return self._intrinsic("fabs")
 
@@ -75,8 +80,11 @@ class Real:
 
 @dataclass(frozen=True)
 class Complex:
+    """Also the matrix of U(1)."""
+
     re: Real
     im: Real
+    n: ClassVar[int] = 1
 
     def __add__(self, other: "Complex | Real | float") -> "Complex":
         if isinstance(other, Complex):
@@ -111,6 +119,17 @@ class Complex:
     def parts(self) -> list[Real]:
         return [self.re, self.im]
 
+    __matmul__, H = __mul__, property(conj)
+
+    def __getitem__(self, index: tuple[int, int]) -> "Complex":
+        return self
+
+    def trace(self) -> "Complex":
+        return self
+
+    def inner(self, other: "Complex") -> "Complex":
+        return self.conj() * other
+
 
 def sum_of_products(pairs: Sequence[tuple[Complex, Complex]]) -> Complex:
     total = pairs[0][0] * pairs[0][1]
@@ -130,7 +149,7 @@ class Matrix:
     def of(cls, n: int, entry: Callable[[int, int], Complex]) -> "Matrix":
         """Compute every entry now."""
         entries = {(i, j): entry(i, j) for i in range(n) for j in range(n)}
-        return cls(n, lambda i, j: entries[i, j])
+        return cls(n, lambda i, j: entries[i, j]) if n > 1 else cast(Matrix, entries[0, 0])
 
     def __getitem__(self, index: tuple[int, int]) -> Complex:
         return self.entry(*index)

@@ -1,0 +1,2 @@
+# c1 = -0.331.
+name: iwasaki

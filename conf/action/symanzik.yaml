@@ -1,0 +1,2 @@
+# Tree-level improved: c1 = -1/12.
+name: symanzik

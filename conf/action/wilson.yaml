@@ -1,0 +1,2 @@
+# Plaquettes. action.c1=... adds rectangles.
+name: wilson

@@ -1,0 +1,25 @@
+# @package _global_
+# Trained on frozen chains: from a cold start, the heat bath never leaves Q = 0.
+defaults:
+  - override /group: u1
+  - override /model: gated
+  - override /algorithm: heatbath
+  - override /sampler: exact
+beta: 12.0
+algorithm:
+  start: cold
+model:
+  width: 8
+  layers: 24
+data:
+  train: 32768
+steps: 12000
+learning_rate: 0.015
+loss:
+  times: importance
+val_every: 1000
+monitor:
+  every: 0
+sampler:
+  steps: 800
+  power: 1.5

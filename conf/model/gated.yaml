@@ -1,0 +1,3 @@
+name: gated
+width: 4
+layers: 12

@@ -1,0 +1,280 @@
+"""`networks.operations.gated_layers` and its backward pass. That function states the formula.
+
+A matrix is held `_split`, so that a weight for its Hermitian part and one for the rest cost one product.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes.autograd import Operation, from_lanes, remember, to_lanes
+from gaugediff.fields.lanes.formulas import add_to, adjoint, load, store
+from gaugediff.fields.lanes.kernels import Array
+from gaugediff.fields.lanes.launch import Kernel, cells
+from gaugediff.fields.lanes.stack import allocate, by_rows, carve
+from gaugediff.fields.lanes.tables import plaquettes
+from gaugediff.fields.lanes.tracing import Like, cell_dtype, formula
+from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
+from gaugediff.fields.lattice import Lattice
+
+_ROOT_HALF = math.sqrt(0.5)
+
+
+@formula
+def _split(m: Matrix) -> Matrix:
+    """An orthogonal map: the real parts then hold the Hermitian part, and the imaginary ones the rest."""
+
+    def entry(i: int, j: int) -> Complex:
+        if i == j:
+            return m[i, i]
+        a, b = m[min(i, j), max(i, j)], m[max(i, j), min(i, j)]
+        return (
+            Complex(a.re + b.re, a.im + b.im) if i < j else Complex(a.im - b.im, a.re - b.re)
+        ) * _ROOT_HALF
+
+    return Matrix.of(m.n, entry)
+
+
+@formula
+def _join(m: Matrix) -> Matrix:
+    """The inverse of `_split`."""
+
+    def entry(i: int, j: int) -> Complex:
+        if i == j:
+            return m[i, i]
+        a, b = m[min(i, j), max(i, j)], m[max(i, j), min(i, j)]
+        return (
+            Complex(a.re + b.im, a.im + b.re) if i < j else Complex(a.re - b.im, a.im - b.re)
+        ) * _ROOT_HALF
+
+    return Matrix.of(m.n, entry)
+
+
+def _pair(cell: Cell, index: int) -> Complex:
+    return Complex(*(Real(cell.builder, cell.read(2 * index + k)) for k in (0, 1)))
+
+
+def _apart(a: Complex, b: Complex) -> Complex:
+    return Complex(a.re * b.re, a.im * b.im)
+
+
+@formula
+def _times_apart(m: Matrix, pair: Complex) -> Like:
+    return Matrix.of(m.n, lambda i, j: _apart(m[i, j], pair))
+
+
+@formula
+def _dot_apart(a: Matrix, b: Matrix) -> Complex:
+    first, *rest = (_apart(a[i, j], b[i, j]) for i in range(a.n) for j in range(a.n))
+    return sum(rest, first)
+
+
+@formula
+def _weighted(m: Matrix, w: Cell, first: Any) -> Like:
+    """A cell holds pairs of weights: for x and y, and for N > 1 for their traces. `first` is None for y."""
+    place = int(first is None)
+    result = _times_apart(m, _pair(w, place))
+    return result if m.n == 1 else result + _apart(m.trace(), _pair(w, place + 2)) * (1 / m.n)
+
+
+@formula
+def _add_gradients(dw: Cell, g: Matrix, x: Matrix, y: Matrix) -> None:
+    pairs = [_dot_apart(g, m) for m in (x, y)]
+    pairs += [_apart(g.trace(), m.trace()) * (1 / g.n) for m in (x, y) if g.n > 1]
+    for index, part in enumerate(part for pair in pairs for part in pair.parts()):
+        dw.write(index, (Real(dw.builder, dw.read(index)) + part).vector)
+
+
+@formula
+def _gain(h: Matrix) -> Real:
+    return 1 / (h.inner(h).re * (1 / h.n) + 1).sqrt()
+
+
+@formula
+def _real_trace(m: Matrix) -> Real:
+    return m.trace().re
+
+
+@formula
+def _scaled_down(g: Matrix, x: Matrix, gain: Real) -> Matrix:
+    """The gradient for h, given that for x = gain h."""
+    return (g - x * (x.inner(g).re * (1 / x.n))) * gain
+
+
+@Kernel
+def gate(block: int, v: Array, x: Array, h: Array, u: Array) -> None:
+    for channel in range(h.shape[1]):
+        for link in range(h.shape[2]):
+            gated = h[block, channel, link] * _gain(h[block, channel, link])
+            store(x[block, link, channel], _split(gated))
+            store(v[block, channel, link], gated @ u[block, link])
+
+
+@Kernel
+def mix(
+    block: int,
+    out: Array,
+    y: Array,
+    h: Array,
+    x: Array,
+    s: Array,
+    u: Array,
+    w: Array,
+    bias: Array,
+    share: float,
+) -> None:
+    """`out` may be `h`. A `y` of one link is scratch space."""
+    width = h.shape[1]
+    for link in range(h.shape[2]):
+        xs, ys = x[block, link], y[block, link if y.shape[1] > 1 else 0]
+        for i in range(width):
+            store(ys[i], _split(u[block, link] @ s[block, i, link] * share))
+        for o in range(width):
+            own = _weighted(xs[0], w[block, o, 0], True) + bias[block, o]
+            around = _weighted(ys[0], w[block, o, 0], None)
+            for i in range(1, width):
+                own = own + _weighted(xs[i], w[block, o, i], True)
+                around = around + _weighted(ys[i], w[block, o, i], None)
+            store(out[block, o, link], h[block, o, link] + _join(own + around))
+
+
+@Kernel
+def mix_backward(
+    block: int,
+    dx: Array,
+    direction: Array,
+    dw: Array,
+    dbias: Array,
+    scratch: Array,
+    dh: Array,
+    x: Array,
+    y: Array,
+    u: Array,
+    w: Array,
+    share: float,
+) -> None:
+    """Writes the gradient for x that does not pass through the staples, and the adjoint of theirs."""
+    width, g = dh.shape[1], scratch[block]
+    for link in range(dh.shape[2]):
+        for o in range(width):
+            store(g[o], _split(dh[block, o, link]))
+            add_to(dbias[block, o], _real_trace(g[o]))
+        for i in range(width):
+            xi, yi = load(x[block, link, i]), load(y[block, link, i])
+            own, around = xi * 0, xi * 0
+            for o in range(width):
+                own = own + _weighted(g[o], w[block, o, i], True)
+                around = around + _weighted(g[o], w[block, o, i], None)
+                _add_gradients(dw[block, o, i], g[o], xi, yi)
+            store(dx[block, i, link], _join(own) @ u[block, link])
+            store(direction[block, i, link], adjoint(_join(around)) @ u[block, link] * share)
+
+
+@Kernel
+def gate_backward(block: int, dh: Array, dv: Array, h: Array, u: Array) -> None:
+    for channel in range(h.shape[1]):
+        for link in range(h.shape[2]):
+            gain = _gain(h[block, channel, link])
+            g = dv[block, channel, link] @ adjoint(u[block, link])
+            add_to(dh[block, channel, link], _scaled_down(g, h[block, channel, link] * gain, gain))
+
+
+def _weights(w: Tensor, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """(B, layers, outputs, kinds inputs + 1) -> cells (layers, blocks, outputs, inputs), and the biases."""
+    numbers = to_lanes(w, lanes).view(np.float32).reshape(-1, *w.shape[1:], lanes).swapaxes(0, 1)
+    mixing = numbers[:, :, :, :-1].reshape(*numbers.shape[:3], w.shape[2], -1, lanes)
+    return cells(torch.from_numpy(mixing.copy())), cells(torch.from_numpy(numbers[:, :, :, -1:].copy()))
+
+
+class GatedStack(Operation):
+    """Differentiable in the state and the weights. The links must be unitary."""
+
+    @staticmethod
+    def forward(ctx: Any, state: Tensor, w: Tensor, links: Tensor, lattice: Lattice) -> Tensor:
+        (blocks, width, count, size, lanes), depth, keep = state.shape, w.shape[1], ctx is not None
+        field, by_link, kept = (
+            (blocks, width, count, size),
+            (blocks, count, width, size),
+            depth if keep else 1,
+        )
+        shapes: list[tuple[int, ...]] = [(kept, *field), (kept, *field), (kept, *by_link)]
+        shapes += [(kept, *by_link) if keep else (1, blocks, 1, width, size), field]
+        memory, (hs, vs, xs, ys, s) = allocate(lanes, shapes)
+        result, u, (mixing, bias) = state.new_empty(state.shape), cells(links)[:, 0], _weights(w, lanes)
+        h, share, table = cells(state), 1 / (2 * lattice.dimension - 2), plaquettes(lattice)
+        for layer in range(depth):
+            k = layer * keep
+            out = hs[k] if keep and layer + 1 < depth else cells(result)
+            gate(blocks, vs[k], xs[k], h, u)
+            kernels.staples(*by_rows(s, vs[k]), table)
+            mix(blocks, out, ys[k], h, xs[k], s, u, mixing[layer], bias[layer], share)
+            h = out
+        remember(ctx, state, links, memory, plan=(shapes, mixing, bias, share, table, len(w)))
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (state, links, memory), (shapes, mixing, bias, share, table, batch) = ctx.saved_tensors, ctx.plan
+        (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]
+        hs, vs, xs, ys, dv = carve(memory, lanes, shapes)
+        _, (direction, scratch) = allocate(lanes, [shapes[-1], (blocks, width, size)])
+        dstate = gradient.clone(memory_format=torch.contiguous_format)
+        dh, dw, dbias = cells(dstate), np.zeros_like(mixing), np.zeros_like(bias)
+        for k in reversed(range(len(mixing))):
+            mix_backward(
+                blocks, dv, direction, dw[k], dbias[k], scratch, dh, xs[k], ys[k], u, mixing[k], share
+            )
+            kernels.staples_backward(*by_rows(dv, vs[k], direction), table)
+            gate_backward(blocks, dh, dv, hs[k - 1] if k else cells(state), u)
+        parts = [part.view(np.float32).reshape(len(dw), blocks, width, -1, lanes) for part in (dw, dbias)]
+        sums = np.concatenate(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)
+        return dstate, from_lanes(sums, batch).reshape(batch, len(dw), width, -1), None, None
+
+
+@Kernel
+def combine(block: int, out: Array, m: Array, w: Array) -> None:
+    for o in range(out.shape[1]):
+        for link in range(out.shape[2]):
+            total = _times_apart(m[block, 0, link], w[block, o, 0])
+            for i in range(1, m.shape[1]):
+                total = total + _times_apart(m[block, i, link], w[block, o, i])
+            store(out[block, o, link], total)
+
+
+@Kernel
+def combine_gradients(block: int, dw: Array, g: Array, m: Array) -> None:
+    for o in range(g.shape[1]):
+        for i in range(m.shape[1]):
+            total = _dot_apart(g[block, o, 0], m[block, i, 0])
+            for link in range(1, m.shape[2]):
+                total = total + _dot_apart(g[block, o, link], m[block, i, link])
+            store(dw[block, o, i], total)
+
+
+def _combined(m: Tensor, w: Tensor) -> Tensor:
+    lanes, out = m.shape[-1], m.new_empty(len(m), w.shape[1], *m.shape[2:])
+    combine(len(m), out, m, to_lanes(w, lanes).view(cell_dtype(np.dtype(np.float32), 2, lanes))[..., 0])
+    return out
+
+
+class Mix(Operation):
+    """`networks.operations.mix_channels`, with weights (B, outputs, inputs, 2)."""
+
+    @staticmethod
+    def forward(ctx: Any, m: Tensor, w: Tensor) -> Tensor:
+        remember(ctx, m, w)
+        return _combined(m, w)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        m, w = ctx.saved_tensors
+        dw = m.new_empty(len(m), *w.shape[1:], m.shape[-1])
+        combine_gradients(len(m), dw, gradient, m)
+        dm = _combined(gradient, w.transpose(1, 2)) if ctx.needs_input_grad[0] else None
+        return dm, from_lanes(dw.flatten(1, 3).numpy(), len(w)).reshape(w.shape)
