@@ -5,6 +5,7 @@ defaults:
   - group: su3
   - dimension: "2"
   - action: wilson
+  - fermions: none
   - experiment: null
 
 beta: 6.0  # the coupling

@@ -13,6 +13,7 @@ defaults:
   - group: su3
   - dimension: "2"
   - action: wilson
+  - fermions: none
   - data: montecarlo
   - experiment: null
   - sweep: null

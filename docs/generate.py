@@ -19,7 +19,7 @@ from gaugediff.registry import parts
 
 _NOTE = "`python docs/generate.py` writes this page from {}.\n"
 _METHODS: dict[Any, tuple[str, ...]] = {
-    gaugediff.Theory: ("action", "force", "schwinger_dyson", "on"),
+    gaugediff.Theory: ("action", "force", "schwinger_dyson", "on", "at"),
     ScoreModel: ("sample", "score"),
     Verdict: ("to_dict",),
 }
@@ -110,7 +110,9 @@ def _option(group: str, path: Path) -> list[str]:
     if group in _KINDS:
         parameters = inspect.signature(parts(_KINDS[group])[values.pop("name")]).parameters.values()
         values = {
-            p.name: p.default for p in parameters if p.default is not p.empty and p.name != "corrector"
+            p.name: p.default
+            for p in parameters
+            if p.default is not p.empty and p.name not in ("corrector", "anchored")
         } | values
     elif group == "callbacks":
         values = {

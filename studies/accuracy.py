@@ -5,17 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-import gaugediff
 from gaugediff.analysis.plots import BLUE, GREEN, PURPLE, RED, add_legend, panels
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
-from gaugediff.diffusion.drawing import build_sampler, draw_batch
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.relaxation import relax
-from studies.jobs import LOOPS, Jobs, biases, means, run_study, spreads
+from studies.jobs import LOOPS, Jobs, biases, means, run_study, seconds_of, spreads, weights_of
 from studies.markdown import table
-from studies.ode_alone import ode_alone, ode_larger
+from studies.ode_alone import ode_alone, ode_larger, ode_other_samplers
 from studies.ranking import ranking
 
 _SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 2048, "su3_4d_beta6": 1024}
@@ -47,18 +44,8 @@ def _ms(seconds: float) -> str:
     return f"{float(f'{1e3 * seconds:.2g}'):g}"  # 1400, not 1.4e+03
 
 
-def _seconds(run: Run) -> float:
-    """The time for one sample, measured now: a resumed study has runs from a machine in another state."""
-    model, rng = gaugediff.load(run.config["checkpoint"]), generator(0)
-    dear = run.config["sampler"]["name"] == "ode"  # four scores a step, and maybe a corrector
-    short = run.config["sampler"] | {"steps": min(run.config["sampler"]["steps"], 2 if dear else 10)}
-    sampler = build_sampler(short, run.config["corrector"])
-    batches = [draw_batch(model, sampler, 32, rng) for _ in range(3)][1:]  # the first one compiles
-    return run.cost.staples * min(batch.seconds / batch.staples for batch in batches)
-
-
 def _cost(run: Run) -> list[object]:
-    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(_seconds(run))]
+    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(seconds_of(run))]
 
 
 def cheap(jobs: Jobs) -> str:
@@ -76,16 +63,12 @@ def exact(jobs: Jobs) -> str:
     rows = []
     for name, steps in _EXACT_STEPS.items():
         run = _sample(jobs, name, "exact", {"sampler": "exact", "sampler.steps": steps, "samples": 1024})
-        weights = run.verdict.weights
-        assert weights is not None
         rows.append(
             [
                 f"`{name}`",
                 steps,
                 *_cost(run),
-                with_error(100 * weights.effective_fraction, 100 * weights.effective_fraction_error),
-                with_error(weights.log_z, weights.log_z_error),
-                "" if np.isnan(weights.log_z_exact) else f"{weights.log_z_exact:.3f}",
+                *weights_of(run),
                 *biases(run.verdict, LOOPS),
             ]
         )
@@ -148,9 +131,9 @@ def bias_against_cost(jobs: Jobs) -> str:
             ("gaugediff", ours, RED),
             ("the paper's sampler", _papers(jobs, name), BLUE),
         ):
-            points = np.array([(run.cost.staples, _seconds(run), run.verdict.worst_bias) for run in runs])
+            points = np.array([(run.cost.staples, seconds_of(run), run.verdict.worst_bias) for run in runs])
             _draw(axes, *points.T, color=colour, marker="o", label=label)
-        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(_seconds(ours[-1]))} ms)"]
+        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(seconds_of(ours[-1]))} ms)"]
         for label, (algorithm, start, colour, line) in _CHAINS.items():
             updates = (60 if algorithm["name"] == "hmc" else 30) if name == "su3_4d_beta6" else 20
             batches = range(1 if jobs.quick else _CURVE_SAMPLES // 32)
@@ -182,7 +165,7 @@ if __name__ == "__main__":
     run_study(
         "accuracy",
         __doc__,
-        (cheap, exact, larger, bias_against_cost, ode_alone, ode_larger, ranking),
+        (cheap, exact, larger, bias_against_cost, ode_alone, ode_larger, ode_other_samplers, ranking),
         seed=1,
         trains=False,
     )

@@ -26,8 +26,11 @@ from gaugediff.experiment.overrides import settings_for
 from gaugediff.experiment.runs.callbacks import LossLog
 from gaugediff.experiment.runs.processes import make_trainer
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
+from gaugediff.montecarlo.hmc import HMC
+from gaugediff.physics.dirac import conjugate_gradients
 from gaugediff.physics.theory import Theory
 from studies import peers
 from studies.markdown import table
@@ -200,6 +203,55 @@ def scaling(options: argparse.Namespace) -> Iterator[Sequence[object]]:
             yield *(f"{len(case.links)} of {case.theory.lattice}" for case in (base, other)), *growth
 
 
+def hmc_flops(theory: Theory, steps: int = 15) -> float:
+    """For one configuration: the matrix products of the staples, the kick and the move."""
+    n, lattice = theory.group.n, theory.lattice
+    staples = 6 * lattice.plaquettes * (1 if theory.is_wilson else 22 / 6)
+    return steps * (staples + 2 * lattice.links) * (8 * n**3 - 2 * n**2)
+
+
+def other_theories(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    """Each beside Wilson's action for SU(3) on the same lattice, from thermalised links."""
+    yield (
+        "Theory",
+        "Work",
+        "ms",
+        "In trajectories of Wilson's SU(3)",
+        "GFLOP/s",
+        "Share of the machine's rate",
+    )
+    square, rng = torch.randn(1024, 1024).numpy(), generator(0)
+    flavours = Theory("su3", "4x4x4x4", 4.7, fermions={"kappa": 0.185})
+
+    def trajectory(theory: Theory) -> tuple[Timer, Field]:
+        algorithm, links = HMC(theory), Backend().haar(theory.group, theory.lattice, BATCH, rng)
+        for index in range(15):
+            links = algorithm.warm_up(links, rng, index)
+        return repeated(lambda: algorithm.update(links, rng)), links
+
+    jobs: list[tuple[Theory, str, Timer, float]] = [
+        (theory, WORK["hmc"], trajectory(theory)[0], BATCH * hmc_flops(theory))
+        for theory in (
+            Theory("u1", "16x16", 6),
+            Theory("su3", "16x16", 2, "iwasaki"),
+            Theory("su3", "4x4x4x4", 2.6, "iwasaki"),
+        )
+    ]
+    timer, links = trajectory(flavours)
+    source = torch.randn(BATCH, 1, 128, 4, 3, dtype=torch.complex64, generator=rng)
+    solve = repeated(lambda: conjugate_gradients(links, source, 0.185, 1 + 0j, 0, 0, 25), units=50)
+    jobs += [
+        (flavours, WORK["hmc"], timer, 0),
+        (flavours, "Dirac operator in the solver", solve, BATCH * 256 * 1320),
+    ]
+    for theory, work, timer, flops in jobs:
+        timers = {"own": timer, "wilson": trajectory(Theory("su3", theory.lattice, 6))[0]}
+        times = interleave(timers | {"machine": repeated(lambda: square @ square)}, options.rounds)
+        rate, share = flops / times["own"], flops / times["own"] / (2 * 1024**3 / times["machine"])
+        rates = (f"{np.median(rate) / 1e9:.0f}", f"{np.median(share):.0%}") if flops else ("", "")
+        yield theory, work, _ms(times["own"]), f"{np.median(times['own'] / times['wilson']):.2g}", *rates
+
+
 def _peak_megabytes(arguments: Sequence[str]) -> float:
     command = [
         sys.executable,
@@ -246,7 +298,9 @@ def memory(options: argparse.Namespace) -> Iterator[Sequence[object]]:
             yield name, *(f"{peak:.0f}" for peak in peaks), f"{peaks[1] / peaks[0]:.2f}"
 
 
-SECTIONS = {f.__name__: f for f in (against_peer, other_networks, heat_bath, machine, scaling, memory)}
+SECTIONS = {
+    f.__name__: f for f in (against_peer, other_networks, other_theories, heat_bath, machine, scaling, memory)
+}
 
 
 def main() -> None:

@@ -8,16 +8,25 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+import gaugediff
 from gaugediff.analysis.run import Run
-from gaugediff.analysis.tables import with_error
+from gaugediff.analysis.tables import number, with_error
 from gaugediff.analysis.verdict import Verdict
+from gaugediff.diffusion.drawing import build_sampler, draw_batch
 from gaugediff.experiment import evaluation
 from gaugediff.experiment.console import describe, exit_on_signals, is_expected, plain_warnings
 from gaugediff.experiment.overrides import settings_for
+from gaugediff.fields.randomness import generator
 
 LOOPS = ("1x1", "2x1", "3x1", "2x2")
-_QUICK_SAMPLING = {"samples": 32, "test": 32, "chains": 16, "sample_batch": 32, "algorithm": "heatbath"}
-_QUICK_TRAINING = {"steps": "null", "epochs": 2, "data.train": 256, "monitor.every": 0}
+_QUICK_SAMPLING = {"samples": 32, "test": 32, "chains": 16, "sample_batch": 32}
+_QUICK_TRAINING = {
+    "steps": "null",
+    "epochs": 2,
+    "data.train": 256,
+    "monitor.every": 0,
+    "algorithm": "heatbath",
+}
 
 
 def _overrides(settings: Mapping[str, object]) -> list[str]:
@@ -36,6 +45,9 @@ class Jobs:
         from gaugediff.experiment.commands.train import train  # Lightning takes seconds to import
 
         small = _QUICK_SAMPLING | _QUICK_TRAINING if self.quick else {}
+        small = {
+            key: value for key, value in small.items() if key != "data.train" or "data.path" not in settings
+        }
         chosen = {"seed": self.seed, "logger": "csv", **settings, **small}
         run = train(settings_for("train", _overrides(chosen)), self.folder / name)
         assert run is not None
@@ -66,6 +78,27 @@ def means(verdict: Verdict, names: Iterable[str]) -> list[str]:
     return [with_error(verdict.observables[name].mean, verdict.observables[name].error) for name in names]
 
 
+def seconds_of(run: Run) -> float:
+    """The time for one sample, measured now: a resumed study has runs from a machine in another state."""
+    model, rng = gaugediff.load(run.config["checkpoint"]), generator(0)
+    dear = run.config["sampler"]["name"] == "ode"  # four scores a step, and maybe a corrector
+    short = run.config["sampler"] | {"steps": min(run.config["sampler"]["steps"], 2 if dear else 10)}
+    sampler = build_sampler(short, run.config["corrector"])
+    batches = [draw_batch(model, sampler, 32, rng) for _ in range(3)][1:]  # the first one compiles
+    return run.cost.staples * min(batch.seconds / batch.staples for batch in batches)
+
+
+def weights_of(run: Run) -> list[str]:
+    """The effective sample size in percent, log Z, and its exact value."""
+    weights = run.verdict.weights
+    assert weights is not None
+    return [
+        with_error(100 * weights.effective_fraction, 100 * weights.effective_fraction_error),
+        with_error(weights.log_z, weights.log_z_error),
+        number(weights.log_z_exact, ".3f", ""),
+    ]
+
+
 def run_study(
     name: str, summary: str | None, sections: Sequence[Callable[[Jobs], str]], seed: int, trains: bool
 ) -> None:
@@ -81,6 +114,7 @@ def run_study(
     options = parser.parse_args()
     folder = options.out or Path("outputs", name + "_quick" * options.quick)
     jobs = Jobs(folder.resolve(), options.seed, options.quick, getattr(options, "epochs", None))
+    jobs.folder.mkdir(parents=True, exist_ok=True)
     try:
         with plain_warnings(), exit_on_signals():
             for section in options.only:

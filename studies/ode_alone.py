@@ -14,6 +14,7 @@ _SAMPLERS: dict[str, dict[str, object]] = {
     "The ODE, extrapolated in depth": {"samples": 1024},
     "The ODE without that": {"samples": 256, "sampler.extrapolation": 0},
 }
+_KINETIC: dict[str, object] = {"sampler": "kinetic"}
 
 
 def _sample(jobs: Jobs, label: str, **settings: object) -> Run:
@@ -46,3 +47,23 @@ def ode_larger(jobs: Jobs) -> str:
             [lattice, len(run.samples), *(with_error(100 * a / c, 100 * b / c) for a, b, c in misses)]
         )
     return table(["Lattice", "Samples", *LOOPS, "3x3"], rows)
+
+
+def ode_other_samplers(jobs: Jobs) -> str:
+    """The kinetic sampler with the deep score, and the weights of the exact one."""
+    run = _sample(jobs, "kinetic", samples=1024, **_KINETIC)
+    cells = [len(run.samples), f"{run.cost.staples:.0f}", *biases(run.verdict, _TUNED), spreads(run.verdict)]
+    exact = _sample(jobs, "exact", samples=64, sampler="exact", **{"sampler.steps": 400})
+    assert exact.samples.log_weights is not None
+    weights = [
+        64,
+        f"{exact.cost.staples:.0f}",
+        f"{exact.samples.effective_size:.1f}",
+        f"{exact.samples.log_weights.var():.0f}",
+    ]
+    return "\n".join(
+        [
+            table(["Samples", "Staple sums", *LOOPS, "Polyakov", "Spread ratios"], [cells]),
+            table(["Samples", "Staple sums", "Effective samples", "Variance of the log weights"], [weights]),
+        ]
+    )

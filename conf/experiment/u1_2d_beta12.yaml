@@ -13,7 +13,7 @@ model:
   layers: 24
 data:
   train: 32768
-steps: 12000
+steps: 10000
 learning_rate: 0.015
 loss:
   times: importance
@@ -21,5 +21,5 @@ val_every: 1000
 monitor:
   every: 0
 sampler:
-  steps: 800
-  power: 1.5
+  steps: 1600
+  power: 1.1

@@ -67,7 +67,7 @@ def test_any_n_and_the_lattice_follows_the_dimension():
         ("beta=4,6", "add -m"),
         ("beta 6", "write name=value"),
         ("betta=6", "did you mean 'beta'"),
-        ("group=u1", "unknown group 'u1'"),
+        ("group=so3", "unknown group 'so3'"),
         ("group=3", "unknown group '3'"),
         ("dimension=5", "choose from 0, 2, 3, 4"),
         ("lattice=4x4x4x4", "does not match dimension=2"),

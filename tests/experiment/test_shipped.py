@@ -9,7 +9,7 @@ from checks import assert_near
 import gaugediff
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.heatbath import subgroup_sweep
+from gaugediff.montecarlo.hmc import HMC
 from gaugediff.storage.checkpoint import SHIPPED, Checkpoint
 
 NAMES = [
@@ -17,29 +17,33 @@ NAMES = [
     *(f"su3_{theory}" for theory in ("2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
     "su3_2d_beta12_fast",
     "su3_4d_beta6_ode",
+    "su3_2d_beta4to12",
+    "u1_2d_beta12",
+    "u2_2d_beta20",
+    "schwinger_beta2",
+    "su3_4d_two_flavours",
 ]
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
     stored, preset = Checkpoint.read(name), settings_for("train", [f"experiment={name}"])
-    assert (SHIPPED / f"{name}.ckpt").stat().st_size < (
-        100_000 if name.endswith("ode") else 50_000
-    ) and not stored.training
+    assert (SHIPPED / f"{name}.ckpt").stat().st_size < 400_000 and not stored.training
     assert (stored.network, stored.schedule, stored.corrector) == (
         preset.model,
         preset.schedule,
         preset.corrector,
     )
-    assert stored.sampler.items() <= preset.sampler.items() and stored.theory["beta"] == preset.beta
+    assert stored.sampler.items() <= preset.sampler.items()
+    assert stored.theory["beta"] in (preset.betas or [preset.beta]) and stored.betas == preset.betas
 
     model, rng = gaugediff.load(name), generator(0)
     theory = model.theory
-    links = model.backend.haar(theory.group, theory.lattice, 2, rng)
-    for _ in range(20):
-        links = subgroup_sweep(links, theory.coupling, rng)
+    links, algorithm = model.backend.haar(theory.group, theory.lattice, 2, rng), HMC(theory)
+    for index in range(12):
+        links = algorithm.warm_up(links, rng, index)
     score, force = model.score(torch.zeros(2), links.unpack()), theory.force(links).unpack()
-    assert (score - force).norm() < 0.1 * force.norm()
+    assert (score - force).norm() < (0.3 if theory.fermions else 0.1) * force.norm()
     assert_near(gaugediff.load(name, backend="torch").score(torch.zeros(2), links.unpack()), score, 1e-4)
 
 

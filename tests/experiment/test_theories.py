@@ -93,4 +93,22 @@ def test_one_model_learns_many_couplings(cli, refused, tiny, summary):
 def test_defaults_follow_the_theory():
     assert settings_for("train", ["group=u2"]).model["name"] == "gated"
     assert settings_for("train", ["group=u2", "model=conv"]).model["name"] == "conv"
-    assert settings_for("train", ["data.path=x", "action=unknown"]).loss.target == "noise"
+    unknown = settings_for("train", ["data.path=x", "action=unknown"])
+    assert (unknown.loss.target, unknown.sampler["name"]) == ("noise", "ode")
+
+
+def test_fermions_in_the_commands(cli, refused, tiny, summary):
+    theory = ["group=u1", "beta=1", "fermions=wilson", "fermions.kappa=0.2", "algorithm.steps=4"]
+    cli(
+        "train",
+        *tiny(*theory, "model=gated", "model.layers=2", "sampler=exact", "test=32", "hydra.run.dir=run"),
+    )
+    assert {"condensate", "polyakov_real", "pion_2", "pion_mass_1"} <= summary("run")["raw"][
+        "observables"
+    ].keys()
+    assert "pion_mass_0" in cli("measure", "run/samples.h5").out
+    assert "kappa: 0.2" in cli("train", "init=run", "--cfg", "job").out
+    assert "no heat bath" in refused("train", *tiny(*theory, "algorithm=heatbath", "algorithm.steps="))
+    assert "the limit is 4096" in refused("sample", "checkpoint=run", "lattice=128x64")
+    assert "needs fermions=wilson" in refused("generate", "fermions.kappa=0.1", "out=e.h5")
+    assert "fermions.kappa must be given" in refused("generate", "fermions=wilson", "out=e.h5")

@@ -108,7 +108,7 @@ def test_a_full_disk_stops_and_keeps_the_last_good_state(cli, tiny, monkeypatch)
 def test_the_example_of_own_parts(cli, root, summary):
     example = [f"experiment={root}/examples/custom.yaml", f"plugins={root}/examples/custom.py"]
     small = ["lattice=4x4", "steps=100", "data.train=256", "test=0", "samples=64", "diagnostics=false"]
-    assert "not counted in the cost" in cli("train", *example, *small, "logger=csv", "hydra.run.dir=run").err
+    assert "are not counted" in cli("train", *example, *small, "logger=csv", "hydra.run.dir=run").err
     assert summary("run")["raw"]["worst_bias"] < 1
     assert summary("run")["cost"]["samples"]["staples"] is None
     checkpoint = Checkpoint.read("run")

@@ -161,6 +161,7 @@ def test_soap_beats_adam_on_noisy_fits_with_correlated_features(rng):
 @pytest.mark.parametrize("extents", [(3, 5), (3, 4, 2)])
 def test_gated_layers_are_equivariant_and_agree_between_backends(extents, any_group, rng):
     theory, network = Theory(any_group, extents, 4.0), {"name": "gated", "width": 2, "layers": 5}
+    network["reach"] = (any_group.n, len(extents)) == (1, 2)
     links, g, results = (
         random_links(any_group, extents, 3, rng),
         any_group.haar((3, *extents), rng, torch.complex128),
@@ -194,3 +195,21 @@ def test_a_model_of_many_couplings_is_smooth_in_beta_and_warns_outside(rng):
         model.at(6.5)
     with pytest.raises(InputError, match="betas="):
         scrambled_model(theory, {"name": "conv"}, Backend()).at(5)
+
+
+@pytest.mark.parametrize("extents", [(4, 6), (2, 4, 2, 4)])
+def test_with_fermions_a_score_stays_equivariant_and_breaks_the_centre(extents, backend, rng):
+    group, network = SU(2), NETWORKS["resnet"][0]
+    links, g = random_links(group, extents, 3, rng).cfloat(), group.haar((3, *extents), rng)
+    flipped = links.clone()
+    flipped[..., 0, -1, :, :] *= -1
+    pure, model = (
+        scrambled_model(Theory(group, extents, 4.0, fermions=x), network, backend)
+        for x in (None, {"kappa": 0.1})
+    )
+    assert_near(pure.score(TIMES, flipped), pure.score(TIMES, links), 1e-5)
+    score = model.score(TIMES, links)
+    assert (model.score(TIMES, flipped) - score).abs().max() > 0.01
+    assert_near(
+        model.score(TIMES, gauge_transform(links, g)), g.unsqueeze(-3) @ score @ g.unsqueeze(-3).mH, 5e-5
+    )

@@ -126,16 +126,19 @@ def estimate_spread(series: Series, name: str) -> Estimate:
     return Estimate(spread, variance.error / (2 * spread) if spread > 0 else math.nan, caveat=variance.caveat)
 
 
-def estimate_function(series: Series, function: Callable[..., float], *columns: Array) -> Estimate:
-    """A smooth function of the means of `columns`, with the error from its linearisation."""
+def linearised(series: Series, function: Callable[..., float], *columns: Array) -> Array:
+    """A column whose mean is a smooth function of the means of `columns`, and fluctuates as that does."""
     means = np.array([series.mean(column) for column in columns])
-    value = function(*means)
-    linearised = np.full(len(series), value)
+    values = np.full(len(series), function(*means))
     for column, mean, direction in zip(columns, means, np.eye(len(columns)), strict=True):
         step = 1e-6 * abs(mean) or 1e-12
         slope = (function(*(means + step * direction)) - function(*(means - step * direction))) / (2 * step)
-        linearised += slope * (column - mean)
-    return replace(estimate_values(series, linearised), spread=math.nan)
+        values += slope * (column - mean)
+    return values
+
+
+def estimate_function(series: Series, function: Callable[..., float], *columns: Array) -> Estimate:
+    return replace(estimate_values(series, linearised(series, function, *columns)), spread=math.nan)
 
 
 def _with_autocorrelation(naive: Estimate, deviations: Array, chains: int) -> Estimate:

@@ -9,7 +9,7 @@ import torch
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
+from gaugediff.fields.randomness import generator, seeded_by
 from gaugediff.fields.windows import Window
 from gaugediff.montecarlo.chains import integrated_time
 from gaugediff.physics.improved import improved_staples
@@ -36,7 +36,7 @@ def _sides(theory: Theory, links: Field, inside: np.ndarray, rectangles: bool) -
     loops = links
     if not theory.is_matrix_model:
         loops = links @ (improved_staples(links, 0.0, 1.0) if rectangles else links.staples())
-    loops, force = loops.take(inside), theory.force(links).take(inside)
+    loops, force = loops.take(inside), theory.noisy_force(links, seeded_by(links.unpack())).take(inside)
     v, traces = -loops.algebra(), loops.traces().real.sum(1, dtype=torch.float64)
     return torch.stack([links.group.casimir * traces, v.dot(force), (v.dot(v) * force.dot(force)).sqrt()])
 
@@ -49,6 +49,8 @@ def apparent_beta(
     count = min(len(source), _EXAMINED, max(2, _EXAMINED_BYTES // source.row_bytes))
     rows = np.linspace(0, len(source) - 1, count).astype(np.int64)
     window, size, found = window_for(source.lattice, 2), max(1, 2**25 // source.row_bytes), []
+    if theory.fermions:  # their force reaches beyond any margin
+        window = Window(source.lattice, source.lattice, 1)
     for first in range(0, count, size):
         links = source.read(rows[first : first + size])
         if window.part != window.whole:
@@ -77,7 +79,7 @@ def contradiction(source: Source, theory: Theory, backend: Backend) -> str | Non
         key: value for key, value in theory.to_dict().items() if key not in ("group", "lattice", "beta")
     }
     if "theory" in source.attributes and source.dynamics not in (stated, {"action": {"name": "unknown"}}):
-        return f"the files record {source.dynamics or 'the Wilson action'}, not {theory}: {_REMEDY}"
+        return f"the files record {source.dynamics or 'the pure Wilson action'}, not {theory}: {_REMEDY}"
     for rectangles in (False, True)[: 1 + (min(source.lattice.extents) > 2)]:
         beta, error = apparent_beta(source, theory, backend, rectangles)
         if abs(beta - theory.beta) > 5 * error + 0.01 * theory.beta:

@@ -13,11 +13,13 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from gaugediff.analysis.errors import Array, Estimate, Series, estimate, estimate_function, estimate_values
+from gaugediff.analysis.pion import pion_masses
 from gaugediff.analysis.tables import MISSING, number, plain, text_table, with_error
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import SU, Group
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.physics.dirac import Fermions, require_chequered
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
 from gaugediff.physics.observables import (
     CHARGES,
@@ -26,6 +28,7 @@ from gaugediff.physics.observables import (
     polyakov_loop,
     standard_observables,
 )
+from gaugediff.physics.quarks import quark_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.problems import InputError, require_count
@@ -103,14 +106,14 @@ def series_of(
     log_weights: Array | None = None,
     chains: int | None = None,
     theory: Theory | None = None,
-    group: Group | None = None,
+    checked: bool = True,
 ) -> Series:
-    """The named observables on batches of links, and given a theory its Schwinger-Dyson identity."""
+    """The named observables on batches of links, and if `checked` a theory's Schwinger-Dyson identity."""
     found, identity = [], []
     for links in batches:
-        field = backend.pack(links, theory.group if theory else group)
-        found.append(measure(field, names))
-        if theory is not None and theory.is_known:
+        field = backend.pack(links, theory.group if theory else None)
+        found.append(measure(field, names, theory.fermions if theory else None))
+        if checked and theory is not None and theory.is_known:
             identity.append(theory.schwinger_dyson(field).cpu().numpy())
     values = {name: np.concatenate([row[name] for row in found]) for name in names}
     return Series(values, log_weights, chains, np.concatenate(identity) if identity else None)
@@ -130,7 +133,7 @@ def measure_source(
 
     In four dimensions also the clover energy and charge at flow time `flow`, and t0 if the flow passes it.
     If `beta` or the files give the coupling, also the Schwinger-Dyson identity of the action that
-    `dynamics` or the files state, or else of Wilson's.
+    `dynamics` or the files state, or else of Wilson's. With fermions, also the condensate and the pion.
     `progress` is given the number of configurations just done.
     """
     lattice = source.lattice
@@ -139,11 +142,15 @@ def measure_source(
         require_four_dimensions(lattice)
     longest = min(require_count("loops", loops), min(lattice.extents) - 1)
     names = _names(lattice, longest) + list(CHARGES) * has_integer_charge(source.group, lattice)
+    fermions = Fermions.parse({**source.dynamics, **(dynamics or {})}.get("fermions"))
+    if fermions is not None:
+        require_chequered(lattice)
+        names += quark_observables(lattice)
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
     batches, theory = [], _stated_theory(source, beta, dynamics or {})
     for links in source.distinct_batches(_batch_size(source)):
         field = backend.pack(links, source.group)
-        batches.append(measure(field, names))
+        batches.append(measure(field, names, fermions))
         if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
             batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
@@ -158,6 +165,8 @@ def measure_source(
     estimates = {name: estimate(series, name) for name in values}
     if theory is not None:
         estimates["schwinger_dyson"] = _with_finding(estimates["schwinger_dyson"], series, theory)
+    if fermions is not None:
+        estimates |= pion_masses(series, lattice)
     for m in range(2, longest + 1):
         estimates |= {f"creutz_{m}x{n}": creutz_ratio(series, m, n) for n in range(2, m + 1)}
     if (flow > 0 or lattice.dimension == 2) and series.has_frozen_charge:

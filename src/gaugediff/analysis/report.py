@@ -88,7 +88,11 @@ def summarise(run: Run) -> dict[str, Any]:
 def figures(run: Run) -> dict[str, Figure]:
     """The report's figures by name."""
     integers = CHARGES if has_integer_charge(run.theory.group, run.theory.lattice) else ()
-    targets = {name: row.target for name, row in run.verdict.observables.items() if name not in integers}
+    targets = {
+        name: row.target
+        for name, row in run.verdict.observables.items()
+        if name not in integers and not name.startswith("pion_")
+    }
     raw = "raw samples" if run.samples.log_weights is None else "reweighted samples"
     verdicts: dict[str, Verdict] = {raw: run.verdict}
     ensembles = ({run.reference_name: run.reference} if run.reference else {}) | {raw: run.samples}

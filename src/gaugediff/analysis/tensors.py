@@ -18,10 +18,12 @@ from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
+from gaugediff.physics.dirac import Fermions
 from gaugediff.physics.exact import exact_mean, exact_spread
-from gaugediff.physics.observables import judged_observables, observable
+from gaugediff.physics.observables import evaluate, judged_observables
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
+from gaugediff.registry import Choice
 from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import Repeats, require_apart
 
@@ -53,19 +55,22 @@ def _names(names: str | Iterable[str]) -> list[str]:
 
 @torch.no_grad()
 def measure(
-    links: Tensor, names: str | Iterable[str] | None = None, *, backend: str = "auto", group: object = None
+    links: Tensor,
+    names: str | Iterable[str] | None = None,
+    *,
+    backend: str = "auto",
+    group: object = None,
+    fermions: Choice | None = None,
 ) -> Measured:
     """Observables such as `["1x1", "2x2"]` on links (B, *L, D, N, N), as `{name: float64 (B,)}`.
 
-    Without names, they are those of the verdict. U(N) with N > 1 must be named as `group`.
+    Without names, they are those of the verdict. U(N) with N > 1 must be named as `group`. The condensate
+    and the pion need `fermions`, such as `{"kappa": 0.15}`.
     """
-    chosen = Backend.of(links, backend)
-    named = Group.of(links, group)
-    names = judged_observables(named, Lattice.of(links)) if names is None else _names(names)
-    functions = {name: observable(name) for name in names}
-    fields = (chosen.pack(piece, named) for piece in chosen.split(links))
-    rows = [{name: f(field) for name, f in functions.items()} for field in fields]
-    return Measured({name: torch.cat([row[name] for row in rows]).double() for name in functions})
+    chosen, named, quarks = Backend.of(links, backend), Group.of(links, group), Fermions.parse(fermions)
+    names = judged_observables(named, Lattice.of(links), (), quarks) if names is None else _names(names)
+    rows = [evaluate(chosen.pack(piece, named), names, quarks) for piece in chosen.split(links)]
+    return Measured({name: torch.cat([row[name] for row in rows]) for name in names})
 
 
 def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
@@ -110,7 +115,7 @@ def judge(
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
     theory.require_fit(samples)
-    names = judged_observables(theory.group, theory.lattice, _names(observables))
+    names = judged_observables(theory.group, theory.lattice, _names(observables), theory.fermions)
     weights = None if log_weights is None else checked_weights(log_weights, len(samples))
     series = _series(theory, samples, names, weights, chains)
     if isinstance(reference, Tensor):

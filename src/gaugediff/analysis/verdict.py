@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimate_spread, estimate_values
+from gaugediff.analysis.pion import with_pion_mass
 from gaugediff.analysis.tables import MISSING, html_table, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
@@ -171,6 +172,8 @@ class Verdict:
 
 def judge(theory: Theory, samples: Series, reference: Series | None = None) -> Verdict:
     """Compare every observable of `samples` with its exact value, or else with `reference`."""
+    samples = with_pion_mass(samples, theory.lattice)
+    reference = reference and with_pion_mass(reference, theory.lattice)
     rows = {
         name: _compare(samples, name, target(theory, name, reference), _is_integer(theory, name))
         for name in samples.values
@@ -208,6 +211,7 @@ def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Compari
     ratio = 0.0 * sigma if frozen else spread.mean / sigma
     # The logarithm of a spread is much closer to Gaussian than the spread is.
     log_error = math.hypot(_ratio(spread.error, spread.mean), goal.spread_error / sigma)
+    tailed = integer or name == "condensate" or name.startswith("pion_")  # rare values make their spread
     return Comparison(
         mean.mean,
         mean.error,
@@ -218,7 +222,7 @@ def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Compari
         z=_ratio(mean.mean - goal.mean, error),
         spread_ratio=ratio,
         spread_ratio_error=ratio * log_error,
-        spread_z=math.nan if integer else -math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
+        spread_z=math.nan if tailed else -math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
     )
 
 

@@ -29,16 +29,16 @@ def random_walk(links: Field, deviations: Tensor, rng: torch.Generator) -> tuple
 
 
 def heat_walk(
-    links: Field, variance: Tensor, steps: int, rng: torch.Generator
+    links: Field, variance: Tensor, steps: int, rng: torch.Generator, sign: int = 1
 ) -> tuple[Field, Field, Tensor]:
     """Links diffused for `variance` (B,), Gamma and f. The mean of -Gamma / (f variance) is the score."""
     group, share = links.group, variance / steps
     if group.n == 1:
-        return *random_walk(links, variance.sqrt()[None], rng), torch.ones_like(variance)
+        return *random_walk(links, sign * variance.sqrt()[None], rng), torch.ones_like(variance)
     factor = curvature_factor(links, share)
-    noisy, gamma = random_walk(links, (share / factor).sqrt().expand(steps, -1), rng)
+    noisy, gamma = random_walk(links, (sign * (share / factor).sqrt()).expand(steps, -1), rng)
     if not group.special:  # the phase is flat, so it gets back what the curvature took
-        extra = _phase_part(links.noise(rng, (variance * (1 - 1 / factor)).sqrt()))
+        extra = _phase_part(links.noise(rng, sign * (variance * (1 - 1 / factor)).sqrt()))
         noisy, gamma = noisy.move(extra), gamma + _phase_part(gamma) * (factor - 1) + extra * factor
     return noisy, gamma, factor
 

@@ -16,6 +16,8 @@ from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError
 from gaugediff.registry import register
 
+_GAUSSIAN = 0.45  # up to this variance, the plaquette angles of U(1) seldom wrap around
+
 
 @register("sampler", "exact")
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +32,7 @@ class Exact(Sampler):
     The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along
     the Wilson force: it moves links in turn, each seeing the force of those already moved. The Jacobian
     stays triangular, and the variance of the weights is several times lower for the same steps. For U(1)
-    the noise is shaped in Fourier space instead.
+    near the data, the noise is shaped in Fourier space instead.
     """
 
     steps: int = 2000
@@ -49,7 +51,7 @@ class Exact(Sampler):
         if not self.guided or links.lattice.dimension < 2:
             step = score * share + noise
             return links.move(step), step, 0.0
-        if links.group.n == 1:
+        if links.group.n == 1 and variance < _GAUSSIAN:
             coupling = theory.stiffness / (2 * links.lattice.dimension - 2)
             shaped, log_jacobian = shaped_noise(noise, score, share, variance, coupling)
             step = shaped.plus(score, share)
@@ -62,7 +64,7 @@ class Exact(Sampler):
         return guided_move(links, score * share - force * stiffness, noise, stiffness)
 
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
-        model.theory.require_known("sampler=exact")
+        model.theory.require_value("sampler=exact")
         log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
         for start, end in self.intervals():
             variance = model.schedule.variance(start).item()

@@ -55,7 +55,8 @@ class ScoreMatching:
     weight: lambda is sigma_cum (the paper's text), its square (the authors' code), or sigma(t)^2, with
         which the excess loss is the Kullback-Leibler divergence of the reverse process.
     target: the paper's -Gamma / v; that noise corrected for the group's curvature; or its blend with the
-        transported force, which is far less noisy at small t.
+        transported force, which is far less noisy at small t. The second is taken with both signs of the
+        noise, which at twice the cost cancels the part of a gradient that diverges at small t.
     times: uniform, or by importance with the weights that leave the mean as it is.
     """
 
@@ -99,8 +100,17 @@ class ScoreMatching:
         self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> Terms:
         """At given times (B,), in float64."""
+        if self.target != "noise":
+            return self._once(model, t, links, rng, inside, 1)
+        twin = rng.clone_state()
+        a, b = self._once(model, t, links, rng, inside, 1), self._once(model, t, links, twin, inside, -1)
+        return Terms((a.losses + b.losses) / 2, (a.nats + b.nats) / 2, t)
+
+    def _once(
+        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside, sign: int
+    ) -> Terms:
         with torch.no_grad():
-            noisy, target = self.noise(model, t, links, rng, inside)
+            noisy, target = self.noise(model, t, links, rng, inside, sign)
         miss = model(t, noisy) - target
         squares = _square(miss, inside)
         weight = _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
@@ -109,7 +119,13 @@ class ScoreMatching:
         )
 
     def noise(
-        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+        self,
+        model: ScoreModel,
+        t: Tensor,
+        links: Field,
+        rng: torch.Generator,
+        inside: Inside = None,
+        sign: int = 1,
     ) -> tuple[Field, Field]:
         """U_t, and a target whose mean given U_t is the score."""
         if self.target == "paper":
@@ -119,11 +135,11 @@ class ScoreMatching:
             return noisy, gamma * (-1 / variances[-1])
 
         variance = model.schedule.variance(t)
-        noisy, gamma, factor = heat_walk(links, variance, self.noise_steps, rng)
+        noisy, gamma, factor = heat_walk(links, variance, self.noise_steps, rng, sign)
         if self.target == "noise":
             return noisy, gamma * (-1 / (factor * variance))
         # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
-        force, kernel = model.theory.force(links), noisy.product(links, adjoint_right=True)
+        force, kernel = model.theory.noisy_force(links, rng), noisy.product(links, adjoint_right=True)
         stiffness = _square(force, inside).mean() / (links.lattice.links * links.group.dimension)
         trust = 1 / (1 + stiffness * variance)
         transported = (kernel @ force).product(kernel, adjoint_right=True)

@@ -1,6 +1,7 @@
 """A network and its schedule, which together give the score T_a d_a log rho_t."""
 
 import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.networks.couplings import ManyCouplings, plain_network, require_betas
 from gaugediff.networks.layers import FieldNetwork
+from gaugediff.networks.lines import LINES, WindingLines
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice, Part, as_part, build, canonical
@@ -64,8 +66,10 @@ class ScoreModel(nn.Module):
     @property
     def subject(self) -> str:
         """The theory in words, with the range of its couplings."""
-        betas = self.recipe.betas
-        return f"{self.theory}" + (f" (or {betas[0]:g} to {betas[-1]:g})" if betas else "")
+        words, betas = str(self.theory), self.recipe.betas
+        return (
+            re.sub(r"\bbeta = [^,]*", rf"\g<0> (or {betas[0]:g} to {betas[-1]:g})", words) if betas else words
+        )
 
     def on(self, lattice: object) -> "ScoreModel":
         """The same weights on another lattice."""
@@ -131,6 +135,8 @@ class ScoreModel(nn.Module):
         on_fields = isinstance(plain_network(self.network), FieldNetwork)
         with count_staples() as cost:
             output = network(noisiness, links) if on_fields else _on_tensors(network, noisiness, links)
+        if isinstance(lines := getattr(self.network, LINES, None), WindingLines):
+            output = output + lines(noisiness, links)
         if not (on_fields and cost.links) and not self.theory.is_matrix_model:
             charge(math.nan)  # the network may have worked where nothing counts it
         return output * scale
@@ -201,6 +207,16 @@ def network_context(theory: Theory) -> dict[str, Any]:
     return {"group": theory.group, "lattice": theory.lattice, "anchored": theory.is_wilson}
 
 
+def add_lines(network: nn.Module, theory: Theory) -> None:
+    """Give a network the `WindingLines` that fermions need, and that an unknown action may."""
+    if (
+        (theory.fermions or not theory.is_known)
+        and not theory.is_matrix_model
+        and not hasattr(network, LINES)
+    ):
+        network.add_module(LINES, WindingLines(theory.lattice))
+
+
 def build_model(
     theory: Theory,
     network: Mapping[str, Any] | nn.Module,
@@ -216,8 +232,11 @@ def build_model(
         described = canonical("network", network)
         module = build("network", described, **network_context(theory))
     recipe = Recipe(described, canonical("schedule", schedule), betas=require_betas(betas))
+    if not theory.is_known:  # the kinetic sampler lingers near t = 0, where only a force pins the score down
+        recipe = replace(recipe, sampler={"name": "ode"})
     if recipe.betas:
         theory.require_known("betas")
         module = ManyCouplings(module, recipe.betas)
+    add_lines(module, theory)
     model = ScoreModel(module, build("schedule", schedule, theory=theory), theory, backend, recipe)
     return model.to(backend.device, backend.dtype.to_real())

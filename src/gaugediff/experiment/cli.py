@@ -103,6 +103,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         "--beta", type=float, help="for the Schwinger-Dyson check, if the files do not state it"
     )
     parser.add_argument("--action", help="for that check: a name such as iwasaki, or a value of c1")
+    parser.add_argument("--kappa", type=float, help="of two flavours: adds the condensate and the pion")
+    parser.add_argument("--mu", type=float, help="their twisted mass (0)")
     parser.add_argument("--backend", default="auto", help="auto, numba or torch")
     parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")

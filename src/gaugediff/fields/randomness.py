@@ -38,3 +38,9 @@ def generator(seed: int, *stream: int | str, device: torch.device | str = "cpu")
         words[:] = np.frombuffer(hashlib.shake_256(name).digest(4 * _STATE_WORDS), "<u4")
         rng.set_state(state)
     return rng
+
+
+def seeded_by(links: torch.Tensor) -> torch.Generator:
+    """For the noise of an estimate, which is then a function of the links and independent of other ones'."""
+    digest = hashlib.sha256(links.numpy(force=True).tobytes()).digest()
+    return generator(int.from_bytes(digest[:8], "little"), "estimate", -1, device=links.device)

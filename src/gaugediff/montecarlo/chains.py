@@ -79,6 +79,7 @@ class Chains:
     ) -> None:
         self.theory, self.backend, self.count = theory, backend, require_count("chains", count)
         self._algorithm = build_algorithm(theory, algorithm)
+        self._tuned = self._algorithm.inner if isinstance(self._algorithm, Winding) else self._algorithm
         self._name = "rejection" if isinstance(self._algorithm, Rejection) else algorithm["name"]
         self._rng = generator(seed, "chains", stream, device=backend.device)
         start = backend.unit(theory.group, theory.lattice, count)
@@ -120,7 +121,7 @@ class Chains:
                 return tau, updates, True
         warnings.warn(
             f"the chains for {self.theory} decorrelate too slowly to be sure of equilibrium "
-            f"after {updates} updates; the heat bath is usually faster",
+            f"after {updates} updates" + "; the heat bath is usually faster" * (self.theory.fermions is None),
             stacklevel=3,
         )
         return min(tau, length / 8), updates, length < _LENGTH_IN_TAUS * charge
@@ -180,6 +181,7 @@ class Chains:
             "links": self._links().cpu(),
             "rng": self._rng.get_state(),
             "step_size": self._algorithm.step_size,
+            "shift": getattr(self._tuned, "shift", 0.0),
             "plan": dict(self._plan),
             "totals": dict(self._totals),
         }
@@ -188,4 +190,6 @@ class Chains:
         self._start_from(state["links"].to(self.backend.device))
         self._rng.set_state(state["rng"])
         self._algorithm.step_size = state["step_size"]
+        if state.get("shift"):
+            self._tuned.shift = state["shift"]
         self._plan, self._totals = dict(state["plan"]), dict(state["totals"])

@@ -45,7 +45,9 @@ def _linear_form(theory: Theory) -> tuple[float, float] | None:
 def fastest_algorithm(theory: Theory) -> Part:
     """The exact Monte Carlo for a reference that the user has not chosen."""
     theory.require_known("a Monte Carlo reference", "give your own configurations as the reference")
-    winding = {"winding": True} if has_integer_charge(theory.group, theory.lattice) else {}
+    winding = (
+        {"winding": True} if has_integer_charge(theory.group, theory.lattice) and not theory.fermions else {}
+    )
     return {"name": "hmc" if _linear_form(theory) is None else "heatbath"} | winding
 
 

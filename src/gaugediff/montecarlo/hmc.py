@@ -21,14 +21,14 @@ _UNTESTED = 5
 
 
 def trajectory(
-    theory: Theory, links: Field, step: Factor, steps: int, rng: torch.Generator
+    theory: Theory, links: Field, step: Factor, steps: int, rng: torch.Generator, shift: float = 0.0
 ) -> tuple[Field, Tensor]:
     """A proposal and its change of energy, float64 (B,)."""
-    momentum = links.noise(rng)
-    before = momentum.dot(momentum) / 2 + theory.action(links)
-    links, momentum = theory.leapfrog(links, momentum, step, steps)
+    momentum, potential = links.noise(rng), theory.refreshed(links, rng, shift)
+    before = momentum.dot(momentum) / 2 + potential.value(links)
+    links, momentum = potential.leapfrog(links, momentum, step, steps)
     links = links.reunitarise()
-    return links, momentum.dot(momentum) / 2 + theory.action(links) - before
+    return links, momentum.dot(momentum) / 2 + potential.value(links) - before
 
 
 def _uniform(links: Field, rng: torch.Generator) -> Tensor:
@@ -49,9 +49,10 @@ class HMC:
         frequency = math.sqrt(self.theory.stiffness + 1e-9)
         modes = lattice.links * self.theory.group.dimension
         self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), _LONGEST / self.steps)
+        self.shift = 0.0
 
     def _advance(self, links: Field, step: Tensor, rng: torch.Generator) -> tuple[Field, Tensor]:
-        proposal, change = trajectory(self.theory, links, step, self.steps, rng)
+        proposal, change = trajectory(self.theory, links, step, self.steps, rng, self.shift)
         accepted = _uniform(links, rng).log() < -change  # false for NaN
         return proposal.where(accepted, links), accepted
 
@@ -71,8 +72,11 @@ class HMC:
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
         """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes."""
+        if index < _UNTESTED or index % _UNTESTED == 0:
+            shift = max(term.safe_shift(links, rng) for term in self.theory.terms)
+            self.shift = math.sqrt(shift * self.shift) if index > 2 * _UNTESTED else shift
         if index < _UNTESTED:
-            return trajectory(self.theory, links, self.step_size, self.steps, rng)[0]
+            return trajectory(self.theory, links, self.step_size, self.steps, rng, self.shift)[0]
         links, accepted = self.update(links, rng)
         gain = 0.5 / math.sqrt(1 + max(0, index - 20) / 4)
         tuned = self.step_size * math.exp(gain * (accepted.double().mean().item() - _ACCEPTANCE))
@@ -122,6 +126,7 @@ def hmc(
     backend: str = "auto",
     group: str | None = None,
     action: Choice = "wilson",
+    fermions: Choice | None = None,
 ) -> Tensor:
     """Evolve each configuration of (B, *L, D, N, N) by HMC with accept/reject. U(N) must be named as `group`.
 
@@ -129,7 +134,7 @@ def hmc(
     need different seeds, or none.
     """
     chosen = Backend.of(links, backend)
-    algorithm = HMC(Theory(Group.of(links, group), Lattice.of(links), beta, action), steps)
+    algorithm = HMC(Theory(Group.of(links, group), Lattice.of(links), beta, action, fermions), steps)
     require_count("trajectories", trajectories, least=0)
     rng = generator(chosen_seed(seed), "hmc", device=links.device)
     pieces = []

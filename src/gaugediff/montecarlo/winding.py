@@ -96,6 +96,7 @@ class Winding:
     def __post_init__(self) -> None:
         if not has_integer_charge(self.theory.group, self.theory.lattice):
             raise InputError(f"algorithm.winding is for U(N) in two dimensions, not for {self.theory}")
+        self.theory.require_value("algorithm.winding")
 
     @property
     def step_size(self) -> float | None:

@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.fluxes import FluxExchange, flux_harmonics
 from gaugediff.networks.layers import FieldNetwork, TimeWeights, all_weights, beyond_force, variance_embedding
 from gaugediff.networks.operations import add_to_centre, centre_of, gated_layers, mix_channels
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
 
 _STEEPNESS = 20  # a score flattens with the noise, roughly as 1 / (1 + this t)
-_BLOCK = 4  # layers between two exchanges of U(N) with its determinant
+_BLOCK = 4  # layers between two exchanges with the determinants or the fluxes
 
 
 class _Tower(nn.Module):
@@ -48,11 +49,17 @@ class GaugeLinkGated(FieldNetwork):
     """Each channel is evidence for how far the clean link is from the noisy one, as in belief propagation.
 
     For U(N) with N > 1 the determinants get a second tower: under noise, the determinant of a plaquette
-    lasts as long as its trace, and staples cannot form it.
+    lasts as long as its trace, and staples cannot form it. `reach` adds a `FluxExchange` every few layers.
     """
 
     def __init__(
-        self, group: Group, lattice: Lattice, width: int = 4, layers: int = 12, anchored: bool = True
+        self,
+        group: Group,
+        lattice: Lattice,
+        width: int = 4,
+        layers: int = 12,
+        reach: bool = False,
+        anchored: bool = True,
     ) -> None:
         super().__init__()
         if lattice.dimension < 2:
@@ -60,6 +67,9 @@ class GaugeLinkGated(FieldNetwork):
         width, layers = require_count("model.width", width), require_count("model.layers", layers)
         self.anchored, self.force = anchored, TimeWeights(torch.ones(()))
         self.tower, self.phases = _Tower(group.n, width, layers), None
+        if reach and (group.n, lattice.dimension) != (1, 2):
+            raise InputError("model.reach is for U(1) in two dimensions")
+        self.fluxes = nn.ModuleList(FluxExchange(width) for _ in range(math.ceil(layers / _BLOCK) * reach))
         if group.n > 1 and not group.special:
             self.phases = _Tower(1, width, layers)
             shape = math.ceil(layers / _BLOCK), 2, width, width, 2
@@ -68,7 +78,15 @@ class GaugeLinkGated(FieldNetwork):
     def forward(self, t: Tensor, links: Field) -> Field:
         embedding = variance_embedding(t)
         state = self.tower.begin(embedding, links)
-        if self.phases is None:
+        if self.fluxes:
+            harmonics = flux_harmonics(links)
+            for block, exchange in enumerate(self.fluxes):
+                state = self.tower.advance(
+                    embedding, state, links, slice(block * _BLOCK, (block + 1) * _BLOCK)
+                )
+                state = exchange(embedding, state, harmonics)
+            learned = self.tower.read(embedding, state)
+        elif self.phases is None:
             learned = self.tower.read(embedding, self.tower.advance(embedding, state, links, slice(None)))
         else:
             learned = self._with_determinants(embedding, state, links, self.phases)

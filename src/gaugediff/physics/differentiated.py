@@ -1,7 +1,7 @@
-"""An action term that a user wrote in PyTorch. Its derivatives come from autograd."""
+"""Action terms that are written in PyTorch. Their derivatives come from autograd."""
 
 import math
-import zlib
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from gaugediff.fields.cost import charge
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group, matmul
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
+from gaugediff.fields.randomness import seeded_by
 from gaugediff.physics.terms import Term
 from gaugediff.problems import InputError
 
@@ -22,19 +22,60 @@ _STEP = 1e-3
 
 
 @contextmanager
-def _with_gradients() -> Iterator[None]:
+def with_gradients() -> Iterator[None]:
     with torch.inference_mode(False), torch.enable_grad():
         yield
 
 
+class ByAutograd(Term):
+    @abstractmethod
+    def of(self, links: Tensor) -> Tensor:
+        """(B, *L, D, N, N) -> real (B,)."""
+
+    def pieces(self, links: Tensor) -> tuple[Tensor, ...]:
+        """The parts of a batch that fit in memory."""
+        return (links,)
+
+    def _values(self, links: Tensor) -> Tensor:
+        return torch.cat([self.of(piece) for piece in self.pieces(links)]).double()
+
+    def value(self, links: Field) -> Tensor:
+        return self._values(links.unpack().to(torch.complex128))
+
+    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+        with with_gradients():
+            leaves = (piece.detach().clone().requires_grad_() for piece in self.pieces(links.unpack()))
+            gradient = torch.cat([torch.autograd.grad(self.of(u).sum(), u)[0] for u in leaves])
+        change = links.pack(gradient).product(links, adjoint_right=True).algebra() * -step
+        return change if momentum is None else momentum + change
+
+    def laplacian(self, links: Field) -> Tensor:
+        """An estimate without bias: the second derivative in a Gaussian direction."""
+        u = links.unpack().to(torch.complex128)
+        return self._curvature(links.group, u, links.group.gaussian_like(u, seeded_by(u)))
+
+    def _curvature(self, group: Group, links: Tensor, direction: Tensor) -> Tensor:
+        turn = group.exp(_STEP * direction)
+        ahead, behind = self._values(matmul(turn, links)), self._values(matmul(turn.mH, links))
+        return (ahead + behind - 2 * self._values(links)) / _STEP**2
+
+    def stiffness(self, group: Group, lattice: Lattice) -> float:
+        unit = torch.eye(group.n, dtype=torch.complex128).repeat(1, *lattice.link_shape, 1, 1)
+        direction = torch.zeros_like(unit)
+        direction.view(-1)[0].fill_(1j)
+        direction = group.project_algebra(direction)
+        self.kick(Backend("torch", dtype=unit.dtype).pack(unit, group), 1.0, None)  # faults show early
+        return round(self._curvature(group, unit, direction / direction.norm()).item(), 3)
+
+
 @dataclass(frozen=True)
-class Differentiated(Term):
-    """`function` maps links (B, *L, D, N, N) to real (B,)."""
+class Differentiated(ByAutograd):
+    """A user's function."""
 
     name: str
     function: Callable[[Tensor], Tensor]
 
-    def _call(self, links: Tensor) -> Tensor:
+    def of(self, links: Tensor) -> Tensor:
         charge(math.nan)  # nothing counts its work
         value = self.function(links)
         if not isinstance(value, Tensor) or value.shape != links.shape[:1] or not value.is_floating_point():
@@ -47,32 +88,3 @@ class Differentiated(Term):
         if links.requires_grad and torch.is_grad_enabled() and not value.requires_grad:
             raise InputError(f"the action {self.name} is not differentiable: compute it with PyTorch alone")
         return value
-
-    def value(self, links: Field) -> Tensor:
-        return self._call(links.unpack().to(torch.complex128)).double()
-
-    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
-        with _with_gradients():
-            u = links.unpack().detach().clone().requires_grad_()
-            (gradient,) = torch.autograd.grad(self._call(u).sum(), u)
-        change = links.pack(gradient).product(links, adjoint_right=True).algebra() * -step
-        return change if momentum is None else momentum + change
-
-    def laplacian(self, links: Field) -> Tensor:
-        """An estimate without bias: the second derivative in a Gaussian direction, which the links seed."""
-        u = links.unpack().to(torch.complex128)
-        rng = generator(zlib.crc32(u.numpy(force=True).tobytes()), "laplacian", device=u.device)
-        return self._curvature(links.group, u, links.group.gaussian_like(u, rng))
-
-    def _curvature(self, group: Group, links: Tensor, direction: Tensor) -> Tensor:
-        turn = group.exp(_STEP * direction)
-        ahead, behind = self._call(matmul(turn, links)), self._call(matmul(turn.mH, links))
-        return (ahead + behind - 2 * self._call(links)).double() / _STEP**2
-
-    def stiffness(self, group: Group, lattice: Lattice) -> float:
-        unit = torch.eye(group.n, dtype=torch.complex128).repeat(1, *lattice.link_shape, 1, 1)
-        direction = torch.zeros_like(unit)
-        direction.view(-1)[0].fill_(1j)
-        direction = group.project_algebra(direction)
-        self.kick(Backend("torch", dtype=unit.dtype).pack(unit, group), 1.0, None)  # faults show early
-        return round(self._curvature(group, unit, direction / direction.norm()).item(), 3)

@@ -12,6 +12,8 @@ from torch import Tensor
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
+from gaugediff.physics.dirac import Fermions
+from gaugediff.physics.quarks import measure_quarks, needs_quarks, quark_observables
 from gaugediff.physics.wilson import plaquette_sum
 from gaugediff.problems import InputError, unknown
 from gaugediff.registry import parts, register
@@ -112,7 +114,7 @@ def observable(name: str) -> Callable[[Field], Tensor]:
     if loop := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", name):
         return partial(wilson_loop, m=int(loop[1]), n=int(loop[2]))
     if name not in parts("observable"):
-        raise unknown("observable", name, [*parts("observable"), "1x1", "2x1"])
+        raise unknown("observable", name, [*parts("observable"), "1x1", "2x1", "condensate", "pion_1"])
     return parts("observable")[name]
 
 
@@ -128,12 +130,21 @@ def standard_observables(lattice: Lattice) -> list[str]:
     return loops + ["polyakov_abs"] * (lattice.dimension > 2)
 
 
-def judged_observables(group: Group, lattice: Lattice, further: Iterable[str] = ()) -> list[str]:
-    """The standard ones, the charge where it is an integer, and any `further` ones."""
+def judged_observables(
+    group: Group, lattice: Lattice, further: Iterable[str] = (), fermions: Fermions | None = None
+) -> list[str]:
+    """The standard ones, the charge where it is an integer, those of any fermions, and `further` ones."""
     charges = CHARGES if has_integer_charge(group, lattice) else ()
-    return list(dict.fromkeys([*standard_observables(lattice), *charges, *further]))
+    quarks = ["polyakov_real", *quark_observables(lattice)] if fermions else []
+    return list(dict.fromkeys([*standard_observables(lattice), *charges, *quarks, *further]))
 
 
 @torch.no_grad()
-def measure(links: Field, names: Iterable[str]) -> dict[str, np.ndarray]:
-    return {name: observable(name)(links).double().cpu().numpy().copy() for name in names}
+def evaluate(links: Field, names: Iterable[str], fermions: Fermions | None = None) -> dict[str, Tensor]:
+    names = list(names)
+    quarks = measure_quarks(links, list(filter(needs_quarks, names)), fermions)
+    return {name: (quarks[name] if name in quarks else observable(name)(links)).double() for name in names}
+
+
+def measure(links: Field, names: Iterable[str], fermions: Fermions | None = None) -> dict[str, np.ndarray]:
+    return {name: values.cpu().numpy().copy() for name, values in evaluate(links, names, fermions).items()}

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -9,10 +10,15 @@ from torch import Tensor
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
-from gaugediff.physics.dynamics import leapfrog
+from gaugediff.physics.dynamics import free, leapfrog, omelyan
 
 
-class Term(ABC):
+class Potential(ABC):
+    """What molecular dynamics needs."""
+
+    dear: ClassVar[bool] = False
+    """Whether a force takes a linear solve, and so belongs on the coarser scale of time."""
+
     @abstractmethod
     def value(self, links: Field) -> Tensor:
         """In float64, (B,)."""
@@ -21,6 +27,12 @@ class Term(ABC):
     def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
         """momentum + step force, where the force is -T_a d_a value."""
 
+    def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
+        """Links and momenta after `steps` steps in this potential alone."""
+        return leapfrog(self.kick, links, momentum, step, steps)
+
+
+class Term(Potential):
     @abstractmethod
     def laplacian(self, links: Field) -> Tensor:
         """The sum of d_a d_a value over all links, (B,). A loop through P different links gives -P C."""
@@ -29,9 +41,49 @@ class Term(ABC):
     def stiffness(self, group: Group, lattice: Lattice) -> float:
         """The second derivative along one link of the unit field."""
 
+    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Potential:
+        """With any auxiliary fields drawn for these links. There, its force has this term's as its mean.
+
+        A `shift` smooths the poles of that force, and leaves the value as it is.
+        """
+        return self
+
+    def safe_shift(self, links: Field, rng: torch.Generator) -> float:
+        """A `shift` that costs little acceptance on links like these."""
+        return 0.0
+
+    def require_value(self, purpose: str, n: int, lattice: Lattice) -> None:
+        """Refuse a size at which the exact value is out of reach."""
+
+
+@dataclass(frozen=True)
+class Sum(Potential):
+    parts: tuple[Potential, ...]
+    inner_steps: int = 1
+    """Of the cheap parts, between two kicks of the dear ones."""
+
+    def value(self, links: Field) -> Tensor:
+        first, *rest = (part.value(links) for part in self.parts)
+        return sum(rest, first)
+
+    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+        for part in self.parts:
+            momentum = part.kick(links, step, momentum)
+        assert momentum is not None
+        return momentum
+
     def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
-        """Links and momenta after `steps` steps under this term alone."""
-        return leapfrog(self.kick, links, momentum, step, steps)
+        """With dear parts, Omelyan's integrator on two scales, one step of which stands for two."""
+        cheap, dear = (Sum(tuple(part for part in self.parts if part.dear == kind)) for kind in (False, True))
+        if not dear.parts:
+            integrate = self.parts[0].leapfrog if len(self.parts) == 1 else super().leapfrog
+            return integrate(links, momentum, step, steps)
+
+        def drift(links: Field, momentum: Field, time: Factor) -> tuple[Field, Field]:
+            return omelyan(cheap.kick, free, links, momentum, time / self.inner_steps, self.inner_steps)
+
+        pairs = (steps + 1) // 2
+        return omelyan(dear.kick, drift, links, momentum, step * (steps / pairs), pairs)
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,30 @@
 """The distribution to sample: a group, a lattice and a sum of action terms."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.fields.randomness import seeded_by
 from gaugediff.physics.actions import UNKNOWN, WILSON, action_terms, canonical_action, describe
-from gaugediff.physics.dynamics import leapfrog
-from gaugediff.physics.terms import Term
+from gaugediff.physics.determinant import Determinant
+from gaugediff.physics.dirac import Fermions, require_chequered
+from gaugediff.physics.terms import Sum, Term
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import Choice, Part
 
 Links = TypeVar("Links", Tensor, Field)
 
-KEYS = frozenset({"group", "lattice", "beta", "action"})
+KEYS = frozenset({"group", "lattice", "beta", "action", "fermions"})
 """Of `Theory.to_dict`. The first three are always there."""
 _USUAL_COUPLING = 2.0
 
@@ -35,6 +39,7 @@ class Theory:
         beta: The coupling, which an unknown action does not have.
         action: "wilson" is -beta sum_p Re Tr U_p / N. Others are "symanzik", "iwasaki", "dbw2",
             `{"c1": -0.2}`, a registered name with or without settings, and "unknown", for data alone.
+        fermions: Two flavours, as `{"name": "wilson", "kappa": 0.156}`, with a twisted mass `mu` if you like.
     """
 
     group: Group
@@ -42,6 +47,7 @@ class Theory:
     _beta: float | None
     _action: str
     """As JSON, which can be hashed."""
+    fermions: Fermions | None
 
     def __init__(
         self,
@@ -49,6 +55,7 @@ class Theory:
         lattice: Lattice | str | Sequence[int] | None,
         beta: float | None = None,
         action: Choice = "wilson",
+        fermions: Choice | None = None,
     ) -> None:
         part = canonical_action(action)
         if part == UNKNOWN and beta is not None:
@@ -58,7 +65,13 @@ class Theory:
             lattice=MATRIX if lattice is None else Lattice.parse(lattice),
             _beta=None if part == UNKNOWN else require_positive("beta", beta, or_zero=True),
             _action=json.dumps(part),
+            fermions=Fermions.parse(fermions),
         )
+        if self.fermions is not None:
+            self.require_known(
+                "fermions=wilson", "files of an unknown action may have any fermions, so drop it"
+            )
+            require_chequered(self.lattice)
         if not self.is_matrix_model and (self.lattice.dimension < 2 or min(self.lattice.extents) < 2):
             raise InputError(f"lattice {self.lattice} needs at least two extents, each at least 2")
         if self.is_known:
@@ -66,12 +79,19 @@ class Theory:
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Theory":
-        return cls(settings["group"], settings["lattice"], settings["beta"], settings.get("action", WILSON))
+        return cls(
+            settings["group"],
+            settings["lattice"],
+            settings["beta"],
+            settings.get("action", WILSON),
+            settings.get("fermions"),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Without an `action`, it is Wilson's."""
-        plain = {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self._beta}
-        return plain | ({} if self.gauge_action == WILSON else {"action": self.gauge_action})
+        plain: Part = {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self._beta}
+        plain |= {} if self.gauge_action == WILSON else {"action": self.gauge_action}
+        return plain | ({"fermions": self.fermions.to_dict()} if self.fermions else {})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Theory.from_dict, (self.to_dict(),)
@@ -79,7 +99,8 @@ class Theory:
     def __str__(self) -> str:
         words = [f"{self.group} matrix model" if self.is_matrix_model else f"{self.group} on {self.lattice}"]
         words += [] if self.gauge_action == WILSON else [describe(self.gauge_action)]
-        return ", ".join(words + ([f"beta = {self.beta:.10g}"] if self.is_known else []))
+        words += [f"beta = {self.beta:.10g}"] if self.is_known else []
+        return ", ".join(words + ([str(self.fermions)] if self.fermions else []))
 
     def __repr__(self) -> str:
         lattice = None if self.is_matrix_model else str(self.lattice)
@@ -109,7 +130,7 @@ class Theory:
     @cached_property
     def is_wilson(self) -> bool:
         """Whether Wilson's action is all there is."""
-        return self.gauge_action == WILSON
+        return self.gauge_action == WILSON and self.fermions is None
 
     @property
     def is_matrix_model(self) -> bool:
@@ -120,6 +141,12 @@ class Theory:
             raise InputError(
                 f"{purpose} needs an action, and this one is unknown" + f": {remedy}" * bool(remedy)
             )
+
+    def require_value(self, purpose: str) -> None:
+        """Refuse if the action cannot be computed exactly."""
+        self.require_known(purpose)
+        for term in self.terms:
+            term.require_value(purpose, self.group.n, self.lattice)
 
     @property
     def beta(self) -> float:
@@ -140,7 +167,8 @@ class Theory:
     @cached_property
     def terms(self) -> tuple[Term, ...]:
         self.require_known("a value or a force")
-        return action_terms(self.gauge_action, self.group, self.lattice, self.beta)
+        gauge = action_terms(self.gauge_action, self.group, self.lattice, self.beta)
+        return gauge if self.fermions is None else (*gauge, Determinant(self.fermions))
 
     @cached_property
     def stiffness(self) -> float:
@@ -164,9 +192,7 @@ class Theory:
 
     def action(self, links: Tensor | Field) -> Tensor:
         """S in float64. (B, *L, D, N, N) -> (B,)."""
-        field = self._field(links)
-        first, *rest = (term.value(field) for term in self.terms)
-        return sum(rest, first)
+        return Sum(self.terms).value(self._field(links))
 
     def force(self, links: Links) -> Links:
         """-T_a d_a S, the score of exp(-S), in the shape of the links."""
@@ -174,25 +200,35 @@ class Theory:
         return force if isinstance(links, Field) else force.unpack()
 
     def schwinger_dyson(self, links: Tensor | Field) -> Tensor:
-        """|grad S|^2 - Laplacian S for each component of the force, (B,). Its mean is 0 in the theory."""
+        """grad S_g . grad S - Laplacian S_g for each component of the force, (B,).
+
+        S_g is the action without its fermions. The mean is 0 in the theory.
+        """
         field = self._field(links)
-        force = self.force(field)
-        laplacian = sum(term.laplacian(field) for term in self.terms)
-        return (force.dot(force) - laplacian) / (self.lattice.links * self.group.dimension)
+        gauge = tuple(term for term in self.terms if not term.dear)
+        force = Sum(gauge).kick(field, 1.0, None)
+        whole = force if self.fermions is None else self.noisy_force(field, seeded_by(field.unpack()))
+        laplacian = sum(term.laplacian(field) for term in gauge)
+        return (force.dot(whole) - laplacian) / (self.lattice.links * self.group.dimension)
 
     def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
         """momentum + step force, in one pass for each term."""
-        for term in self.terms:
-            momentum = term.kick(links, step, momentum)
-        assert momentum is not None
-        return momentum
+        return Sum(self.terms).kick(links, step, momentum)
 
     def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
         """Links and momenta after `steps` steps of molecular dynamics."""
-        first, *rest = self.terms
-        if rest:
-            return leapfrog(self.kick, links, momentum, step, steps)
-        return first.leapfrog(links, momentum, step, steps)
+        return Sum(self.terms).leapfrog(links, momentum, step, steps)
+
+    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Sum:
+        """The potential of one trajectory from these links, with pseudofermions for the determinant."""
+        return Sum(
+            tuple(term.refreshed(links, rng, shift) for term in self.terms),
+            1 + int(math.sqrt(self.stiffness) / 4),
+        )
+
+    def noisy_force(self, links: Field, rng: torch.Generator) -> Field:
+        """Its mean is the force. Only fermions make it noisy, and it takes one solve at any size."""
+        return self.refreshed(links, rng).kick(links, 1.0, None)
 
 
 def require_theory(theory: object) -> None:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from gaugediff.diffusion.drawing import build_sampler
 from gaugediff.diffusion.model import Recipe, ScoreModel, build_model
 from gaugediff.fields.backend import Backend
+from gaugediff.networks.lines import LINES
 from gaugediff.physics.actions import BUILT_IN, kind_of
 from gaugediff.physics.theory import KEYS, Theory
 from gaugediff.problems import InputError, unknown
@@ -166,8 +167,14 @@ class Checkpoint:
         return model.eval()
 
     def load_into(self, network: nn.Module) -> None:
+        """Winding lines that only one side has are left as they are: they belong to the theory."""
+        own = network.state_dict()
+        lines = {name: weight for name, weight in own.items() if name.startswith(LINES)}
+        stored = {
+            name: x for name, x in self.weights.items() if name in own or not str(name).startswith(LINES)
+        }
         try:
-            network.load_state_dict(self.weights)
+            network.load_state_dict(lines | stored)
         except RuntimeError:
             raise InputError(
                 f"the checkpoint's weights do not fit this {type(network).__name__}: "

@@ -16,6 +16,7 @@ from gaugediff.diffusion.model import ScoreModel
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.physics.observables import judged_observables, observable
+from gaugediff.physics.quarks import needs_quarks
 from gaugediff.problems import require_count
 from gaugediff.registry import Choice, as_part
 
@@ -55,7 +56,8 @@ class SampleCallback(Callback):
         self.sampler = build_sampler(as_part(sampler or {"name": "ode", "steps": 4}))
         self.observables = [observables] if isinstance(observables, str) else list(observables)
         for name in self.observables:
-            observable(name)
+            if not needs_quarks(name):
+                observable(name)
         self.reference, self.seed = reference, seed
         self.verdict: Verdict | None = None
         self._last = 0
@@ -83,7 +85,7 @@ class SampleCallback(Callback):
             )
         if isinstance(reference, Tensor):
             reference = self.reference = series_of(
-                reference.split(self.batch_size), backend, names, group=model.theory.group
+                reference.split(self.batch_size), backend, names, theory=model.theory, checked=False
             )
         return reference
 
@@ -94,11 +96,18 @@ class SampleCallback(Callback):
             return {}
         self._last, metrics = trainer.global_step, {}
         if trainer.is_global_zero:
-            names = judged_observables(model.theory.group, model.theory.lattice, self.observables)
+            names = judged_observables(
+                model.theory.group, model.theory.lattice, self.observables, model.theory.fermions
+            )
             drawn = draw(model, self.sampler, self.samples, self.seed, self.batch_size, "monitor")
             weights = None if drawn.log_weights is None else drawn.log_weights.numpy()
             series = series_of(
-                drawn.links.split(self.batch_size), model.backend, names, weights, group=model.theory.group
+                drawn.links.split(self.batch_size),
+                model.backend,
+                names,
+                weights,
+                theory=model.theory,
+                checked=False,
             )
             self.verdict = judge(model.theory, series, self._known(model, names))
             metrics = self.verdict.metrics("monitor")

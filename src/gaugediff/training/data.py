@@ -184,6 +184,8 @@ class EnsembleDataModule(LightningDataModule):
         self.theory, self.algorithm, self.chains = theory, algorithm, require_count("chains", chains)
         self.batch_size, self.seed = require_count("batch_size", batch_size), chosen_seed(seed)
         self.window = None if window is None else Window(theory.lattice, Lattice.parse(window), margin)
+        if window is not None and theory.fermions:
+            raise InputError("the force of fermions cannot be computed on a window: take action=unknown")
         if (couplings := require_betas(betas)) and others:
             raise InputError("betas cannot be combined with ensembles on other extents")
         self._data = {

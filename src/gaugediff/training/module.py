@@ -15,12 +15,13 @@ from torch.optim import Optimizer
 
 from gaugediff.diffusion.drawing import build_sampler, chosen_parts
 from gaugediff.diffusion.loss import Inside, ScoreMatching, default_loss, validation_for
-from gaugediff.diffusion.model import ScoreModel, build_model, class_path, default_network
+from gaugediff.diffusion.model import ScoreModel, add_lines, build_model, class_path, default_network
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.networks.couplings import plain_network, require_betas
 from gaugediff.networks.layers import FieldNetwork
+from gaugediff.networks.lines import learn_lines_on
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive, unknown
 from gaugediff.registry import Choice, as_part, build, call, canonical
@@ -56,10 +57,12 @@ def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend:
     for module in model.network.modules():
         if hasattr(module, "anchored"):
             module.anchored = theory.is_wilson  # type: ignore[assignment]
+    add_lines(model.network, theory)
+    learn_lines_on(model.network, theory.lattice)
     if schedule is not None:
         model.recipe = replace(model.recipe, schedule=canonical("schedule", as_part(schedule)))
         model.schedule = build("schedule", model.recipe.schedule, theory=theory)
-    if not any(weight.requires_grad for weight in model.parameters()):
+    if not any(weight.requires_grad for weight in source.parameters()):
         model.requires_grad_(True)
     return model.to(backend.device, backend.dtype.to_real()).train()
 
@@ -125,7 +128,7 @@ class ScoreModule(LightningModule):
         if self.loss.target == "blend":
             theory.require_known("loss.target=blend", "take loss.target=noise")
         if recipe.sampler["name"] == "exact":
-            theory.require_known("sampler=exact")
+            theory.require_value("sampler=exact")
         self.learning_rate = require_positive("learning_rate", learning_rate)
         self.warmup = require_positive("warmup", warmup, or_zero=True)
         self.clip = require_positive("clip", clip, or_zero=True)

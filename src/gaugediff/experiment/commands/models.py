@@ -12,6 +12,7 @@ from gaugediff.fields.field import Field
 from gaugediff.networks.couplings import ManyCouplings
 from gaugediff.networks.deep import GaugeLinkDeep
 from gaugediff.networks.layers import FieldNetwork
+from gaugediff.networks.lines import LINES
 from gaugediff.registry import Part
 from gaugediff.storage.checkpoint import load, shipped
 
@@ -22,6 +23,7 @@ class _Tally(FieldNetwork):
     def __init__(self, model: ScoreModel) -> None:
         super().__init__()
         network, self.known = model.network, dict[float, float]()
+        setattr(self, LINES, getattr(network, LINES, None))
         self.network = network.at(model.theory.beta) if isinstance(network, ManyCouplings) else network
 
     def extrapolating(self, *_: float) -> AbstractContextManager[None]:

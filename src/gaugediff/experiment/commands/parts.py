@@ -11,7 +11,7 @@ from gaugediff.analysis.inspection import require_theory_of
 from gaugediff.analysis.run import Run
 from gaugediff.diffusion.drawing import build_sampler
 from gaugediff.diffusion.model import ScoreModel, network_context
-from gaugediff.experiment.commands.settle import backend_of
+from gaugediff.experiment.commands.settle import PLAIN_THEORY, backend_of
 from gaugediff.experiment.config.schema import SCHEMAS, Common, Evaluation, parse
 from gaugediff.experiment.runs.assessment import Assessment
 from gaugediff.experiment.runs.directory import is_started, stored_config, stored_provenance
@@ -21,6 +21,7 @@ from gaugediff.experiment.runs.plugins import instantiate
 from gaugediff.experiment.runs.sampling import Sampling
 from gaugediff.experiment.runs.userdata import open_files
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.chains import build_algorithm
 from gaugediff.physics.actions import kind_of
 from gaugediff.physics.observables import judged_observables, measure
@@ -40,7 +41,7 @@ def stored_settings(directory: Path) -> Any:
     command = config.pop("command")
     if command == "train" and "val_every" not in config:  # it began without validation, and on all its data
         config["data"]["val"] = 0
-    return parse(SCHEMAS[command], config)
+    return parse(SCHEMAS[command], (PLAIN_THEORY if command == "train" else {}) | config)
 
 
 def stored_form(directory: Path, settings: Common) -> dict[str, Any] | None:
@@ -89,7 +90,7 @@ def check_evaluation(settings: Evaluation, theory: Theory) -> None:
     if settings.flow and theory.lattice.dimension != 4:
         raise InputError("flow needs four dimensions")
     if settings.sampler["name"] == "exact":
-        theory.require_known("sampler=exact")
+        theory.require_value("sampler=exact")
     if settings.finish:
         theory.require_known("finish")
     if theory.is_known:
@@ -97,7 +98,11 @@ def check_evaluation(settings: Evaluation, theory: Theory) -> None:
     if settings.reference is not None:
         _check_reference(settings.reference, theory, backend)
     if settings.observables:
-        measure(backend.unit(theory.group, theory.lattice, 1), settings.observables)
+        measure(
+            backend.haar(theory.group, theory.lattice, 1, generator(0, device=backend.device)),
+            settings.observables,
+            theory.fermions,
+        )
 
 
 def sampling_of(settings: Evaluation, model: ScoreModel) -> Sampling:
@@ -116,7 +121,7 @@ def sampling_of(settings: Evaluation, model: ScoreModel) -> Sampling:
 
 
 def observables_of(settings: Evaluation, theory: Theory) -> list[str]:
-    return judged_observables(theory.group, theory.lattice, settings.observables)
+    return judged_observables(theory.group, theory.lattice, settings.observables, theory.fermions)
 
 
 def _check_reference(path: str, theory: Theory, backend: Backend) -> None:

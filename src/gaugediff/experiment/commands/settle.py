@@ -27,6 +27,8 @@ from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
 from gaugediff.storage.formats import list_files
 
+PLAIN_THEORY = {"action": WILSON, "fermions": {"name": "none"}}
+"""What a stored theory or config means by leaving these out."""
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
 
@@ -81,7 +83,9 @@ def theory_of(settings: Train | Generate) -> Theory:
             )
         settings.lattice = str(lattice)
     settings.group = Group.parse(settings.group).name
-    return Theory(settings.group, settings.lattice, settings.beta, settings.action)
+    theory = Theory(settings.group, settings.lattice, settings.beta, settings.action, settings.fermions)
+    settings.fermions = theory.to_dict().get("fermions", dict(PLAIN_THEORY["fermions"]))
+    return theory
 
 
 def files_of(settings: Train) -> Collection | None:
@@ -113,7 +117,9 @@ def _adopt_files(settings: Train, source: Collection) -> None:
 
 def _stored_part(checkpoint: Checkpoint, kind: str) -> Part:
     """It goes into config.yaml, where these would be obeyed."""
-    part = dict(checkpoint.theory.get(kind, WILSON) if kind == "action" else getattr(checkpoint, kind))
+    part = dict(
+        checkpoint.theory.get(kind, PLAIN_THEORY[kind]) if kind in PLAIN_THEORY else getattr(checkpoint, kind)
+    )
     plain = {key: value for key, value in part.items() if (kind, key) != ("network", "_target_")}
     if any(targets(plain)) or "${" in str(part):
         raise InputError(
@@ -148,7 +154,14 @@ def _sampler(settings: Evaluation, checkpoint: Checkpoint) -> None:
 
 def _inherit(settings: Train) -> None:
     """What the user left open comes from `init`. A run's stored settings leave nothing open."""
-    parts = settings.model, settings.schedule, settings.sampler, settings.corrector, settings.action
+    parts = (
+        settings.model,
+        settings.schedule,
+        settings.sampler,
+        settings.corrector,
+        settings.action,
+        settings.fermions,
+    )
     named = all("name" in part or "_target_" in part for part in parts)
     if settings.init is None or (named and settings.group and Path(settings.init).is_absolute()):
         return
@@ -160,8 +173,9 @@ def _inherit(settings: Train) -> None:
         checkpoint.require_registered("schedule", settings.schedule)
     _sampler(settings, checkpoint)
     theory, settings.betas = checkpoint.theory_on(), settings.betas or checkpoint.betas
-    if "name" not in settings.action:
-        settings.action = _stored_part(checkpoint, "action") | settings.action
+    for kind in PLAIN_THEORY:
+        if "name" not in (given := getattr(settings, kind)):
+            setattr(settings, kind, _stored_part(checkpoint, kind) | given)
     if settings.data.path is None:  # own files decide the theory
         if settings.dimension is None or settings.lattice is None:
             if settings.dimension not in (None, 0 if theory.is_matrix_model else theory.lattice.dimension):

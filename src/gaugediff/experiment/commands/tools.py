@@ -12,7 +12,10 @@ def _dynamics(options: argparse.Namespace) -> dict[str, Any]:
     action = options.action
     with suppress(TypeError, ValueError):
         action = {"c1": float(action)}
-    return {} if action is None else {"action": canonical_action(action)}
+    stated = {} if action is None else {"action": canonical_action(action)}
+    if (options.kappa, options.mu) != (None, None):
+        stated["fermions"] = {"name": "wilson", "kappa": options.kappa, "mu": options.mu}
+    return stated
 
 
 def _measure(options: argparse.Namespace) -> None:

@@ -27,6 +27,7 @@ from gaugediff.experiment.runs.dashboards import closing, log_result
 from gaugediff.experiment.runs.directory import INCIDENTAL, Job, claim, stored_provenance
 from gaugediff.experiment.runs.metrics import MetricsFile
 from gaugediff.experiment.runs.processes import make_trainer, process_group
+from gaugediff.networks.lines import learn_lines_on
 from gaugediff.problems import InputError
 from gaugediff.storage.checkpoint import LAST, Checkpoint, read_content, save
 from gaugediff.training import EnsembleDataModule, ScoreModule
@@ -59,6 +60,7 @@ def _start(settings: Train, job: Job, module: ScoreModule, inputs: dict[str, str
             inputs |= {name: stamp for name, stamp in recorded.items() if name.endswith(settings.init)}
         else:
             Checkpoint.read(settings.init).load_into(module.model.network)
+            learn_lines_on(module.model.network, module.theory.lattice)
             inputs |= checkpoint_input(settings.init)
     if math.isnan(parts.sampling_of(settings, module.model).rehearse().staples) and settings.objective.budget:
         warnings.warn(

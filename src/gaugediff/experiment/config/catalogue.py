@@ -152,7 +152,7 @@ class Catalogue:
             name = Group.parse(word).name
             self._entries.setdefault((group, name), Entry({"group": name}, package=GLOBAL))
             return name
-        if self.open_names and group in PARTS and group != "logger":
+        if self.open_names and group in PARTS and group not in ("logger", "fermions"):
             self._entries[group, word] = Entry({"name": word})
             return word
         raise unknown(group, word, known)

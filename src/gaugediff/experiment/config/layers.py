@@ -12,8 +12,8 @@ from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.problems import InputError
 
 GLOBAL = "_global_"
-PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "action", "logger")
-OFF = {"corrector": "none", "logger": "csv", "callbacks": "none"}
+PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "action", "fermions", "logger")
+OFF = {"corrector": "none", "logger": "csv", "callbacks": "none", "fermions": "none"}
 """What `~group` and `group=null` choose."""
 
 LENGTH = ("steps", "epochs", "trainer.max_epochs", "trainer.max_time")
@@ -24,6 +24,7 @@ _ALIASES = {
     "trainer.num_nodes": "trainer.nodes",
     "trainer.log_every_n_steps": "log_every",
 }
+_KINETIC = ("sampler", "sampler.stride", "sampler.friction")
 _ABSENT = object()
 
 
@@ -137,7 +138,7 @@ def _unstated(
         return any(layer.states(key) for layer in layers)
 
     if config.get("init") is not None:
-        for group in ("model", "schedule", "sampler", "corrector", "action"):
+        for group in ("model", "schedule", "sampler", "corrector", "action", "fermions"):
             if not stated(group):
                 restart(group, {}, layers)
         for key in ("group", "dimension", "lattice", "beta"):
@@ -153,6 +154,12 @@ def _unstated(
     if config.get("betas") and not stated("beta"):
         config["beta"] = None
     if lookup(config, "action.name") == "unknown":
-        for key, value in (("loss.weight", "sigma"), ("loss.target", "noise")):
+        if lookup(config, "sampler.name") == "kinetic" and not any(map(stated, _KINETIC)):
+            restart("sampler", tree("sampler", "ode")["sampler"], layers)
+        for key, value in (
+            ("loss.weight", "sigma"),
+            ("loss.target", "noise"),
+            ("batch_size", 16),
+        ):  # each is noised twice
             if not stated(key):
                 assign(config, key, value)

@@ -53,7 +53,8 @@ class Physics:
     group: str | None
     dimension: int | None
     beta: float | None
-    action: Part = field(default_factory=lambda: {"name": "wilson"})
+    action: Part = field(default_factory=dict)
+    fermions: Part = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)

@@ -37,7 +37,7 @@ UNCOUNTED = "the staple sums of a plain PyTorch network or action are not counte
 
 
 def measured(
-    ensemble: Source, backend: Backend, names: Sequence[str], size: int, theory: Theory | None = None
+    ensemble: Source, backend: Backend, names: Sequence[str], size: int, theory: Theory, checked: bool = True
 ) -> Series:
     def batches() -> Iterator[Tensor]:
         with progress("measuring", len(ensemble), " configurations", delay=2) as bar:
@@ -45,7 +45,7 @@ def measured(
                 yield links
                 bar.update(len(links))
 
-    return series_of(batches(), backend, names, ensemble.log_weights, ensemble.chains, theory, ensemble.group)
+    return series_of(batches(), backend, names, ensemble.log_weights, ensemble.chains, theory, checked)
 
 
 def measured_reference(
@@ -53,9 +53,11 @@ def measured_reference(
 ) -> Series:
     """On another lattice it tells of the loops alone, whose spread follows the volume."""
     if source.lattice == theory.lattice:
-        return measured(source, backend, names, size)
+        return measured(source, backend, names, size, theory, checked=False)
     loops = [name for name in names if name[0].isdigit()]
-    series = measured(source, backend, loops, max(1, min(size, BATCH_BYTES // source.row_bytes)))
+    series = measured(
+        source, backend, loops, max(1, min(size, BATCH_BYTES // source.row_bytes)), theory, checked=False
+    )
     return replace(series, volume=source.lattice.sites / theory.lattice.sites)
 
 

@@ -30,11 +30,11 @@ _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, voidptr_t])
 _this_thread = threading.local()
 
 
-@cache
 def _features() -> str:
     return numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
 
 
+@cache
 def vector_width() -> int:
     """Sixteen lanes would take two registers each without AVX-512, and a matrix would no longer fit."""
     return 16 if "+avx512f" in _features() else 8

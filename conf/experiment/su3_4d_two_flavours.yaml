@@ -1,0 +1,20 @@
+# @package _global_
+defaults:
+  - override /dimension: "4"
+  - override /fermions: wilson
+  - override /model: loopnet
+beta: 4.7
+fermions:
+  kappa: 0.185
+model:
+  width: 3
+  layers: 5
+data:
+  train: 1024
+  val: 0
+chains: 16
+batch_size: 16
+steps: 3000
+learning_rate: 0.02
+monitor:
+  every: 0

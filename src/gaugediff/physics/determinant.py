@@ -1,0 +1,126 @@
+"""The fermions' term of the action: exact by dense algebra, and as pseudofermions for molecular dynamics."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.cost import charge
+from gaugediff.fields.field import Factor, Field
+from gaugediff.fields.group import Group
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.spinors import chiral, hop, hop_staples, hop_table, projectors, spins
+from gaugediff.physics.differentiated import ByAutograd
+from gaugediff.physics.dirac import Dirac, Fermions, boundary_signs, inner
+from gaugediff.physics.terms import Potential
+from gaugediff.physics.wilson import staple_kick
+from gaugediff.problems import InputError
+
+DENSEST = 4096
+"""The most rows of M, that is V / 2 times spins times N, for which the determinant is computed."""
+_FORCE, _ENERGY = 1e-4, 1e-6
+_SHIFT_ERROR = 0.25
+
+
+def dense_rows(n: int, lattice: Lattice) -> int:
+    return lattice.sites // 2 * spins(lattice) * n
+
+
+def in_dense_pieces(links: Tensor) -> tuple[Tensor, ...]:
+    return links.split(max(1, 2**20 // dense_rows(links.shape[-1], Lattice.of(links)) ** 2))
+
+
+def log_determinant(links: Tensor, fermions: Fermions, mass: Tensor | None = None) -> Tensor:
+    """log |det (D + mass)| for links (B, *L, D, N, N), in double precision and differentiable."""
+    lattice, n, batch = Lattice.of(links), links.shape[-1], len(links)
+    half, size, rows = lattice.sites // 2, spins(lattice), dense_rows(n, lattice)
+    charge(batch * rows**3 / (9 * n**3 * (lattice.dimension - 1)))  # by the arithmetic of the LU factors
+    u = links.to(torch.complex128).reshape(batch, -1, n, n)
+    u = u * torch.as_tensor(boundary_signs(lattice), device=u.device)[:, None, None]
+    diagonal = chiral(u.new_ones(batch, size, 1), fermions.diagonal, fermions.diagonal.conjugate())[..., 0]
+    diagonal = diagonal if mass is None else diagonal + mass[:, None]
+    table, spin = hop_table(lattice, u.device), projectors(lattice.dimension, u).flatten(0, 1)
+    places = table[..., :2].transpose(2, 3).flatten(2)
+    colour = torch.cat([u[:, table[..., 2]], u[:, table[..., 3]].mH], 3)
+    # All paths of two hops from each even site.
+    paths = colour[:, 0, :, :, None] @ colour[:, 1, places[0]]
+    turns = torch.einsum("pst,bt,qtr->bpqsr", spin, -(fermions.kappa**2) / diagonal, spin)
+    blocks = torch.einsum("bxpqij,bpqsr->bxpqsirj", paths, turns).reshape(batch, -1, size * n, size * n)
+    cells = (torch.arange(half, device=u.device)[:, None, None] * half + places[1][places[0]]).flatten()
+    m = u.new_zeros(batch, half * half, size * n, size * n).index_add_(1, cells, blocks)
+    m = m.unflatten(1, (half, half)).transpose(2, 3).reshape(batch, rows, rows)
+    m.diagonal(dim1=1, dim2=2).add_(diagonal.repeat_interleave(n, 1).repeat(1, half))
+    # One at a time: torch's batched LU can hang on several threads.
+    logs = torch.stack([torch.linalg.slogdet(matrix).logabsdet for matrix in m])
+    return logs + half * n * diagonal.abs().log().sum(1)
+
+
+@dataclass(frozen=True)
+class Pseudofermions(Potential):
+    """phi^† (M^† M)^-1 phi, for a fixed phi on the even sites.
+
+    Its poles, where the determinant changes sign, are walls to molecular dynamics. The force is that of
+    M^† M + `shift`, which has none. Accept/reject with the true value keeps HMC exact.
+    """
+
+    fermions: Fermions
+    phi: Tensor
+    shift: float = 0.0
+    dear: ClassVar[bool] = True
+
+    def value(self, links: Field) -> Tensor:
+        """In a form whose error is of second order in the solver's."""
+        dirac = Dirac(self.fermions, links)
+        image = dirac.schur(x := dirac.solve_normal(self.phi, _ENERGY))
+        return (2 * inner(self.phi, x) - inner(image, image))[:, 0]
+
+    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+        """With x = (M^† M)^-1 phi and y = M x, the value changes by -2 Re y^† dM x."""
+        dirac = Dirac(self.fermions, links)
+        x, kappa, a = dirac.solve_normal(self.phi, _FORCE, self.shift), dirac.kappa, dirac.diagonal
+        x_odd = dirac.over_diagonal(hop(dirac.links, x, 1))
+        y = chiral(x, a, a.conjugate()) - kappa**2 * hop(dirac.links, x_odd, 0)
+        y_odd = chiral(hop(dirac.links, chiral(y, 1, -1), 1), 1 / a.conjugate(), -1 / a)
+        staples = hop_staples(dirac.links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
+        return staple_kick(dirac.links, staples, 2 * kappa**2 * step, momentum)
+
+
+def _noise(links: Field, rng: torch.Generator) -> Tensor:
+    shape = links.batch, 1, links.lattice.sites // 2, spins(links.lattice), links.group.n
+    return torch.randn(shape, generator=rng, dtype=links.real_dtype.to_complex(), device=links.device)
+
+
+@dataclass(frozen=True)
+class Determinant(ByAutograd):
+    """-log det(D^† D)."""
+
+    fermions: Fermions
+    dear: ClassVar[bool] = True
+
+    def require_value(self, purpose: str, n: int, lattice: Lattice) -> None:
+        if (rows := dense_rows(n, lattice)) > DENSEST:
+            raise InputError(
+                f"{purpose} needs the exact fermion determinant, which on {lattice} has {rows} rows: "
+                f"the limit is {DENSEST}, and a noisy estimate would not be valid"
+            )
+
+    def pieces(self, links: Tensor) -> tuple[Tensor, ...]:
+        self.require_value("the action", links.shape[-1], Lattice.of(links))
+        return in_dense_pieces(links)
+
+    def of(self, links: Tensor) -> Tensor:
+        return -2 * log_determinant(links, self.fermions)
+
+    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Pseudofermions:
+        phi = Dirac(self.fermions, links).schur(_noise(links, rng), adjoint=True)
+        return Pseudofermions(self.fermions, phi, shift)
+
+    def safe_shift(self, links: Field, rng: torch.Generator) -> float:
+        """The energy error that a shift causes is about shift sqrt(Tr (M^† M)^-2)."""
+        x = Dirac(self.fermions, links).solve_normal(_noise(links, rng), _FORCE)
+        return _SHIFT_ERROR / inner(x, x).median().sqrt().item()
+
+    def stiffness(self, group: Group, lattice: Lattice) -> float:
+        """That of the plaquettes in the hopping expansion."""
+        return (2 * lattice.dimension - 2) * 4 * spins(lattice) * min(self.fermions.kappa, 0.5) ** 4
