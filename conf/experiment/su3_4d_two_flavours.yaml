@@ -8,13 +8,13 @@ fermions:
   kappa: 0.185
 model:
   width: 3
-  layers: 5
+  layers: 10
 data:
   train: 1024
   val: 0
 chains: 16
 batch_size: 16
-steps: 3000
-learning_rate: 0.02
+steps: 4000
+learning_rate: 0.012
 monitor:
   every: 0

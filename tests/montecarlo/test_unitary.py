@@ -41,7 +41,7 @@ def test_monte_carlo_gives_the_exact_loops_and_charge(group, beta, algorithm, ba
     links = gd.generate(
         theory, 2048 if backend == "numba" else 512, algorithm=algorithm, backend=backend, seed=1
     )
-    for name, values in gd.measure(links, ["1x1", "2x2", "charge_squared"], group=group).items():
+    for name, values in gd.measure(links, ["1x1", "2x2", "charge_squared"]).items():
         assert_mean(values, exact_mean(theory, name))
 
 

@@ -128,7 +128,7 @@ def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
 
 def eigenangle_figure(theory: Theory, angles: Mapping[str, Array], variance: float = 0.0) -> Figure:
     """Histograms of the matrix model's eigenangles, and the exact density after diffusing for `variance`."""
-    figure, (panel,) = panels([f"{theory.group} matrix model, beta = {theory.beta:g}"], "eigenangle")
+    figure, (panel,) = panels([str(theory)], "eigenangle")
     for label, values in angles.items():
         _histogram(panel, np.ravel(values), np.linspace(-math.pi, math.pi, 61), label, list(angles), None)
     grid = np.linspace(-math.pi, math.pi, 401)

@@ -12,7 +12,7 @@ from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import Group
+from gaugediff.fields.group import Group, U
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.generation import run_chains
@@ -24,6 +24,7 @@ from gaugediff.physics.observables import evaluate, judged_observables
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice
+from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group
 from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import Repeats, require_apart
 
@@ -53,6 +54,15 @@ def _names(names: str | Iterable[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
+def _group_of(links: Tensor, name: object) -> Group:
+    group = Group.of(links, name)
+    if name is None and group.special and not links.is_meta:
+        first = links[0].flatten(0, -3)[:64]
+        if distance_from_group(first, special=False).max() <= GROUP_TOLERANCE < distance_from_group(first).max():
+            return U(group.n)
+    return group
+
+
 @torch.no_grad()
 def measure(
     links: Tensor,
@@ -64,10 +74,10 @@ def measure(
 ) -> Measured:
     """Observables such as `["1x1", "2x2"]` on links (B, *L, D, N, N), as `{name: float64 (B,)}`.
 
-    Without names, they are those of the verdict. U(N) with N > 1 must be named as `group`. The condensate
-    and the pion need `fermions`, such as `{"kappa": 0.15}`.
+    Without names, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). The
+    condensate and the pion need `fermions`, such as `{"kappa": 0.15}`.
     """
-    chosen, named, quarks = Backend.of(links, backend), Group.of(links, group), Fermions.parse(fermions)
+    chosen, named, quarks = Backend.of(links, backend), _group_of(links, group), Fermions.parse(fermions)
     names = judged_observables(named, Lattice.of(links), (), quarks) if names is None else _names(names)
     rows = [evaluate(chosen.pack(piece, named), names, quarks) for piece in chosen.split(links)]
     return Measured({name: torch.cat([row[name] for row in rows]) for name in names})
