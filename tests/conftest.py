@@ -27,3 +27,14 @@ def any_group(request):
 @pytest.fixture(params=["numba", "torch"])
 def backend(request):
     return Backend(request.param)
+
+
+@pytest.fixture
+def tiles(monkeypatch):
+    """Small lattices are cut into tiles, as large ones are."""
+    from gaugediff.fields.lanes import field
+
+    monkeypatch.setattr(field, "LARGE", 256)
+    field._layout.cache_clear()
+    yield
+    field._layout.cache_clear()

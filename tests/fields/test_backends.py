@@ -49,7 +49,7 @@ OPERATIONS = {
     "distance": lambda u, a, k: distance_from_group(u.plus(a, 0.1)),
     "where": lambda u, a, k: u.where(k > 0.1, a),
     "guided links": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[0],
-    "guided Jacobian": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[2] + 10,
+    "guided Jacobian": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[2] + u.lattice.links / 7,
 }
 
 
@@ -76,9 +76,18 @@ def test_any_lattice_and_batch(extents, batch, n):
     compare("kick", SU(n), tuple(extents), batch, torch.Generator().manual_seed(batch))
 
 
-def test_one_large_configuration_takes_one_lane(rng):
-    assert NUMBA.unit(SU(2), Lattice((256, 128)), 1).data.shape[-1] == 1
-    compare("kick", SU(2), (256, 128), 1, rng)
+@pytest.mark.parametrize(
+    ("extents", "lanes"), [((255, 129), 1), ((254, 129), 2), ((128, 64), launch.vector_width())]
+)
+def test_one_large_configuration_takes_a_lane_for_each_tile(extents, lanes, rng):
+    assert NUMBA.unit(SU(2), Lattice(extents), 1).data.shape[-1] == lanes
+    compare("kick", SU(2), extents, 1, rng)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.usefixtures("tiles")
+def test_values_agree_on_tiles(name, rng):
+    compare(name, SU(3), (16, 8, 8), 2, rng)
 
 
 def test_gradients_agree(group, rng):

@@ -58,7 +58,11 @@ def _group_of(links: Tensor, name: object) -> Group:
     group = Group.of(links, name)
     if name is None and group.special and not links.is_meta:
         first = links[0].flatten(0, -3)[:64]
-        if distance_from_group(first, special=False).max() <= GROUP_TOLERANCE < distance_from_group(first).max():
+        if (
+            distance_from_group(first, special=False).max()
+            <= GROUP_TOLERANCE
+            < distance_from_group(first).max()
+        ):
             return U(group.n)
     return group
 

@@ -133,13 +133,17 @@ class Field(ABC):
     def real_dtype(self) -> torch.dtype:
         return self.data.dtype.to_real()
 
+    @property
+    def _entries(self) -> int:
+        return self.data.shape[2]
+
     def _with(self, data: Tensor) -> Self:
         return type(self)(data, self.group, self.lattice, self.batch)
 
     def _charge(self, sums: int | None = None) -> None:
         """Count staple sums, by default one for each channel. Only a field on all links has them."""
-        if self.data.shape[2] != self.lattice.links:
-            raise ValueError(f"staples need all {self.lattice.links} links, got {self.data.shape[2]}")
+        if self._entries != self.lattice.links:
+            raise ValueError(f"staples need all {self.lattice.links} links, got {self._entries}")
         charge(self.batch * self.lattice.links * (self.channels if sums is None else sums))
 
     def __add__(self, other: Self) -> Self:

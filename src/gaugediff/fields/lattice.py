@@ -80,27 +80,30 @@ def neighbours(lattice: Lattice) -> NDArray[np.int32]:
     return np.array([[np.roll(sites, step, mu).ravel() for mu in axes] for step in (-1, 1)])
 
 
-@cache
-def staples_by_link(lattice: Lattice) -> NDArray[np.uint32]:
-    """(links, D - 1, 6): the links of the upper staple a b^† c^† and of the lower one d^† e^† f."""
-    d, (ahead, behind), x = lattice.dimension, neighbours(lattice), np.arange(lattice.sites)
+def staples_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.uint32]:
+    """(links of the sites x, D - 1, 6): the upper staple a b^† c^† and the lower one d^† e^† f."""
+    d, (ahead, behind) = lattice.dimension, neighbours(lattice)
     table = [
         [
             [
-                *(ahead[mu] * d + nu, ahead[nu] * d + mu, x * d + nu),
-                *(behind[nu][ahead[mu]] * d + nu, behind[nu] * d + mu, behind[nu] * d + nu),
+                *(ahead[mu, x] * d + nu, ahead[nu, x] * d + mu, x * d + nu),
+                *(behind[nu, ahead[mu, x]] * d + nu, behind[nu, x] * d + mu, behind[nu, x] * d + nu),
             ]
             for nu in range(d)
             if nu != mu
         ]
         for mu in range(d)
     ]
-    return np.moveaxis(np.array(table), -1, 0).reshape(lattice.links, d - 1, 6).astype(np.uint32, order="C")
+    return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, d - 1, 6).astype(np.uint32, order="C")
 
 
 @cache
-def rectangles_by_link(lattice: Lattice) -> NDArray[np.int32]:
-    """(links, 6 (D - 1), 5): the paths that close a link into a rectangle. ~l stands for link l backwards."""
+def staples_by_link(lattice: Lattice) -> NDArray[np.uint32]:
+    return staples_of(lattice, np.arange(lattice.sites))
+
+
+def rectangles_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.int32]:
+    """(links of the sites x, 6 (D - 1), 5): the paths that close each into a rectangle. ~l is l backwards."""
     d, moves = lattice.dimension, neighbours(lattice)
 
     def walk(sites: NDArray[np.int32], steps: list[tuple[int, int]]) -> list[NDArray[np.int32]]:
@@ -116,15 +119,20 @@ def rectangles_by_link(lattice: Lattice) -> NDArray[np.int32]:
 
     table = [
         [
-            walk(moves[0, mu], x)
+            walk(moves[0, mu, x], steps)
             for nu in range(d)
             if nu != mu
             for side in (0, 1)
-            for x in shapes(mu, nu, side)
+            for steps in shapes(mu, nu, side)
         ]
         for mu in range(d)
     ]
-    return np.moveaxis(np.array(table), -1, 0).reshape(lattice.links, -1, 5).astype(np.int32, order="C")
+    return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, -1, 5).astype(np.int32, order="C")
+
+
+@cache
+def rectangles_by_link(lattice: Lattice) -> NDArray[np.int32]:
+    return rectangles_of(lattice, np.arange(lattice.sites))
 
 
 def _ring_colours(extent: int, apart: int) -> NDArray[np.int64]:

@@ -1,5 +1,6 @@
 """The differentiable basic operations on packed tensors."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import Function, once_differentiable
 
-from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes import kernels, plaquettes, tables, weighted
 from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.tasks import chunks
+from gaugediff.fields.lanes.tiling import Tiling, turns
 from gaugediff.fields.lanes.tracing import cell_dtype
 from gaugediff.fields.lanes.values import Phase, colours
 
@@ -35,10 +38,28 @@ def refuse_gradients(*tensors: Tensor) -> None:
         raise NotImplementedError("this operation is differentiable on the torch backend only")
 
 
+def tasks_of(field: Tensor) -> int:
+    blocks, channels, links = field.shape[:3]
+    return blocks * channels * chunks(links)
+
+
 def _apply(kernel: Any, like: Tensor, *arguments: Any) -> Tensor:
     out = like.new_empty(like.shape)
-    kernel(like.shape[0] * like.shape[1], rows(out), *arguments)
+    kernel(tasks_of(like), rows(out), *arguments)
     return out
+
+
+class Sums:
+    """A `cells` array of doubles, with `terms` for each task to add to."""
+
+    def __init__(self, field: Tensor, tasks: int, *terms: int) -> None:
+        self._numbers = np.zeros((len(field), tasks // len(field), math.prod(terms), field.shape[-1]))
+        kind = cell_dtype(self._numbers.dtype, 1, field.shape[-1])
+        self.cells = np.ndarray((tasks, *terms), kind, self._numbers)
+
+    def totals(self, batch: int) -> Tensor:
+        """(B, terms)."""
+        return from_lanes(self._numbers.sum(1), batch)
 
 
 class Operation(Function):
@@ -63,7 +84,12 @@ class Pack(Operation):
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
         remember(ctx, batch=len(plain))
         out = plain.new_empty(-(-len(plain) // width), plain.shape[1], width)
-        kernels.pack(len(out), out.numpy(), plain.detach().contiguous().numpy(), pad)
+        kernels.pack(
+            len(out) * chunks(out.shape[1], kernels.PACKED),
+            out.numpy(),
+            plain.detach().contiguous().numpy(),
+            pad,
+        )
         return out
 
     @staticmethod
@@ -76,7 +102,11 @@ class Unpack(Operation):
     def forward(ctx: Any, packed: Tensor, batch: int) -> Tensor:
         remember(ctx, width=packed.shape[-1])
         out = packed.new_empty(batch, packed.shape[1])
-        kernels.unpack(len(packed), out.numpy(), packed.detach().contiguous().numpy())
+        kernels.unpack(
+            len(packed) * chunks(out.shape[1], kernels.PACKED),
+            out.numpy(),
+            packed.detach().contiguous().numpy(),
+        )
         return out
 
     @staticmethod
@@ -118,9 +148,9 @@ class Dot(Operation):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, batch: int) -> Tensor:
         remember(ctx, a, b, square=a is b)
-        sums = torch.from_numpy(np.zeros((*a.shape[:2], 1, a.shape[-1])))
-        kernels.inner(a.shape[0] * a.shape[1], rows(sums), rows(a), rows(b))
-        return from_lanes(sums.numpy().sum(1), batch)[:, 0]
+        sums = Sums(a, tasks_of(a))
+        kernels.inner(len(sums.cells), sums.cells, rows(a), rows(b))
+        return sums.totals(batch)[:, 0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
@@ -162,42 +192,60 @@ class Direction(Operation):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         v, u = ctx.saved_tensors
-        sums = torch.from_numpy(np.zeros((len(v), 1, v.shape[-1])))
-        operands = rows(gradient), rows(v), rows(u), ctx.factor, ctx.phase
-        dv = _apply(kernels.direction_backward, v, sums, *operands)
-        return dv, None, from_lanes(sums.numpy(), ctx.batch)[:, 0], None
+        sums, operands = Sums(v, tasks_of(v)), (rows(gradient), rows(v), rows(u), ctx.factor, ctx.phase)
+        dv = _apply(kernels.direction_backward, v, sums.cells, *operands)
+        return dv, None, sums.totals(ctx.batch)[:, 0], None
 
 
-class Weighted(Operation):
-    """A kernel that is linear in its weights (B, terms), and differentiable in them alone."""
+class Quadratic(Operation):
+    """Differentiable in the weights (B, 3) alone."""
 
     @staticmethod
-    def forward(
-        ctx: Any, m: Tensor, weights: Tensor, kernel: Any, gradients: Any, *tables: np.ndarray
-    ) -> Tensor:
-        remember(ctx, m, shape=weights.shape, gradients=gradients, tables=tables)
-        return _apply(kernel, m, rows(m), to_lanes(weights, m.shape[-1]), *tables)
+    def forward(ctx: Any, m: Tensor, weights: Tensor) -> Tensor:
+        remember(ctx, m, batch=len(weights))
+        return _apply(weighted.quadratic, m, rows(m), to_lanes(weights, m.shape[-1]))
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (m,), (batch, terms) = ctx.saved_tensors, ctx.shape
-        sums = torch.from_numpy(np.zeros((len(m), terms, 1, m.shape[-1])))
-        ctx.gradients(len(m), sums, rows(gradient), rows(m), *ctx.tables)
-        return None, from_lanes(sums.numpy()[:, :, 0], batch), *[None] * (2 + len(ctx.tables))
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        (m,) = ctx.saved_tensors
+        sums = Sums(m, tasks_of(m), 3)
+        weighted.quadratic_gradients(len(sums.cells), sums.cells, rows(gradient), rows(m))
+        return None, sums.totals(ctx.batch)
+
+
+class WeightedStaples(Operation):
+    """Differentiable in the weights (B, 6) alone."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, weights: Tensor, tiling: Tiling) -> Tensor:
+        remember(ctx, u, batch=len(weights), tiling=tiling)
+        out = u.new_empty(u.shape)
+        weighted.staples(*tables.by_plaquettes(tiling, rows(out), rows(u), to_lanes(weights, u.shape[-1])))
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        (u,), table = ctx.saved_tensors, tables.plaquettes(ctx.tiling)
+        sums, operands = Sums(u, len(u) * chunks(len(table)), 6), (rows(gradient), rows(u), table)
+        weighted.staples_gradients(len(sums.cells), sums.cells, *operands, turns(ctx.tiling))
+        return None, sums.totals(ctx.batch), None
 
 
 class Staples(Operation):
     @staticmethod
-    def forward(ctx: Any, v: Tensor, plaquettes: np.ndarray) -> Tensor:
-        remember(ctx, v, plaquettes=plaquettes)
-        return _apply(kernels.staples, v, rows(v), plaquettes)
+    def forward(ctx: Any, v: Tensor, tiling: Tiling) -> Tensor:
+        remember(ctx, v, tiling=tiling)
+        out = v.new_empty(v.shape)
+        plaquettes.staples(*tables.by_plaquettes(tiling, rows(out), rows(v)))
+        return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         v, out = rows(ctx.saved_tensors[0]), gradient.new_zeros(gradient.shape)
-        kernels.staples_backward(len(v), rows(out), v, rows(adjoint(gradient)), ctx.plaquettes)
+        plaquettes.staples_backward(*tables.by_plaquettes(ctx.tiling, rows(out), v, rows(adjoint(gradient))))
         return out, None
 
 

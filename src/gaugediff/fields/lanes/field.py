@@ -1,7 +1,8 @@
 """Fields of the numba backend: float32 (blocks, channels, links, 2 N^2, lanes)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from functools import cache
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
-from gaugediff.fields.lanes import kernels, tables
+from gaugediff.fields.lanes import kernels
 from gaugediff.fields.lanes.autograd import (
     Algebra,
     Dot,
@@ -20,39 +21,86 @@ from gaugediff.fields.lanes.autograd import (
     Unpack,
     adjoint,
     refuse_gradients,
+    tasks_of,
     to_lanes,
 )
 from gaugediff.fields.lanes.fused import FUSED
 from gaugediff.fields.lanes.launch import rows, vector_width
+from gaugediff.fields.lanes.tasks import STREAM, chunks
+from gaugediff.fields.lanes.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lanes.values import Phase
 from gaugediff.fields.lattice import Lattice
 
+LARGE = 1 << 14  # links from which a few configurations are cut into tiles
 
-def _lane_count(batch: int, lattice: Lattice) -> int:
-    """One for a few large configurations, whose padding would cost more than it gains."""
-    return 1 if batch <= 2 and lattice.links >= 1 << 16 else vector_width()
+
+@cache
+def _layout(batch: int, lattice: Lattice, entries: int) -> tuple[int, bool]:
+    """The number of lanes, and whether they hold tiles. Fields that can meet thus have the same layout."""
+    tiles = tiled(lattice, vector_width()).tiles
+    if lattice.links >= LARGE and entries in (lattice.links, lattice.sites) and tiles >= 2 * batch:
+        return tiles, True
+    return 1 if batch <= 2 and lattice.links >= 4 * LARGE else vector_width(), False
 
 
 class LaneField(Field):
+    """One configuration in each lane."""
+
     fused = FUSED
 
     @classmethod
     def of(cls, links: Tensor, group: Group) -> Self:
-        return cls._of(links, group, Lattice.of(links), 1)
+        lattice = Lattice.of(links)
+        return cls._of(links.reshape(len(links), 1, lattice.links, *links.shape[-2:]), group, lattice)
 
     @classmethod
-    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, channels: int) -> Self:
-        batch, n = len(matrices), matrices.shape[-1]
-        plain = torch.view_as_real(matrices.resolve_conj()).reshape(batch, -1)
-        data = Pack.run(plain, _lane_count(batch, lattice), True)
-        return cls(data.view(len(data), channels, -1, 2 * n * n, data.shape[-1]), group, lattice, batch)
+    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, whole: bool = False) -> Self:
+        """From (B, channels, entries, N, N), and if `whole` without tiles."""
+        plain, batch = torch.view_as_real(matrices.resolve_conj()).flatten(3), len(matrices)
+        width, cut = _layout(batch, lattice, 0 if whole else plain.shape[2])
+        plain = tiled(lattice, width).cut(plain) if cut else plain
+        data = Pack.run(plain.reshape(len(plain), -1), width, True)
+        kind = TiledField if cut else LaneField
+        return cast(Self, kind(data.view(len(data), *plain.shape[1:], width), group, lattice, batch))
+
+    def _plain(self, packed: Tensor) -> Tensor:
+        """(blocks, channels, cells, size, lanes) -> (B, channels, entries, size)."""
+        return self._from_lanes(packed).view(-1, *packed.shape[1:4])
 
     def matrices(self) -> Tensor:
-        n = self.group.n
-        return torch.view_as_complex(self._from_lanes(self.data).view(self.batch, self.channels, -1, n, n, 2))
+        return torch.view_as_complex(self._plain(self.data).unflatten(3, (self.group.n, self.group.n, 2)))
 
     def with_matrices(self, matrices: Tensor) -> Self:
-        return self._of(matrices, self._group_of(matrices), self.lattice, matrices.shape[1])
+        return self._of(matrices, self._group_of(matrices), self.lattice)
+
+    def whole(self) -> "LaneField":
+        """For kernels that know no tiles."""
+        return self
+
+    def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
+        if _layout(self.batch, lattice or self.lattice, len(index)) == (self._width, False):
+            return super().take(index, lattice)
+        return self._of(self.matrices()[:, :, torch.as_tensor(index)], self.group, lattice or self.lattice)
+
+    def join(self, others: Sequence[Self], axis: str) -> Self:
+        fields = self, *others
+        entries = sum(field._entries for field in fields)
+        layouts = {_layout(self.batch, self.lattice, n) for n in (entries, *(f._entries for f in fields))}
+        if axis == "channels" or layouts == {(self._width, False)}:
+            return super().join(others, axis)
+        return self.with_matrices(torch.cat([field.matrices() for field in fields], 2))
+
+    @property
+    def _tiling(self) -> Tiling:
+        return tiled(self.lattice, 1)
+
+    @property
+    def _filled(self) -> int:
+        """The lanes of all blocks that are not spare."""
+        return self.batch
+
+    def _by_configuration(self, sums: Tensor) -> Tensor:
+        return sums
 
     @property
     def _width(self) -> int:
@@ -68,7 +116,7 @@ class LaneField(Field):
         return values
 
     def _from_lanes(self, packed: Tensor) -> Tensor:
-        return Unpack.run(packed.reshape(len(packed), -1, self._width), self.batch)
+        return Unpack.run(packed.reshape(len(packed), -1, self._width), self._filled)
 
     def _scaled(self, factor: Tensor) -> Self:
         return self._with(Scale.run(self.data, self._for_each(factor), True))
@@ -79,31 +127,33 @@ class LaneField(Field):
         refuse_gradients(factor)
         return to_lanes(self._for_each(factor), self._width)
 
-    def _states(self, rng: torch.Generator, *count: int) -> Tensor:
-        """The states of one generator per lane, or of `count` generators."""
-        words = torch.randint(-(2**31), 2**31, (*count, self.batch, 4), generator=rng, dtype=torch.int32)
-        lanes = words.numpy().take(np.arange(self.data.shape[0] * self._width), -2, mode="clip")
-        blocks = lanes.reshape(*count, -1, self._width, 4).swapaxes(-1, -2).swapaxes(0, -3)
-        return torch.from_numpy(blocks.copy())
+    def _states(self, rng: torch.Generator, each: int | None = None, *count: int) -> Tensor:
+        """The states (blocks each, *count) of generators. By default, `each` is the streams of a row."""
+        each, lanes = each or chunks(self.data.shape[2], STREAM), np.arange(len(self.data) * self._width)
+        words = torch.randint(
+            -(2**31), 2**31, (each, *count, self._filled, 4), generator=rng, dtype=torch.int32
+        )
+        blocks = words.numpy().take(lanes, -2, mode="clip").reshape(each, *count, -1, self._width, 4)
+        return torch.from_numpy(np.moveaxis(blocks, -3, 0).swapaxes(-1, -2).copy()).flatten(0, 1)
 
     def _require_alike(self, *others: Any) -> None:
         shapes = {value.data.shape for value in (self, *others) if isinstance(value, Field)}
         if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
             raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
 
-    def _run(self, kernel: Callable[..., None], out: Tensor, *arguments: Any) -> Tensor:
-        """Call a kernel of single-channel fields that has no backward pass, and return `out`."""
+    def _operands(self, *arguments: Any) -> list[Any]:
+        """For a kernel of single-channel fields that has no backward pass."""
         self._require_alike(*arguments)
         refuse_gradients(*(value.data for value in arguments if isinstance(value, Field)))
-        given = [rows(value.data) if isinstance(value, Field) else value for value in arguments]
-        kernel(out.shape[0], rows(out) if out.ndim == 5 else out, *given)
-        return out
+        return [rows(value.data) if isinstance(value, Field) else value for value in arguments]
 
     def _empty(self) -> Self:
         return self._with(self.data.new_empty(self.data.shape))
 
-    def _make(self, kernel: Callable[..., None], *arguments: Any) -> Self:
-        return self._with(self._run(kernel, self._empty().data, *arguments))
+    def _make(self, kernel: Callable[..., None], *arguments: Any, tasks: int | None = None) -> Self:
+        out = self._empty()
+        kernel(tasks or tasks_of(self.data), *self._operands(out, *arguments))
+        return out
 
     def _with_broadcast(self, other: Self) -> Sequence[Tensor]:
         pair = self.data, other.data
@@ -120,14 +170,14 @@ class LaneField(Field):
 
     def traces(self) -> Tensor:
         diagonal = self.data.unflatten(3, (-1, 2))[:, :, :, :: self.group.n + 1]
-        return torch.view_as_complex(self._from_lanes(diagonal.sum(3)).view(self.batch, -1, 2))
+        return torch.view_as_complex(self._plain(diagonal.sum(3)).view(self.batch, -1, 2))
 
     def dot(self, other: Self) -> Tensor:
-        return Dot.run(*self._with_broadcast(other), self.batch)
+        return self._by_configuration(Dot.run(*self._with_broadcast(other), self._filled))
 
     def staples(self) -> Self:
         self._charge()
-        return self._with(Staples.run(self.data, tables.plaquettes(self.lattice)))
+        return self._with(Staples.run(self.data, self._tiling))
 
     def move(self, step: Self, factor: Factor = 1.0) -> Self:
         return self._make(kernels.move, self, step, self._factor(factor), self._phase)
@@ -142,7 +192,58 @@ class LaneField(Field):
         return self._make(kernels.orthonormalise, self, self._phase)
 
     def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
-        return self._make(kernels.gaussian, self._states(rng), self._factor(factor), self._phase)
+        states = self._states(rng)
+        return self._make(kernels.gaussian, states, self._factor(factor), self._phase, tasks=len(states))
 
     def haar(self, rng: torch.Generator) -> Self:
-        return self._make(kernels.haar, self._states(rng), self._phase)
+        states = self._states(rng)
+        return self._make(kernels.haar, states, self._phase, tasks=len(states))
+
+
+class TiledField(LaneField):
+    """One configuration in each block, and one of its tiles in each lane."""
+
+    @property
+    def _tiling(self) -> Tiling:
+        return tiled(self.lattice, self._width)
+
+    @property
+    def _filled(self) -> int:
+        return self.batch * self._width
+
+    @property
+    def _entries(self) -> int:
+        return self.data.shape[2] * self._width
+
+    def _by_configuration(self, sums: Tensor) -> Tensor:
+        return sums.view(self.batch, -1).sum(1)
+
+    def _for_each(self, values: Tensor, *shape: int) -> Tensor:
+        return super()._for_each(values, *shape).repeat_interleave(self._width, 0)
+
+    def _plain(self, packed: Tensor) -> Tensor:
+        return self._tiling.glue(super()._plain(packed))
+
+    def whole(self) -> LaneField:
+        return self._of(self.matrices(), self.group, self.lattice, whole=True)
+
+    def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
+        tiling, sites, lattice = self._tiling, self.lattice.sites, lattice or self.lattice
+        where = places(tiling, per_site := self._entries // sites)
+        if lattice == self.lattice and len(index) in (lattice.links, sites) and not self.data.requires_grad:
+            wanted, misses = members(tiling, len(index) // sites), np.zeros(1, np.int64)
+            out = self.data.new_empty(self.batch, self.channels, len(wanted), *self.data.shape[3:])
+            walk = (
+                np.ascontiguousarray(index, np.int64),
+                wanted,
+                members(tiling, per_site),
+                where,
+                turns(tiling),
+            )
+            kernels.shift(tasks_of(out), rows(out), misses, rows(self.data), *walk)
+            if not misses[0]:
+                return self._with(out)
+        found = torch.from_numpy(where[index].astype(np.int64))
+        entries = self.data.transpose(3, 4)[:, :, found & CELL, found >> TURN].contiguous()
+        n = self.group.n
+        return self._of(torch.view_as_complex(entries.unflatten(3, (n, n, 2))), self.group, lattice)

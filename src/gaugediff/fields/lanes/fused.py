@@ -15,12 +15,23 @@ from torch import Tensor
 from gaugediff.fields.cost import RECTANGLE_FORCE, RECTANGLE_SWEEP
 from gaugediff.fields.field import Factor
 from gaugediff.fields.group import U
-from gaugediff.fields.lanes import dirac, kernels, rectangles, sweeps, tables, weighted
-from gaugediff.fields.lanes.autograd import Direction, Pack, Weighted, from_lanes, refuse_gradients, to_lanes
+from gaugediff.fields.lanes import dirac, kernels, plaquettes, rectangles, sweeps, tables
+from gaugediff.fields.lanes.autograd import (
+    Direction,
+    Pack,
+    Quadratic,
+    Sums,
+    WeightedStaples,
+    from_lanes,
+    refuse_gradients,
+    tasks_of,
+    to_lanes,
+)
 from gaugediff.fields.lanes.gated import GatedStack, Mix
-from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.launch import cells, rows
 from gaugediff.fields.lanes.stack import Stack
-from gaugediff.fields.lattice import rectangles_by_link, staples_by_link
+from gaugediff.fields.lanes.tasks import chunks
+from gaugediff.fields.lanes.tiling import turns
 from gaugediff.fields.spinors import charge_hops, hops, spins
 
 if TYPE_CHECKING:
@@ -38,16 +49,33 @@ def _copy(field: LaneField) -> Tensor:
     return field.data.clone(memory_format=torch.contiguous_format)
 
 
-def _scratch(field: LaneField) -> Tensor:
-    return field.data.new_empty(len(field.data), *field.data.shape[-2:])
+def _totals(field: LaneField, sums: Sums) -> Tensor:
+    return field._by_configuration(sums.totals(field._filled)[:, 0])
 
 
-def _sums(field: LaneField) -> Tensor:
-    return torch.zeros(len(field.data), 1, field._width, dtype=torch.float64)
+def _sweep_tasks(links: LaneField, order: str) -> int:
+    """The most that a row has at a time."""
+    sets, size = tables.sweep(links._tiling, order)
+    return chunks(max(map(len, sets)), size)
 
 
-def _totals(field: LaneField, sums: Tensor) -> Tensor:
-    return torch.from_numpy(sums.numpy().ravel()[: field.batch])
+def _sweep(kernel: Callable[..., None], links: LaneField, order: str, *arguments: Any) -> LaneField:
+    refuse_gradients(links.data)
+    tiling, moved = links._tiling, links._with(_copy(links))
+    (sets, size), (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
+    loops = links.data.new_empty(len(u) * _sweep_tasks(links, order), *links.data.shape[-2:])
+    for chosen in sets:
+        kernel(
+            len(u) * chunks(len(chosen), size),
+            u,
+            chosen,
+            size,
+            loops,
+            tables.staples(tiling),
+            turns(tiling),
+            *operands,
+        )
+    return moved
 
 
 # spinors
@@ -69,6 +97,7 @@ def _from_lanes(links: LaneField, packed: Tensor, like: Tensor) -> Tensor:
 
 @_fused
 def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
+    links = links.whole()
     links._require_alike()
     charge_hops(links, spinor.shape[:2].numel())
     psi = _to_lanes(links, spinor, spinor.shape[1])
@@ -79,8 +108,10 @@ def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
 
 @_fused
 def hop_staples(links: LaneField, left: Tensor, right: Tensor) -> LaneField:
-    packed = (_to_lanes(links, spinor, 1, 2)[:, 0] for spinor in (left, right))
-    return links._make(dirac.staples, *packed, hops(links.lattice))
+    whole = links.whole()
+    packed = (_to_lanes(whole, spinor, 1, 2)[:, 0] for spinor in (left, right))
+    staples = whole._make(dirac.staples, *packed, hops(links.lattice), tasks=len(whole.data))
+    return staples if whole is links else links.with_matrices(staples.matrices())
 
 
 @_fused
@@ -94,6 +125,7 @@ def conjugate_gradients(
     limit: int,
 ) -> tuple[Tensor, Tensor]:
     """M^† M is the product of gamma_5 M with the twist and with its opposite."""
+    links = links.whole()
     links._require_alike()
     r, lanes = _to_lanes(links, source, source.shape[1]), links._width
     x, tasks = torch.zeros_like(r), r.shape[:2].numel()
@@ -126,8 +158,12 @@ def conjugate_gradients(
 
 @_fused
 def plaquette_sum(links: LaneField) -> Tensor:
-    table = tables.plaquettes(links.lattice)
-    return _totals(links, links._run(kernels.plaquette_sum, _sums(links), links, table))
+    table = tables.plaquettes(links._tiling)
+    if not len(table):
+        return NotImplemented
+    sums = Sums(links.data, len(links.data) * chunks(len(table)))
+    plaquettes.total(len(sums.cells), *links._operands(sums.cells, links, table, turns(links._tiling)))
+    return _totals(links, sums)
 
 
 @_fused
@@ -135,8 +171,8 @@ def staple_kick(
     links: LaneField, staples: LaneField, factor: Factor, momentum: LaneField | None = None
 ) -> LaneField:
     arguments = links, momentum or links, links._factor(factor), momentum is not None, links._phase
-    links._require_alike(staples)
-    return links._with(links._run(kernels.kick, staples.data, *arguments))
+    kernels.kick(tasks_of(links.data), *links._operands(staples, *arguments))
+    return staples
 
 
 @_fused
@@ -145,11 +181,11 @@ def plaquette_leapfrog(
 ) -> tuple[LaneField, LaneField]:
     """In place, so that a block's links, momenta and staples stay in its thread's cache."""
     links, momentum = links.move(momentum, step / 2), links._with(_copy(momentum))
-    u, p, blocks = rows(links.data), rows(momentum.data), len(links.data)
+    u, p, tasks = rows(links.data), rows(momentum.data), tasks_of(links.data)
     s, kick = rows(links._empty().data), links._factor(-coupling * step)
-    staples = kernels.staples.bind(blocks, s, u, tables.plaquettes(links.lattice))
+    staples = plaquettes.staples.bind(*tables.by_plaquettes(links._tiling, s, u))
     whole, half = (
-        kernels.kick_and_move.bind(blocks, u, p, s, kick, links._factor(x), links._phase)
+        kernels.kick_and_move.bind(tasks, u, p, s, kick, links._factor(x), links._phase)
         for x in (step, step / 2)
     )
     links._charge(steps)
@@ -162,9 +198,14 @@ def plaquette_leapfrog(
 @_fused
 def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> LaneField:
     links._charge(RECTANGLE_FORCE)
-    scratch = links.data.new_empty(len(links.data), links.lattice.sites, 4, *links.data.shape[-2:])
-    arguments = scratch, links, *tables.planes(links.lattice), float(plaquette), float(rectangle)
-    return links._make(rectangles.staples, *arguments)
+    tiling, out = links._tiling, links._with(links.data.new_zeros(links.data.shape))
+    (s, u), sites = links._operands(out, links), tiling.tile.sites
+    detours = cells(links.data.new_empty(len(u), 4, sites, *links.data.shape[-2:]))
+    walk, weights = (tables.plaquettes(tiling), turns(tiling)), (float(plaquette), float(rectangle))
+    for plane in range(len(walk[0]) // sites):
+        rectangles.detours(len(u) * chunks(sites), detours, u, *walk, plane, *weights)
+        rectangles.add_staples(*tables.by_plaquettes(tiling, s, u, detours, plane=plane))
+    return out
 
 
 # montecarlo
@@ -172,7 +213,9 @@ def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> La
 
 @_fused
 def distance_from_group(links: LaneField) -> Tensor:
-    return _totals(links, links._run(kernels.distance_from_group, _sums(links), links, links._phase))
+    sums = Sums(links.data, tasks_of(links.data))
+    kernels.distance_from_group(len(sums.cells), *links._operands(sums.cells, links, links._phase))
+    return _totals(links, sums)
 
 
 @_fused
@@ -180,19 +223,11 @@ def subgroup_sweep(
     links: LaneField, coupling: float, rng: torch.Generator | None, share: float = 0.0
 ) -> LaneField:
     links._charge(1 + RECTANGLE_SWEEP * bool(share))
-    paths = rectangles_by_link(links.lattice) if share else np.empty((0, 0, 5), np.int32)
-    states, table = links._states(rng or torch.Generator()), staples_by_link(links.lattice)
-    arguments = (
-        _scratch(links),
-        states,
-        table,
-        paths,
-        float(coupling),
-        float(share),
-        rng is not None,
-        links._phase,
-    )
-    return links._with(links._run(sweeps.subgroup_sweep, _copy(links), *arguments))
+    paths = tables.rectangles(links._tiling) if share else np.empty((0, 0, 5), np.int64)
+    order = "distant" if share else "independent"
+    states = cells(links._states(rng or torch.Generator(), _sweep_tasks(links, order)))
+    arguments = states.reshape(len(links.data), -1), paths, float(coupling), float(share), rng is not None
+    return _sweep(sweeps.subgroup_sweep, links, order, *arguments, links._phase)
 
 
 # networks
@@ -203,6 +238,8 @@ def exchange(
     field: LaneField, places: Sequence[np.ndarray], old: Sequence[LaneField], new: Sequence[LaneField]
 ) -> LaneField:
     """By sums, which torch scatters several times faster than copies. Taking `old` out first is exact."""
+    if any(part._tiling.tiles > 1 or part._width != field._width for part in (field, *old, *new)):
+        return NotImplemented
     data = _copy(field)
     for place, before, after in zip(map(torch.from_numpy, places), old, new, strict=True):
         data.index_add_(2, place, before.data, alpha=-1).index_add_(2, place, after.data)
@@ -216,22 +253,17 @@ def direction(links: LaneField, target: LaneField, factor: Tensor) -> LaneField:
     return links._with(Direction.run(target.data, links.data, links._for_each(factor), links._phase))
 
 
-def _weighted(field: LaneField, weights: Tensor, terms: int, *arguments: Any) -> LaneField:
-    field._require_alike()
-    refuse_gradients(field.data)
-    return field._with(Weighted.run(field.data, field._for_each(weights, terms), *arguments))
-
-
 @_fused
 def weighted_staples(links: LaneField, weights: Tensor) -> LaneField:
     links._charge()
-    table = tables.plaquettes(links.lattice)
-    return _weighted(links, weights, 6, weighted.staples, weighted.staples_gradients, table)
+    links._operands(links)
+    return links._with(WeightedStaples.run(links.data, links._for_each(weights, 6), links._tiling))
 
 
 @_fused
 def quadratic(field: LaneField, weights: Tensor) -> LaneField:
-    return _weighted(field, weights, 3, weighted.quadratic, weighted.quadratic_gradients)
+    field._operands(field)
+    return field._with(Quadratic.run(field.data, field._for_each(weights, 3)))
 
 
 @_fused
@@ -251,7 +283,7 @@ def layers(
     if min(outputs, default=0) < 1 or (fixed is not None and fixed.shape != single):
         raise ValueError(f"expected positive channel counts and a base of one channel, got {channels}")
     field._charge(sum(channels[:-1]))
-    return field._with(Stack.run(field.data, field._for_each(weights, count), fixed, channels, field.lattice))
+    return field._with(Stack.run(field.data, field._for_each(weights, count), fixed, channels, field._tiling))
 
 
 @_fused
@@ -264,7 +296,7 @@ def gated_layers(state: LaneField, links: LaneField, weights: Tensor) -> LaneFie
         raise ValueError("the state and the links differ in their shape")
     links._charge(count * width)
     checked = links._for_each(weights, count, width, kinds * width + 1)
-    return state._with(GatedStack.run(state.data, checked, links.data, links.lattice))
+    return state._with(GatedStack.run(state.data, checked, links.data, links._tiling))
 
 
 @_fused
@@ -306,8 +338,9 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
         raise ValueError("a random walk needs at least one step")
     refuse_gradients(deviations)
     total, factors = links._empty(), to_lanes(links._for_each(deviations.T, len(deviations)), links._width)
-    states = links._states(rng, len(deviations))
-    return links._make(kernels.random_walk, total, links, states, factors, links._phase), total
+    states = links._states(rng, None, len(deviations))
+    arguments = total, links, states, factors, links._phase
+    return links._make(kernels.random_walk, *arguments, tasks=len(states)), total
 
 
 @_fused
@@ -315,8 +348,6 @@ def guided_move(
     links: LaneField, drift: LaneField, noise: LaneField, stiffness: Tensor
 ) -> tuple[LaneField, LaneField, Tensor]:
     links._charge()
-    steps, log_jacobian = links._with(_copy(drift)), _sums(links)
-    walk = staples_by_link(links.lattice), tables.sweep_order(links.lattice)
-    arguments = steps, log_jacobian, _scratch(links), noise, links._factor(stiffness), *walk
-    moved = links._with(links._run(sweeps.guided_move, _copy(links), *arguments, links._phase))
-    return moved, steps, _totals(links, log_jacobian)
+    steps, sums = links._with(_copy(drift)), Sums(links.data, len(links.data) * _sweep_tasks(links, "torch"))
+    arguments = steps, sums.cells.reshape(len(links.data), -1), noise, links._factor(stiffness), links._phase
+    return _sweep(sweeps.guided_move, links, "torch", *arguments), steps, _totals(links, sums)

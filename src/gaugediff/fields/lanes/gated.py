@@ -10,18 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes import plaquettes
 from gaugediff.fields.lanes.autograd import Operation, from_lanes, remember, to_lanes
 from gaugediff.fields.lanes.formulas import add_to, adjoint, load, store
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel, cells
 from gaugediff.fields.lanes.stack import allocate, by_rows, carve
-from gaugediff.fields.lanes.tables import plaquettes
+from gaugediff.fields.lanes.tasks import chunk, chunks
+from gaugediff.fields.lanes.tiling import Tiling
 from gaugediff.fields.lanes.tracing import Like, cell_dtype, formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
-from gaugediff.fields.lattice import Lattice
 
 _ROOT_HALF = math.sqrt(0.5)
+_CHUNK = 256
 
 
 @formula
@@ -106,9 +107,10 @@ def _scaled_down(g: Matrix, x: Matrix, gain: Real) -> Matrix:
 
 
 @Kernel
-def gate(block: int, v: Array, x: Array, h: Array, u: Array) -> None:
+def gate(task: int, v: Array, x: Array, h: Array, u: Array) -> None:
+    block, links = chunk(task, h.shape[2], _CHUNK)
     for channel in range(h.shape[1]):
-        for link in range(h.shape[2]):
+        for link in links:
             gated = h[block, channel, link] * _gain(h[block, channel, link])
             store(x[block, link, channel], _split(gated))
             store(v[block, channel, link], gated @ u[block, link])
@@ -116,7 +118,7 @@ def gate(block: int, v: Array, x: Array, h: Array, u: Array) -> None:
 
 @Kernel
 def mix(
-    block: int,
+    task: int,
     out: Array,
     y: Array,
     h: Array,
@@ -127,10 +129,10 @@ def mix(
     bias: Array,
     share: float,
 ) -> None:
-    """`out` may be `h`. A `y` of one link is scratch space."""
-    width = h.shape[1]
-    for link in range(h.shape[2]):
-        xs, ys = x[block, link], y[block, link if y.shape[1] > 1 else 0]
+    """`out` may be `h`. A `y` with one entry for each task is scratch space."""
+    (block, links), width = chunk(task, h.shape[2], _CHUNK), h.shape[1]
+    for link in links:
+        xs, ys = x[block, link], y[block, link if y.shape[1] == h.shape[2] else link // _CHUNK]
         for i in range(width):
             store(ys[i], _split(u[block, link] @ s[block, i, link] * share))
         for o in range(width):
@@ -194,7 +196,7 @@ class GatedStack(Operation):
     """Differentiable in the state and the weights. The links must be unitary."""
 
     @staticmethod
-    def forward(ctx: Any, state: Tensor, w: Tensor, links: Tensor, lattice: Lattice) -> Tensor:
+    def forward(ctx: Any, state: Tensor, w: Tensor, links: Tensor, tiling: Tiling) -> Tensor:
         (blocks, width, count, size, lanes), depth, keep = state.shape, w.shape[1], ctx is not None
         field, by_link, kept = (
             (blocks, width, count, size),
@@ -202,24 +204,24 @@ class GatedStack(Operation):
             depth if keep else 1,
         )
         shapes: list[tuple[int, ...]] = [(kept, *field), (kept, *field), (kept, *by_link)]
-        shapes += [(kept, *by_link) if keep else (1, blocks, 1, width, size), field]
+        shapes += [(kept, *by_link) if keep else (1, blocks, chunks(count, _CHUNK), width, size), field]
         memory, (hs, vs, xs, ys, s) = allocate(lanes, shapes)
         result, u, (mixing, bias) = state.new_empty(state.shape), cells(links)[:, 0], _weights(w, lanes)
-        h, share, table = cells(state), 1 / (2 * lattice.dimension - 2), plaquettes(lattice)
+        h, share, tasks = cells(state), 1 / (2 * tiling.lattice.dimension - 2), blocks * chunks(count, _CHUNK)
         for layer in range(depth):
             k = layer * keep
             out = hs[k] if keep and layer + 1 < depth else cells(result)
-            gate(blocks, vs[k], xs[k], h, u)
-            kernels.staples(*by_rows(s, vs[k]), table)
-            mix(blocks, out, ys[k], h, xs[k], s, u, mixing[layer], bias[layer], share)
+            gate(tasks, vs[k], xs[k], h, u)
+            plaquettes.staples(*by_rows(tiling, s, vs[k]))
+            mix(tasks, out, ys[k], h, xs[k], s, u, mixing[layer], bias[layer], share)
             h = out
-        remember(ctx, state, links, memory, plan=(shapes, mixing, bias, share, table, len(w)))
+        remember(ctx, state, links, memory, plan=(shapes, mixing, bias, share, tiling, len(w)))
         return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (state, links, memory), (shapes, mixing, bias, share, table, batch) = ctx.saved_tensors, ctx.plan
+        (state, links, memory), (shapes, mixing, bias, share, tiling, batch) = ctx.saved_tensors, ctx.plan
         (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]
         hs, vs, xs, ys, dv = carve(memory, lanes, shapes)
         _, (direction, scratch) = allocate(lanes, [shapes[-1], (blocks, width, size)])
@@ -229,7 +231,7 @@ class GatedStack(Operation):
             mix_backward(
                 blocks, dv, direction, dw[k], dbias[k], scratch, dh, xs[k], ys[k], u, mixing[k], share
             )
-            kernels.staples_backward(*by_rows(dv, vs[k], direction), table)
+            plaquettes.staples_backward(*by_rows(tiling, dv, vs[k], direction))
             gate_backward(blocks, dh, dv, hs[k - 1] if k else cells(state), u)
         parts = [part.view(np.float32).reshape(len(dw), blocks, width, -1, lanes) for part in (dw, dbias)]
         sums = np.concatenate(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)

@@ -149,6 +149,10 @@ def _spread_address(parallel: bool) -> int:
     return address
 
 
+def threads() -> int:
+    return min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS)
+
+
 def cells(tensor: Tensor) -> np.ndarray:
     """View (..., size, width) as an array (...) of cells."""
     array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
@@ -184,9 +188,9 @@ class Kernel:
             body = _compile(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
             launch = _compile(_launch, (*[types.int64] * 3, kinds)).entry_point
             entry = self._known[key] = _address(body), launch
-        threads = min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS) if tasks > 1 else 1
-        spread = _spread_address(threads > 1)
-        if threads > 1 and getattr(_this_thread, "threads", None) != threads:  # asking numba is slow
-            numba.set_num_threads(threads)
-            _this_thread.threads = threads
+        count = threads() if tasks > 1 else 1
+        spread = _spread_address(count > 1)
+        if count > 1 and getattr(_this_thread, "threads", None) != count:  # asking numba is slow
+            numba.set_num_threads(count)
+            _this_thread.threads = count
         return partial(entry[1], spread, entry[0], tasks, arguments)

@@ -1,7 +1,6 @@
 """The kernels of a layer and of its backward pass. `networks.operations.layer` states the formula."""
 
 from gaugediff.fields.lanes.formulas import (
-    add_staples,
     add_to,
     adjoint,
     conj,
@@ -13,6 +12,7 @@ from gaugediff.fields.lanes.formulas import (
 )
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
+from gaugediff.fields.lanes.tiling import CELL, link_staples
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
 
@@ -54,6 +54,7 @@ def mix(
     w: Array,
     traces: Array,
     table: Array,
+    turns: Array,
     n: int,
 ) -> None:
     """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is set to the mean input.
@@ -68,9 +69,8 @@ def mix(
         ss, ahead = s[block, :, chunk if len(table) else link], min(link + 1, links - 1)
         for i in range(inputs):
             if len(table):
-                u, k = v[block, i], table[link, 0]
-                prefetch(u[table[ahead, 0, 0]])
-                add_staples(ss[i], True, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+                prefetch(v[block, i, table[ahead, 0, 0] & CELL])
+                link_staples(ss[i], v[block, i], table[link], turns)
             else:
                 prefetch(v[block, i, ahead])
                 prefetch(s[block, i, ahead])

@@ -13,14 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes import kernels
+from gaugediff.fields.lanes import plaquettes, tables
 from gaugediff.fields.lanes.autograd import Operation, from_lanes, to_lanes
 from gaugediff.fields.lanes.launch import cells
 from gaugediff.fields.lanes.layer import CHUNK, mix, mix_backward
-from gaugediff.fields.lanes.tables import plaquettes
+from gaugediff.fields.lanes.tiling import Tiling, turns
 from gaugediff.fields.lanes.tracing import cell_dtype
 from gaugediff.fields.lanes.values import colours
-from gaugediff.fields.lattice import Lattice, staples_by_link
 
 _NO_TABLE = np.empty((0, 1, 6), np.uint32)
 _FLOAT = np.dtype(np.float32)
@@ -45,10 +44,9 @@ def _narrow(field: np.ndarray, channels: int) -> np.ndarray:
     return np.ndarray((len(field), channels, field.shape[2]), field.dtype, field)
 
 
-def by_rows(*fields: np.ndarray) -> tuple[Any, ...]:
-    """The number of rows, then the fields by rows: the first arguments of a basic kernel."""
-    flat = [field.reshape(-1, field.shape[2]) for field in fields]
-    return len(flat[0]), *flat
+def by_rows(tiling: Tiling, *fields: np.ndarray) -> tuple[Any, ...]:
+    """The arguments of a staple kernel, for fields of cells (blocks, channels, links)."""
+    return tables.by_plaquettes(tiling, *[field.reshape(-1, field.shape[2]) for field in fields])
 
 
 def _by_layer(lanes: np.ndarray, channels: Sequence[int], kinds: int) -> list[np.ndarray]:
@@ -71,13 +69,13 @@ class Stack(Operation):
 
     @staticmethod
     def forward(
-        ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: Sequence[int], lattice: Lattice
+        ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: Sequence[int], tiling: Tiling
     ) -> Tensor:
         (blocks, _, links, size, width), keep = v.shape, ctx is not None
         chunks, most, last = -(-links // CHUNK), max(channels), len(channels) - 2
         # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
-        by_link = lattice.dimension == 2 and not keep
-        table = staples_by_link(lattice) if by_link else _NO_TABLE
+        by_link = tiling.lattice.dimension == 2 and not keep
+        table = tables.staples(tiling) if by_link else _NO_TABLE
         shapes: list[Sequence[int]] = [(blocks * chunks, most, 2)]
         # The backward pass needs every layer's fields. Without one, two sets take turns.
         for k, (inputs, outputs) in enumerate(pairwise(channels) if keep else [(most, most)] * 2):
@@ -96,40 +94,41 @@ class Stack(Operation):
             out, s = cells(result) if k == last else _narrow(out, outputs), s if keep else arrays[2]
             s = _narrow(s, inputs)
             if not by_link:
-                calls.append(kernels.staples.bind(*by_rows(s, field), plaquettes(lattice)))
+                calls.append(plaquettes.staples.bind(*by_rows(tiling, s, field)))
             operands = out, factors, field, s, mean if fixed is None else fixed, weights[k]
-            calls.append(mix.bind(blocks * chunks, *operands, traces, table, colours(size)))
+            calls.append(mix.bind(blocks * chunks, *operands, traces, table, turns(tiling), colours(size)))
             field = out
         _run(calls)
         if keep:
             ctx.save_for_backward(v, base, result, memory)
-            ctx.plan = channels, lattice, shapes, weights, len(w)
+            ctx.plan = channels, tiling, shapes, weights, len(w)
         return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (v, base, result, memory), (channels, lattice, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
+        (v, base, result, memory), (channels, tiling, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
         (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad
         arrays, tasks, most = carve(memory, width, shapes)[1:], shapes[0][0], max(4, *channels)
         fields = [cells(v), *arrays[:-4:4], cells(result)]
         scratch = [(tasks, 2, most, 2), (tasks, 3, most, size), *[(blocks, max(channels), links, size)] * 3]
-        _, (numbers, matrices, directions, *turns) = allocate(width, scratch)
+        _, (numbers, matrices, directions, *spare) = allocate(width, scratch)
         dv = torch.empty(v.shape, dtype=v.dtype) if for_v else None
         dbase = torch.zeros(base.shape, dtype=v.dtype) if for_base else None
         dws = [np.zeros((tasks, *w.shape[1:]), w.dtype) for w in weights]
         dout, calls = cells(gradient), []
         for k in reversed(range(len(weights))):
             for_inputs, (factors, s, b) = k > 0 or for_v, arrays[4 * k + 1 : 4 * k + 4]
-            dinputs = cells(dv) if k == 0 and dv is not None else _narrow(turns[k % 2], channels[k])
+            dinputs = cells(dv) if k == 0 and dv is not None else _narrow(spare[k % 2], channels[k])
             direction, b = _narrow(directions, channels[k]), b if base is None else cells(base)[:, 0]
             written = dinputs, direction, b if dbase is None else cells(dbase)[:, 0], dws[k]
             saved = fields[k + 1], factors, fields[k], s, b, weights[k]
             flags = colours(size), for_inputs, for_inputs if base is None else for_base
             calls.append(mix_backward.bind(tasks, *written, dout, *saved, numbers, matrices, *flags))
             if for_inputs:
-                rows = by_rows(dinputs, fields[k], direction)
-                calls.append(kernels.staples_backward.bind(*rows, plaquettes(lattice)))
+                calls.append(
+                    plaquettes.staples_backward.bind(*by_rows(tiling, dinputs, fields[k], direction))
+                )
             dout = dinputs
         _run(calls)
         sums = np.concatenate([dw.view(_FLOAT).reshape(blocks, tasks // blocks, -1, width) for dw in dws], 2)

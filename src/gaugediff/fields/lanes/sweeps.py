@@ -1,4 +1,4 @@
-"""Kernels that update one link after another, in place."""
+"""Kernels that update the links of `order` one after another, in place, and `size` of them in a task."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -6,7 +6,6 @@ from itertools import combinations
 from gaugediff.fields.lanes.elementary import log, on_circle, uniform
 from gaugediff.fields.lanes.formulas import (
     add_in_double,
-    add_staples,
     add_to,
     adjoint,
     algebra,
@@ -18,6 +17,8 @@ from gaugediff.fields.lanes.formulas import (
 )
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
+from gaugediff.fields.lanes.tasks import chunk
+from gaugediff.fields.lanes.tiling import across, link_staples
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import (
     Cell,
@@ -108,31 +109,36 @@ def _reflect(u: Cell, loop: Cell, phase: Phase) -> None:
 
 @Kernel
 def subgroup_sweep(
-    row: int,
+    task: int,
     field: Array,
+    order: Array,
+    size: int,
     loops: Array,
-    state: Array,
     table: Array,
+    turns: Array,
+    state: Array,
     paths: Array,
     coupling: float,
     share: float,
     heat: bool,
     phase: Phase,
 ) -> None:
-    """`paths` are those of `rectangles_by_link`, which count `share` as much as plaquettes, or none."""
-    u, loop = field[row], loops[row]
-    for link in range(len(u)):
-        for plane, k in enumerate(table[link]):
-            add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
-        for index in range(paths.shape[1]):
+    """`paths` are those of `tables.rectangles`, which count `share` as much as plaquettes, or none."""
+    row, indices = chunk(task, len(order), size)
+    u, loop = field[row], loops[task]
+    for index in indices:
+        link = order[index]
+        link_staples(loop, u, table[link], turns)
+        for path in range(paths.shape[1]):
             product = load(u[0])
-            for place, step in enumerate(paths[link, index]):
-                factor = load(u[step]) if step >= 0 else adjoint(u[~step])
+            for place, step in enumerate(paths[link, path]):
+                cell = across(u, max(step, ~step), turns)
+                factor = load(cell) if step >= 0 else adjoint(cell)
                 product = product @ factor if place else factor
             add_to(loop, product * share)
         store(loop, u[link] @ loop)
         if heat:
-            _heat(u[link], loop, state[row], coupling, phase)
+            _heat(u[link], loop, state[row, indices.start // size], coupling, phase)
         else:
             _reflect(u[link], loop, phase)
 
@@ -154,23 +160,26 @@ def _shaped_noise(log_jacobian: Cell, noise: Matrix, loop: Matrix, stiffness: Re
 
 @Kernel
 def guided_move(
-    row: int,
+    task: int,
     field: Array,
+    order: Array,
+    size: int,
+    loops: Array,
+    table: Array,
+    turns: Array,
     steps: Array,
     log_jacobian: Array,
-    loops: Array,
     noises: Array,
     stiffness: Array,
-    table: Array,
-    order: Array,
     phase: Phase,
 ) -> None:
     """`steps` holds the drift on entry, and the whole step on return."""
-    u, loop, step = field[row], loops[row], steps[row]
-    for link in order:
-        for plane, k in enumerate(table[link]):
-            add_staples(loop, plane == 0, u[k[0]], u[k[1]], u[k[2]], u[k[3]], u[k[4]], u[k[5]])
+    row, indices = chunk(task, len(order), size)
+    u, loop, step, total = field[row], loops[task], steps[row], log_jacobian[row, indices.start // size]
+    for index in indices:
+        link = order[index]
+        link_staples(loop, u, table[link], turns)
         store(loop, u[link] @ loop)
-        noise = _shaped_noise(log_jacobian[row], noises[row, link], loop, stiffness[row], phase)
+        noise = _shaped_noise(total, noises[row, link], loop, stiffness[row], phase)
         store(step[link], algebra(step[link] + noise - loop * stiffness[row], phase))
         store(u[link], exp(step[link], phase) @ u[link])

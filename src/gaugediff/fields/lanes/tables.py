@@ -1,41 +1,124 @@
-"""Link numbers that the kernels walk through."""
+"""The places that kernels walk through, and how a walk is shared among threads."""
 
+import math
 from functools import cache
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gaugediff.fields.lattice import Lattice, independent_links, neighbours
+from gaugediff.fields.lanes.launch import threads
+from gaugediff.fields.lanes.tasks import STREAM
+from gaugediff.fields.lanes.tiling import Tiling, members, places, turns
+from gaugediff.fields.lattice import (
+    Lattice,
+    distant_links,
+    independent_links,
+    neighbours,
+    rectangles_of,
+    staples_of,
+)
+
+Table = NDArray[np.uint32]
+SKIP, FIRST, ADD = range(3)
+_FEWEST_SITES = 8  # of a thread's part
+_SWEPT = 8  # links of a task in a sweep
+
+
+def _first_tile(tiling: Tiling) -> NDArray[np.int64]:
+    return members(tiling, 1)[:, 0].astype(np.int64)
+
+
+def _axes(lattice: Lattice) -> NDArray[np.int64]:
+    """mu and nu of each plane."""
+    return np.array(list(combinations(range(lattice.dimension), 2)), np.int64).reshape(-1, 2).T
+
+
+def _corners(tiling: Tiling, x: np.ndarray, plane: np.ndarray) -> Table:
+    d, ahead, (mu, nu) = (
+        tiling.lattice.dimension,
+        neighbours(tiling.lattice)[0],
+        _axes(tiling.lattice)[:, plane],
+    )
+    links = x * d + mu, ahead[mu, x] * d + nu, ahead[nu, x] * d + mu, x * d + nu
+    return np.stack([places(tiling, d)[link] for link in links], -1)
 
 
 @cache
-def plaquettes(lattice: Lattice) -> NDArray[np.uint32]:
-    """(plaquettes, 8): the links a, b, c, d of a b c^† d^†, then whether each occurs here for the first time.
+def plaquettes(tiling: Tiling) -> Table:
+    """(plaquettes of a tile, 4): the places a, b, c, d of a b c^† d^†, by site and then by plane."""
+    planes = np.arange(_axes(tiling.lattice).shape[1])
+    return _corners(tiling, _first_tile(tiling)[:, None], planes[None]).reshape(-1, 4).copy()
 
-    First in the order a, d, b, c, in which the staple kernels write.
+
+@cache
+def _walk(tiling: Tiling, parts: int, plane: int | None) -> tuple[Table, NDArray[np.int64]]:
+    """For each part of a tile, the plaquettes that touch its links, and where each part's rows start.
+
+    A row has the four places, and then for each whether to SKIP it, write it FIRST or ADD to it. If a `plane`
+    is given, it ends with the sites of the plaquettes beyond the four links.
     """
-    d, ahead, x = lattice.dimension, neighbours(lattice)[0], np.arange(lattice.sites)
-    planes = [
-        np.stack([x * d + mu, ahead[mu] * d + nu, ahead[nu] * d + mu, x * d + nu], -1)
-        for mu, nu in combinations(range(d), 2)
-    ]
-    links = np.stack(planes, 1).reshape(-1, 4)
-    first = np.zeros(links.size, dtype=bool)
-    first[np.unique(links[:, [0, 3, 1, 2]], return_index=True)[1]] = True
-    return np.concatenate([links, first.reshape(-1, 4)[:, [0, 2, 3, 1]]], 1).astype(np.uint32, order="C")
+    lattice, x, axes = tiling.lattice, _first_tile(tiling)[:, None], _axes(tiling.lattice)
+    planes, (ahead, behind) = (
+        np.arange(axes.shape[1]) if plane is None else np.array([plane]),
+        neighbours(lattice),
+    )
+    mu, nu = axes[:, planes]
+    bases = np.stack(np.broadcast_arrays(x, behind[mu, x], behind[nu, x], x), -1)
+    part = np.arange(len(x))[:, None, None] * parts // len(x)
+    shape = parts, lattice.sites, max(1, axes.shape[1])
+    keys, rows = np.unique(np.ravel_multi_index((part, bases, planes[:, None]), shape), return_inverse=True)
+    part, x, planes = np.unravel_index(keys, shape)
+    corners, roles = _corners(tiling, x, planes), np.full((len(keys), 4), SKIP, np.uint32)
+    roles[rows.reshape(-1, 4), np.arange(4)] = ADD
+    row, column = np.nonzero(roles[:, [0, 3, 1, 2]])  # the order in which the kernels write
+    column = np.array([0, 3, 1, 2])[column]
+    first = np.unique(corners[row, column], return_index=True)[1]
+    roles[row[first], column[first]] = FIRST
+    columns = [corners, roles]
+    if plane is not None:
+        beyond = behind[nu, x], ahead[mu, x], ahead[nu, x], behind[mu, x]
+        columns.append(places(tiling, 1)[np.stack(beyond, -1)])
+    return np.ascontiguousarray(np.concatenate(columns, 1)), np.searchsorted(part, np.arange(parts + 1))
+
+
+def by_plaquettes(tiling: Tiling, *arguments: Any, plane: int | None = None) -> tuple[Any, ...]:
+    """The call of a kernel that sums over plaquettes into the rows of its first argument.
+
+    If rows are too few for the threads, each is cut into parts. A task writes only to the links of its part,
+    and each link gets its terms in the same order, so the result does not depend on the parts.
+    """
+    rows, count = len(arguments[0]), threads()
+    parts = 1 if rows >= 4 * count else count // math.gcd(rows, count)
+    parts = 1 if parts == 1 else max(1, min(parts, tiling.tile.sites // _FEWEST_SITES))
+    return rows * parts, *arguments, *_walk(tiling, parts, plane), turns(tiling)
 
 
 @cache
-def sweep_order(lattice: Lattice) -> NDArray[np.uint32]:
-    """The order of the torch backend, which must update independent links together."""
-    return np.concatenate(independent_links(lattice)).astype(np.uint32)
+def staples(tiling: Tiling) -> Table:
+    """`staples_of` a tile, as places."""
+    return places(tiling, tiling.lattice.dimension)[staples_of(tiling.lattice, _first_tile(tiling))]
 
 
 @cache
-def planes(lattice: Lattice) -> tuple[NDArray[np.uint32], NDArray[np.uint32]]:
-    """For each plane and site: its plaquette's links, and the sites of the plaquettes beyond them."""
-    (ahead, behind), pairs = neighbours(lattice), list(combinations(range(lattice.dimension), 2))
-    links = plaquettes(lattice).reshape(lattice.sites, len(pairs), 8).swapaxes(0, 1)[..., :4]
-    beyond = [np.stack([behind[nu], ahead[mu], ahead[nu], behind[mu]], -1) for mu, nu in pairs]
-    return np.ascontiguousarray(links), np.array(beyond, np.uint32)
+def rectangles(tiling: Tiling) -> NDArray[np.int64]:
+    """`rectangles_of` a tile, as places."""
+    paths = rectangles_of(tiling.lattice, _first_tile(tiling))
+    found = places(tiling, tiling.lattice.dimension)[np.maximum(paths, ~paths)].astype(np.int64)
+    return np.where(paths < 0, ~found, found)
+
+
+@cache
+def sweep(tiling: Tiling, order: str) -> tuple[list[Table], int]:
+    """The sets of links that are updated one after another, and the links of a task.
+
+    The `order` is of "independent" or "distant" links. A small lattice is one task, which takes its links by
+    number, unless it has to follow "torch", whose sets are the independent ones.
+    """
+    tile = tiling.tile
+    sets = distant_links(tile) if order == "distant" else independent_links(tile)
+    if tiling.lattice.links > STREAM:
+        return [links.astype(np.uint32) for links in sets], _SWEPT
+    whole = np.concatenate(sets) if order == "torch" else np.arange(tile.links)
+    return [whole.astype(np.uint32)], tile.links

@@ -48,13 +48,17 @@ def _shape(kind: types.Type) -> tuple[int, int] | None:
     return None
 
 
+def cell_at(context: Any, builder: ir.IRBuilder, kind: types.Record, pointer: ir.Value) -> Cell:
+    array = kind.typeof(_FIELD)
+    vector = ir.VectorType(context.get_value_type(array.dtype), array.shape[1])
+    return Cell(builder, builder.bitcast(pointer, vector.as_pointer()), array.shape[0])
+
+
 def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, width: int) -> Any:
     if isinstance(kind, Lanes):
         return assemble([Real(builder, builder.extract_value(value, index)) for index in range(kind.size)])
     if isinstance(kind, types.Record):
-        array = kind.typeof(_FIELD)
-        vector = ir.VectorType(context.get_value_type(array.dtype), width)
-        return Cell(builder, builder.bitcast(value, vector.as_pointer()), array.shape[0])
+        return cell_at(context, builder, kind, value)
     if isinstance(kind, types.NoneType | types.Boolean):
         return value if isinstance(kind, types.Boolean) else None
     vector = ir.VectorType(ir.FloatType(), width)(ir.Undefined)

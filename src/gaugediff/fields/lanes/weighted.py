@@ -1,7 +1,4 @@
-"""`weighted_staples` and `quadratic`, which are linear in their weights, and their gradients.
-
-A task is one block of configurations.
-"""
+"""`weighted_staples` and `quadratic`, which are linear in their weights, and their gradients."""
 
 from gaugediff.fields.lanes.formulas import (
     accumulate,
@@ -15,6 +12,9 @@ from gaugediff.fields.lanes.formulas import (
 )
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
+from gaugediff.fields.lanes.tables import FIRST
+from gaugediff.fields.lanes.tasks import CHUNK, chunk, part
+from gaugediff.fields.lanes.tiling import CELL, across
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import Complex, Matrix, Real
 
@@ -35,36 +35,47 @@ def _real_product(a: Complex, b: Complex) -> Real:
 
 
 @Kernel
-def staples(row: int, out: Array, field: Array, weights: Array, plaquettes: Array) -> None:
+def staples(
+    task: int, out: Array, field: Array, weights: Array, table: Array, starts: Array, turns: Array
+) -> None:
+    row, indices = part(task, starts)
     s, u, w = out[row], field[row], weights[row]
-    for index, p in enumerate(plaquettes):
-        q = plaquettes[min(index + 1, len(plaquettes) - 1)]
-        a, b, c, d = u[p[0]], u[p[1]], u[p[2]], u[p[3]]
+    for index in indices:
+        p, q = table[index], table[min(index + 1, len(table) - 1)]
+        a, b = across(u, p[0], turns), across(u, p[1], turns)
+        c, d = across(u, p[2], turns), across(u, p[3], turns)
         x = b @ adjoint(c)
         closed = a @ x
         z = _normalised_inner(d, closed)
         f = (z * w[3] + conj(z) * w[4] + w[1]) * z + (conj(z) * w[5] + w[2]) * conj(z) + w[0]
-        accumulate(s[p[0]], x @ adjoint(d) * f, p[4] != 0)
-        prefetch(u[q[1]])
-        accumulate(s[p[3]], adjoint(closed * f), p[7] != 0)
-        prefetch(u[q[2]])
+        if p[4]:
+            accumulate(s[p[0]], x @ adjoint(d) * f, p[4] == FIRST)
+            prefetch(u[q[1] & CELL])
+            accumulate(s[p[3]], adjoint(closed * f), p[7] == FIRST)
+            prefetch(u[q[2] & CELL])
         y = adjoint(d) @ a * f
-        accumulate(s[p[1]], adjoint(c) @ y, p[5] != 0)
-        prefetch(s[q[1]])
-        accumulate(s[p[2]], adjoint(y @ b), p[6] != 0)
-        prefetch(s[q[2]])
+        if p[5]:
+            accumulate(s[p[1]], adjoint(c) @ y, p[5] == FIRST)
+            prefetch(s[q[1] & CELL])
+        if p[6]:
+            accumulate(s[p[2]], adjoint(y @ b), p[6] == FIRST)
+            prefetch(s[q[2] & CELL])
 
 
 @Kernel
-def staples_gradients(row: int, out: Array, gradient: Array, field: Array, plaquettes: Array) -> None:
-    sums, g, u = out[row], gradient[row], field[row]
-    for p in plaquettes:
-        a, b, c, d = u[p[0]], u[p[1]], u[p[2]], u[p[3]]
+def staples_gradients(
+    task: int, out: Array, gradient: Array, field: Array, table: Array, turns: Array
+) -> None:
+    row, indices = chunk(task, len(table), CHUNK)
+    sums, g, u = out[task], gradient[row], field[row]
+    for index in indices:
+        p = table[index]
+        a, b, c, d = u[p[0]], across(u, p[1], turns), across(u, p[2], turns), u[p[3]]
         x, y = b @ adjoint(c), adjoint(d) @ a
         closed = a @ x
         z = _normalised_inner(d, closed)
-        along = inner(g[p[0]], x @ adjoint(d)) + inner(g[p[1]], adjoint(c) @ y)
-        df = along + inner(adjoint(g[p[3]]), closed) + inner(adjoint(g[p[2]]), y @ b)
+        along = inner(g[p[0]], x @ adjoint(d)) + inner(across(g, p[1], turns), adjoint(c) @ y)
+        df = along + inner(adjoint(g[p[3]]), closed) + inner(adjoint(across(g, p[2], turns)), y @ b)
         add_in_double(sums[0], _real_product(df, z * 0 + 1))
         add_in_double(sums[1], _real_product(df, z))
         add_in_double(sums[2], _real_product(df, conj(z)))
@@ -74,17 +85,19 @@ def staples_gradients(row: int, out: Array, gradient: Array, field: Array, plaqu
 
 
 @Kernel
-def quadratic(row: int, out: Array, field: Array, weights: Array) -> None:
-    w = weights[row]
-    for link, m in enumerate(field[row]):
+def quadratic(task: int, out: Array, field: Array, weights: Array) -> None:
+    row, links = chunk(task, out.shape[1], CHUNK)
+    for link in links:
+        m, w = field[row, link], weights[row]
         z = _normalised_trace(m)
         store(out[row, link], (m * w[0] + (z * w[1] + conj(z) * w[2])) @ m)
 
 
 @Kernel
-def quadratic_gradients(row: int, out: Array, gradient: Array, field: Array) -> None:
-    sums = out[row]
-    for link, m in enumerate(field[row]):
+def quadratic_gradients(task: int, out: Array, gradient: Array, field: Array) -> None:
+    row, links = chunk(task, field.shape[1], CHUNK)
+    for link in links:
+        m, sums = field[row, link], out[task]
         z, overlap = _normalised_trace(m), inner(gradient[row, link], m)
         add_in_double(sums[0], dot(gradient[row, link], m @ m))
         add_in_double(sums[1], _real_product(overlap, z))

@@ -1,0 +1,27 @@
+"""Chunks of a row of links, as tasks. Their sizes are fixed, so that no result depends on the threads."""
+
+from typing import Any
+
+from numba.extending import register_jitable
+
+CHUNK = 64
+STREAM = 1024  # links that share a random generator
+
+
+def chunks(count: int, size: int = CHUNK) -> int:
+    return -(-count // size)
+
+
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def chunk(task: int, count: int, size: int) -> tuple[int, Any]:
+    """In a kernel: the row of a task, and its range of the `count` entries."""
+    each = (count + size - 1) // size
+    start = task % each * size
+    return task // each, range(start, min(start + size, count))
+
+
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def part(task: int, starts: Any) -> tuple[int, Any]:
+    """The same for parts that begin at `starts`, the last of which is the end."""
+    each = len(starts) - 1
+    return task // each, range(starts[task % each], starts[task % each + 1])

@@ -1,0 +1,145 @@
+"""A lattice cut into equal tiles, one for each lane, as with the virtual nodes of Grid (arXiv:1512.03487).
+
+A cell then holds the same link of every tile. A neighbour beyond the edge of a tile is a cell with its lanes
+turned. Tables name a link by its `places`: the cell, and in the top bits the turn.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gaugediff.fields.lanes.formulas import add_staples
+from gaugediff.fields.lanes.tracing import cell_at
+from gaugediff.fields.lanes.values import INT
+from gaugediff.fields.lattice import Lattice
+
+TURN = 28
+CELL = (1 << TURN) - 1
+_THINNEST = 3  # the links of a cell are updated together, so they must not share a rectangle
+
+
+@dataclass(frozen=True)
+class Tiling:
+    lattice: Lattice
+    cuts: tuple[int, ...]
+    """The number of tiles along each axis."""
+
+    @property
+    def tiles(self) -> int:
+        return math.prod(self.cuts)
+
+    @property
+    def tile(self) -> Lattice:
+        return Lattice(tuple(n // cut for n, cut in zip(self.lattice.extents, self.cuts, strict=True)))
+
+    def cut(self, plain: Tensor) -> Tensor:
+        """(B, channels, links or sites, size) -> (B tiles, channels, those of a tile, size)."""
+        axes = [n for pair in zip(self.cuts, self.tile.extents, strict=True) for n in pair]
+        end, (batch, channels, _, size) = 2 + len(axes), plain.shape
+        moved = plain.reshape(batch, channels, *axes, -1).permute(
+            0, *range(2, end, 2), *range(1, end, 2), end
+        )
+        return moved.reshape(batch * self.tiles, channels, -1, size)
+
+    def glue(self, tiles: Tensor) -> Tensor:
+        """The inverse of `cut`."""
+        d, (_, channels, _, size) = self.lattice.dimension, tiles.shape
+        apart = tiles.reshape(len(tiles) // self.tiles, *self.cuts, channels, *self.tile.extents, -1)
+        axes = [axis for mu in range(d) for axis in (1 + mu, d + 2 + mu)]
+        return apart.permute(0, d + 1, *axes, -1).reshape(len(apart), channels, -1, size)
+
+
+@cache
+def tiled(lattice: Lattice, most: int) -> Tiling:
+    """Halves the longest extent that allows it, until there are `most` tiles."""
+    cuts, left = [1] * lattice.dimension, list(lattice.extents)
+    while math.prod(cuts) < most:
+        possible = [mu for mu, n in enumerate(left) if n % 2 == 0 and n >= 2 * _THINNEST]
+        if not possible:
+            break
+        mu = max(possible, key=left.__getitem__)
+        cuts[mu], left[mu] = 2 * cuts[mu], left[mu] // 2
+    return Tiling(lattice, tuple(cuts))
+
+
+@cache
+def members(tiling: Tiling, per_site: int) -> NDArray[np.uint32]:
+    """(cells, tiles): the entry in each lane, for a field with so many entries on each site."""
+    axes = [n for pair in zip(tiling.cuts, tiling.tile.extents, strict=True) for n in pair]
+    numbers = np.arange(tiling.lattice.sites * per_site, dtype=np.uint32).reshape(*axes, per_site)
+    end = len(axes)
+    return numbers.transpose(*range(1, end, 2), end, *range(0, end, 2)).reshape(-1, tiling.tiles).copy()
+
+
+@cache
+def places(tiling: Tiling, per_site: int) -> NDArray[np.uint32]:
+    """For each entry, its cell and its lane. Seen from the first tile, that lane is the turn."""
+    inside = members(tiling, per_site)
+    cell, lane = np.indices(inside.shape, np.uint32)
+    result = np.empty(inside.size, np.uint32)
+    result[inside] = cell | lane << TURN
+    return result
+
+
+@cache
+def turns(tiling: Tiling) -> NDArray[np.int32] | None:
+    """[k, j] is the tile that lies as far from tile j as tile k does from the first. None for one tile."""
+    if tiling.tiles == 1:
+        return None
+    position = np.indices(tiling.cuts).reshape(len(tiling.cuts), -1)
+    ends = tuple(position[:, :, None] + position[:, None, :])
+    return np.ravel_multi_index(ends, tiling.cuts, mode="wrap").astype(np.int32)
+
+
+def _item(context: Any, builder: ir.IRBuilder, kind: types.Array, array: ir.Value, *index: ir.Value) -> Any:
+    return cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, array), index
+    )
+
+
+@intrinsic
+def across(_: Any, field: Any, place: Any, lanes: Any) -> Any:
+    """In a kernel: the cell of `field` at a place, or a turned copy to read from. `lanes` are the `turns`."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        word = context.cast(builder, values[1], place, types.intp)
+        if isinstance(lanes, types.NoneType):
+            return builder.bitcast(
+                _item(context, builder, field, values[0], word), context.get_value_type(field.dtype)
+            )
+        own = _item(context, builder, field, values[0], builder.and_(word, word.type(CELL)))
+        turn, source = builder.lshr(word, word.type(TURN)), cell_at(context, builder, field.dtype, own)
+        vector, turned = source.pointer.type.pointee, builder.icmp_unsigned("!=", turn, word.type(0))
+        copy = cell_at(context, builder, field.dtype, cgutils.alloca_once(builder, vector, source.size))
+        with builder.if_then(turned):
+            row = _item(context, builder, lanes, values[2], turn, word.type(0))
+            order = builder.load(builder.bitcast(row, ir.VectorType(INT, vector.count).as_pointer()), align=4)
+            picks = [builder.extract_element(order, INT(lane)) for lane in range(vector.count)]
+            for index in range(source.size):
+                before, after = source.read(index), vector(ir.Undefined)
+                for lane, pick in enumerate(picks):  # LLVM makes one permutation of these
+                    after = builder.insert_element(after, builder.extract_element(before, pick), INT(lane))
+                copy.write(index, after)
+        chosen = builder.select(turned, copy.pointer, source.pointer)
+        return builder.bitcast(chosen, context.get_value_type(field.dtype))
+
+    return field.dtype(field, place, lanes), emit
+
+
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def link_staples(out: Any, u: Any, table: Any, lanes: Any) -> None:
+    """In a kernel: stores the sum of one link's staples, given its row of `tables.staples`."""
+    for plane in range(len(table)):
+        k = table[plane]
+        a, b, c = across(u, k[0], lanes), across(u, k[1], lanes), u[k[2]]
+        d, e, f = across(u, k[3], lanes), across(u, k[4], lanes), across(u, k[5], lanes)
+        add_staples(out, plane == 0, a, b, c, d, e, f)

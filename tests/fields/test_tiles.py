@@ -1,0 +1,127 @@
+"""A few large configurations, cut into tiles, and the sharing of work among threads."""
+
+import numpy as np
+import pytest
+import torch
+from checks import DOUBLE, assert_near, random_links, scrambled_model
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gaugediff
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import SU, U
+from gaugediff.fields.lanes import launch, tables
+from gaugediff.fields.lanes.field import TiledField
+from gaugediff.fields.lanes.tiling import CELL, members, tiled
+from gaugediff.fields.lattice import Lattice
+from gaugediff.montecarlo.heatbath import HeatBath, subgroup_sweep
+from gaugediff.montecarlo.hmc import HMC
+from gaugediff.physics.exact import exact_mean
+from gaugediff.physics.flow import wilson_flow
+from gaugediff.physics.observables import evaluate
+from gaugediff.physics.theory import Theory
+
+NUMBA = Backend("numba")
+pytestmark = pytest.mark.usefixtures("tiles")
+
+
+@given(st.lists(st.sampled_from([2, 3, 5, 6, 8, 12]), min_size=2, max_size=3), st.integers(1, 7))
+def test_each_link_is_written_by_one_part_and_first_once(extents, parts):
+    tiling = tiled(Lattice(tuple(extents)), 16)
+    table, starts = tables._walk(tiling, parts, None)
+    rows, columns = np.nonzero(table[:, 4:])
+    cells, owners = table[rows, columns], np.searchsorted(starts, rows, "right")
+    assert cells.max() <= CELL and (np.bincount(cells) == 2 * len(extents) - 2).all()
+    assert len(set(zip(cells, owners, strict=True))) == tiling.tile.links
+    assert sorted(table[:, :4][table[:, 4:] == tables.FIRST]) == list(range(tiling.tile.links))
+    numbers = torch.arange(tiling.lattice.links).view(1, 1, -1, 1)
+    assert torch.equal(tiling.glue(tiling.cut(numbers)), numbers)
+    assert (tiling.cut(numbers)[:, 0, :, 0].T.numpy() == members(tiling, len(extents))).all()
+
+
+def test_measurements_and_flow_agree_with_torch(rng):
+    links = random_links(SU(3), (6, 8, 6, 6), 2, rng)
+    names = ["1x1", "3x2", "plaquette_temporal", "polyakov_abs", "topological_charge"]
+    assert isinstance(NUMBA.pack(links), TiledField)
+    found, expected = (evaluate(wilson_flow(b.pack(links), 0.1, 0.1), names) for b in (NUMBA, DOUBLE))
+    for name in names:
+        assert_near(found[name], expected[name], 1e-4)
+
+
+def test_any_selection_of_links_agrees_with_torch(rng):
+    links = random_links(SU(3), (12, 16), 2, rng)
+    for index in (np.random.default_rng(0).permutation(384), np.arange(192) - 7, np.arange(5)):
+        found, expected = (b.pack(links).take(index).join([b.pack(links)], "links") for b in (NUMBA, DOUBLE))
+        assert_near(found.matrices(), expected.matrices(), 1e-6)
+
+
+@pytest.mark.parametrize("options", [{"action": "iwasaki"}, {"fermions": {"kappa": 0.1}}])
+def test_other_terms_agree_with_those_of_whole_configurations(options, rng):
+    theory = Theory("su3", "12x16", 2.0, **options)
+    few = NUMBA.pack(random_links(theory.group, (12, 16), 1, rng))
+    assert_near(theory.force(few).unpack(), theory.force(DOUBLE.pack(few.unpack())).unpack(), 1e-4)
+    assert HMC(theory).warm_up(few, rng, 0).unpack().isfinite().all()
+
+
+@pytest.mark.parametrize(("group", "network"), [(SU(3), "loopnet"), (SU(3), "unet"), (U(1), "gated")])
+def test_scores_and_gradients_agree_with_torch(group, network, rng):
+    theory, links = Theory(group, "12x16", 2.0), random_links(group, (12, 16), 2, rng)
+
+    def results(backend):
+        model = scrambled_model(theory, {"name": network}, backend, 0.05)
+        score = model(torch.tensor([0.2, 0.6]), backend.pack(links, group))
+        score.dot(score).sum().backward()
+        with torch.no_grad():
+            sampled = model(0.3, backend.pack(links, group)).unpack()
+        return score.unpack(), sampled, torch.cat([weight.grad.flatten() for weight in model.parameters()])
+
+    for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
+        assert_near(found, expected, 2e-4)
+
+
+@pytest.mark.parametrize("kind", [HMC, HeatBath])
+@pytest.mark.parametrize("batch", [3, 16])
+def test_chains_on_a_large_lattice_reach_the_exact_plaquette(kind, batch, rng):
+    theory = Theory("su3", "24x28", 4.0)
+    algorithm, links, values = kind(theory), NUMBA.haar(theory.group, theory.lattice, batch, rng), []
+    for index in range(30):
+        links = algorithm.warm_up(links, rng, index)
+    for _ in range(1800 // batch):
+        links = algorithm.update(links, rng)[0]
+        values.append(evaluate(links, ["1x1"])["1x1"])
+    bins = torch.stack(values)[:-2].T.flatten()[: 40 * 40].view(40, 40).mean(1)
+    assert abs(bins.mean() - exact_mean(theory, "1x1")) < 4 * bins.std() / 40**0.5
+
+
+@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (12, 14)])
+def test_reflections_keep_an_action_with_rectangles(extents, rng):
+    theory = Theory("su3", extents, 3.0, "symanzik")
+    links, algorithm = NUMBA.haar(theory.group, theory.lattice, 1, rng), HeatBath(theory)
+    links = algorithm.update(links, rng)[0]
+    reflected = subgroup_sweep(links, algorithm._coupling, None, algorithm._share)
+    assert (reflected.unpack() - links.unpack()).abs().mean() > 0.1
+    assert_near(theory.action(reflected), theory.action(links), 1e-5)
+
+
+def test_tiles_and_chunks_have_their_own_noise(rng):
+    field = NUMBA.unit(SU(3), Lattice((128, 96)), 2)
+    for drawn in (field.noise(rng), field.haar(rng)):
+        assert len(drawn.unpack().flatten(0, 3)[:, 0].imag.unique(dim=0)) == 2 * field.lattice.links
+
+
+@pytest.mark.parametrize("batch", [1, 16])
+def test_many_threads_find_work_and_change_no_bit(batch, monkeypatch):
+    theory, tasks, bind = Theory("su3", "8x8x8x12" if batch == 1 else "4x4x6x6", 6.0), [], launch.Kernel.bind
+    model = gaugediff.load("su3_4d_beta6", lattice=theory.lattice)
+
+    def work():
+        rng = torch.Generator().manual_seed(0)
+        links = HeatBath(theory, 1).update(NUMBA.haar(theory.group, theory.lattice, batch, rng), rng)[0]
+        links = HMC(theory, 2).update(links, rng)[0]
+        return model(0.5, wilson_flow(links, 0.02)).unpack()
+
+    alone, threads = work(), torch.get_num_threads()
+    monkeypatch.setattr(tables, "threads", lambda: 8)
+    monkeypatch.setattr(launch.Kernel, "bind", lambda k, n, *given: tasks.append(n) or bind(k, n, *given))
+    assert torch.equal(work(), alone) and torch.get_num_threads() == threads
+    assert np.median(tasks) >= 8
