@@ -33,8 +33,9 @@ from gaugediff.montecarlo.hmc import HMC
 from gaugediff.physics.dirac import conjugate_gradients
 from gaugediff.physics.theory import Theory
 from studies import peers
+from studies.large import few_large, many_threads
 from studies.markdown import table
-from studies.timing import Timer, interleave, repeated, threads
+from studies.timing import Timer, alone, interleave, repeated, threads
 
 BATCH = 32
 HIDDEN = {2: [2, 4, 4], 4: [4, 4, 4, 4, 4]}
@@ -162,14 +163,6 @@ def score_flops(theory: Theory, hidden: Sequence[int]) -> float:
     return total
 
 
-def _alone(timer: Timer) -> Timer:
-    def single() -> float:
-        with threads(1):
-            return timer()
-
-    return single
-
-
 def machine(options: argparse.Namespace) -> Iterator[Sequence[object]]:
     yield "Work", "GFLOP/s", f"Gain from 1 to {torch.get_num_threads()} threads"
     square = torch.randn(1024, 1024)
@@ -185,7 +178,7 @@ def machine(options: argparse.Namespace) -> Iterator[Sequence[object]]:
         flops = {"score": BATCH * score_flops(case.theory, hidden)}
         jobs |= {f"{WORK[w]}, {case.theory.lattice}": (getattr(case, w)(), flops.get(w)) for w in WORK}
     for label, (timer, count) in jobs.items():
-        times = interleave({"all": timer, "one": _alone(timer)}, options.rounds)
+        times = interleave({"all": timer, "one": alone(timer)}, options.rounds)
         rate = f"{count / np.median(times['all']) / 1e9:.0f}" if count else ""
         yield label, rate, "" if "NumPy" in label else _ratio(times["one"], times["all"])
 
@@ -299,7 +292,18 @@ def memory(options: argparse.Namespace) -> Iterator[Sequence[object]]:
 
 
 SECTIONS = {
-    f.__name__: f for f in (against_peer, other_networks, other_theories, heat_bath, machine, scaling, memory)
+    f.__name__: f
+    for f in (
+        against_peer,
+        other_networks,
+        other_theories,
+        heat_bath,
+        machine,
+        scaling,
+        few_large,
+        many_threads,
+        memory,
+    )
 }
 
 

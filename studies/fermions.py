@@ -111,9 +111,9 @@ def _seconds(run: Run) -> tuple[float, float]:
 
 def fermion_models(jobs: Jobs) -> str:
     names, rows, costs = (*LOOPS, "polyakov_abs", "polyakov_real", "charge_squared", "condensate"), [], []
-    for name, chains in (("schwinger_beta2", 32), ("su3_4d_two_flavours", 16)):
+    for name, chains, samples in (("schwinger_beta2", 32, 3072), ("su3_4d_two_flavours", 16, 512)):
         run = jobs.sample(
-            name, name, {"samples": 32 * chains, "test": 32 * chains, "chains": chains, "sample_batch": 32}
+            name, name, {"samples": samples, "test": 32 * chains, "chains": chains, "sample_batch": 32}
         )
         mass = next(key for key in run.verdict.observables if key.startswith("pion_mass"))
         share = "" if run.verdict.weights is None else weights_of(run)[0]

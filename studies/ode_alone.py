@@ -14,7 +14,14 @@ _SAMPLERS: dict[str, dict[str, object]] = {
     "The ODE, extrapolated in depth": {"samples": 1024},
     "The ODE without that": {"samples": 256, "sampler.extrapolation": 0},
 }
-_KINETIC: dict[str, object] = {"sampler": "kinetic"}
+_KINETIC: dict[str, object] = {
+    "sampler": "kinetic",
+    "sampler.steps": 20,
+    "sampler.power": 1,
+    "sampler.knots": "[0.014,0.18,0.7]",
+    "sampler.extrapolation": 2.9,
+    "sampler.extrapolation_start": 0.7,
+}
 
 
 def _sample(jobs: Jobs, label: str, **settings: object) -> Run:
@@ -51,8 +58,13 @@ def ode_larger(jobs: Jobs) -> str:
 
 def ode_other_samplers(jobs: Jobs) -> str:
     """The kinetic sampler with the deep score, and the weights of the exact one."""
-    run = _sample(jobs, "kinetic", samples=1024, **_KINETIC)
-    cells = [len(run.samples), f"{run.cost.staples:.0f}", *biases(run.verdict, _TUNED), spreads(run.verdict)]
+    run = _sample(jobs, "kinetic", samples=1024, observables=",".join(_UNSEEN), **_KINETIC)
+    cells = [
+        len(run.samples),
+        f"{run.cost.staples:.0f}",
+        *biases(run.verdict, (*_TUNED, *_UNSEEN)),
+        spreads(run.verdict),
+    ]
     exact = _sample(jobs, "exact", samples=64, sampler="exact", **{"sampler.steps": 400})
     assert exact.samples.log_weights is not None
     weights = [
@@ -63,7 +75,19 @@ def ode_other_samplers(jobs: Jobs) -> str:
     ]
     return "\n".join(
         [
-            table(["Samples", "Staple sums", *LOOPS, "Polyakov", "Spread ratios"], [cells]),
+            table(
+                [
+                    "Samples",
+                    "Staple sums",
+                    *LOOPS,
+                    "Polyakov",
+                    "3x2",
+                    "3x3",
+                    "Flowed energy",
+                    "Spread ratios",
+                ],
+                [cells],
+            ),
             table(["Samples", "Staple sums", "Effective samples", "Variance of the log weights"], [weights]),
         ]
     )

@@ -39,3 +39,13 @@ def interleave(timers: Mapping[str, Timer], rounds: int) -> dict[str, np.ndarray
     """Seconds in each round, after one that compiles and warms up."""
     times = np.array([[timer() for timer in timers.values()] for _ in range(rounds + 1)])
     return dict(zip(timers, times[1:].T, strict=True))
+
+
+def alone(timer: Timer) -> Timer:
+    """On one thread."""
+
+    def single() -> float:
+        with threads(1):
+            return timer()
+
+    return single

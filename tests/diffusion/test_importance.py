@@ -3,7 +3,7 @@ import pytest
 import torch
 from checks import DOUBLE, assert_mean, random_links, scrambled_model
 
-from gaugediff.diffusion.guided import guided_move
+from gaugediff.diffusion.guided import curved_move, guided_move
 from gaugediff.diffusion.importance import Exact
 from gaugediff.diffusion.weights import effective_fraction, independence_chain, log_partition
 from gaugediff.fields.backend import Backend
@@ -16,9 +16,15 @@ from gaugediff.problems import InputError
 
 
 @pytest.mark.parametrize(
-    ("name", "guided", "count"), [("numba", True, 30000), ("numba", False, 30000), ("torch", True, 3000)]
+    ("name", "settings", "count"),
+    [
+        ("numba", {}, 30000),
+        ("numba", {"guided": False}, 30000),
+        ("numba", {"curved": True}, 30000),
+        ("torch", {}, 3000),
+    ],
 )
-def test_a_wrong_network_and_few_steps_still_give_exact_results(name, guided, count, any_group, rng):
+def test_a_wrong_network_and_few_steps_still_give_exact_results(name, settings, count, any_group, rng):
     group, network = any_group, "resnet" if any_group.special else "gated"
     theory, backend = (
         Theory(group, Lattice((2, 3)), (0.3 if group.n > 1 else 0.6) * group.n**2),
@@ -26,7 +32,7 @@ def test_a_wrong_network_and_few_steps_still_give_exact_results(name, guided, co
     )
     model = scrambled_model(theory, {"name": network, "width": 1, "layers": 1}, backend)
     model.size *= 0.5
-    samples = Exact(steps=6, guided=guided)(model, backend.haar(group, theory.lattice, count, rng), rng)
+    samples = Exact(steps=6, **settings)(model, backend.haar(group, theory.lattice, count, rng), rng)
     plaquette, exact = measure(samples.links, ["1x1"])["1x1"], exact_mean(theory, "1x1")
     weights = np.exp(samples.log_weights.numpy() - exact_log_partition(theory))
     with pytest.raises(AssertionError):
@@ -37,7 +43,8 @@ def test_a_wrong_network_and_few_steps_still_give_exact_results(name, guided, co
 
 
 @pytest.mark.parametrize("n", [2, 3, 4])
-def test_the_guided_jacobian_is_that_of_finite_differences(n, rng):
+@pytest.mark.parametrize(("guide", "weights"), [(guided_move, 0.25), (curved_move, [0.25, -0.2, 0.1])])
+def test_the_guided_jacobian_is_that_of_finite_differences(n, guide, weights, rng):
     group, h = SU(n), 1e-6
     links = random_links(group, (2, 3), 1, rng)
     drift, noise = (0.3 * group.gaussian_like(links, rng) for _ in range(2))
@@ -48,7 +55,7 @@ def test_the_guided_jacobian_is_that_of_finite_differences(n, rng):
 
     def move(offsets):
         u, a, xi = (DOUBLE.pack(x.expand_as(offsets)) for x in (links, drift, noise + offsets))
-        _, step, log_jacobian = guided_move(u, a, xi, torch.full((size,), 0.25))
+        _, step, log_jacobian = guide(u, a, xi, torch.tensor([weights] * size))
         return torch.view_as_real(step.unpack()).flatten(1) @ basis.T, log_jacobian[0].item()
 
     (ahead, claimed), (behind, _) = move(h * directions), move(-h * directions)

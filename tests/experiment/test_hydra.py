@@ -100,7 +100,7 @@ def test_values_mean_what_they_say():
     )
     found = settled("experiment=mine.yaml", "sampler.guided=no", "samples=1e2")
     assert (found["seed"], Path(found["cache"]).name, found["samples"]) == (10, "5.90", 100)
-    assert found["sampler"] == {"name": "exact", "steps": 10, "power": 0.8, "guided": False}
+    assert found["sampler"] == {"name": "exact", "steps": 10, "power": 0.8, "guided": False, "curved": False}
     assert found["trainer"]["max_time"] == "1:00:00:00"
 
 
@@ -109,7 +109,7 @@ def test_cfg_shows_what_runs(cli):
         return yaml.safe_load(cli(*arguments).out)
 
     typed = ["experiment=paper_2d_beta6", "sampler=exact"]
-    exact = {"name": "exact", "steps": 2000, "power": 0.8, "guided": True}
+    exact = {"name": "exact", "steps": 2000, "power": 0.8, "guided": True, "curved": False}
     assert (
         shown("train", "--cfg", *typed)["sampler"]
         == shown("train", *typed, "-c", "job", "-p", "sampler")
@@ -198,7 +198,7 @@ def test_deleting():
         ("beta=range(1,1.3,0.1)", "beta=choice(1.0,1.1,1.2)"),
         ("beta=range(3,0,-1)", "beta=choice(3,2,1)"),
         ("dimension=range(2,5)", "dimension='2','3','4'"),
-        ("model=glob(*net,exclude=unet)", "model=loopnet,resnet"),
+        ("model=glob(*net,exclude=unet)", "model=loopnet,momentnet,resnet"),
         ("sampler=choice(ode,SDE)", "sampler=ode,sde"),
         ("init=a b,5.90", "init='a b','5.90'"),
     ],

@@ -1,5 +1,6 @@
 """The numba backend against the torch backend in double precision."""
 
+import math
 import os
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gaugediff.diffusion.forward import random_walk
-from gaugediff.diffusion.guided import guided_move
+from gaugediff.diffusion.guided import curved_move, guided_move, moment_overlaps
 from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
@@ -22,6 +23,7 @@ from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group
+from gaugediff.networks.moments import plaquette_moments, polynomials
 from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
 from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
 from gaugediff.problems import InputError
@@ -50,7 +52,18 @@ OPERATIONS = {
     "where": lambda u, a, k: u.where(k > 0.1, a),
     "guided links": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[0],
     "guided Jacobian": lambda u, a, k: guided_move(u, a * 0.1, a * 0.3, k)[2] + u.lattice.links / 7,
+    "curved links": lambda u, a, k: curved_move(u, a * 0.1, a * 0.3, spread(k, 3) * 0.2)[0],
+    "curved Jacobian": lambda u, a, k: (
+        curved_move(u, a * 0.1, a * 0.3, spread(k, 3) * 0.2)[2] + u.lattice.links
+    ),
+    "overlaps": lambda u, a, k: moment_overlaps(plaquette_moments(u), a),
+    "force of moments": lambda u, a, k: polynomials(plaquette_moments(u), u, spread(k, 2, 6))[0],
+    "smeared by moments": lambda u, a, k: polynomials(plaquette_moments(u), u, spread(k, 2, 6))[1],
 }
+
+
+def spread(factors, *shape):
+    return torch.outer(factors, 7 * torch.arange(1.0, 1 + math.prod(shape))).cos().view(-1, *shape)
 
 
 def plain(result):

@@ -18,6 +18,7 @@ NETWORKS = {
     "conv": ({"name": "conv"}, (3, 5), 1),
     "conv 4D": ({"name": "conv", "channels": [2]}, (2, 3, 2, 4), 1),
     "resnet": ({"name": "resnet", "width": 3, "layers": 3}, (3, 4, 2), 1),
+    "momentnet": ({"name": "momentnet", "width": 2, "layers": 2}, (3, 4, 2), 1),
     "loopnet": ({"name": "loopnet", "width": 2, "layers": 2}, (3, 4, 2), 1),
     "deep": ({"name": "deep", "blocks": [1, 3], "windows": [0.6], "shallow": 0}, (3, 4, 2), 1),
     "unet": ({"name": "unet", "width": 2}, (4, 6, 4), 2),

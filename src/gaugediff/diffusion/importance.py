@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.guided import guided_move
+from gaugediff.diffusion.guided import curved_move, fitted_weights, guided_move
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.modes import shaped_noise
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
 from gaugediff.fields.field import Field
+from gaugediff.networks.moments import moments_of
+from gaugediff.networks.operations import mix_channels
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError
@@ -32,17 +34,21 @@ class Exact(Sampler):
     The best q has the covariance w (1 + w Hessian). A `guided` step has it for the part of the score along
     the Wilson force: it moves links in turn, each seeing the force of those already moved. The Jacobian
     stays triangular, and the variance of the weights is several times lower for the same steps. For U(1)
-    near the data, the noise is shaped in Fourier space instead.
+    near the data, the noise is shaped in Fourier space instead. A `curved` guide has two more terms, by which
+    the force of a plaquette depends on its trace.
     """
 
     steps: int = 2000
     power: float = 0.8
     guided: bool = True
+    curved: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.corrector is not None:
             raise InputError("sampler=exact takes no corrector: the weights would be wrong")
+        if self.curved and not self.guided:
+            raise InputError("sampler.curved needs sampler.guided=true")
 
     def _step(
         self, theory: Theory, score: Field, links: Field, noise: Field, share: float, variance: float
@@ -56,10 +62,15 @@ class Exact(Sampler):
             shaped, log_jacobian = shaped_noise(noise, score, share, variance, coupling)
             step = shaped.plus(score, share)
             return links.move(step), step, log_jacobian
+        # Any function of the state before the step is a valid stiffness. This keeps the Jacobian regular.
+        bound = 0.25 / (links.lattice.dimension - 1)
+        if self.curved:
+            moments = moments_of(links)
+            weights = (fitted_weights(moments, score) * share).clamp(-bound, bound)
+            drift = mix_channels(moments, weights[:, None, :, None]).plus(score, share)
+            return curved_move(links, drift, noise, weights)
         force = plaquette_kick(links, -1.0)
         stiffness = score.dot(force) / force.dot(force).clamp_min(1e-12)  # the least-squares fit
-        # Any function of the state before the step is valid here. The bound keeps the Jacobian regular.
-        bound = 0.25 / (links.lattice.dimension - 1)
         stiffness = (stiffness * share).clamp(-bound, bound)
         return guided_move(links, score * share - force * stiffness, noise, stiffness)
 

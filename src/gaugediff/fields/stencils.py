@@ -92,6 +92,16 @@ def loops_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Tensor:
     return matmul(select(matrices, index), total)
 
 
+def plaquettes_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Iterator[Tensor]:
+    """The terms of `loops_at`, one by one."""
+    charge(len(matrices) * len(index))
+    own = select(matrices, index)
+    for plane in _staple_table(lattice, matrices.device)[index].unbind(1):
+        a, b, c, d, e, f = (select(matrices, links) for links in plane.unbind(1))
+        yield matmul(own, matmul(a, matmul(c, b).mH))
+        yield matmul(own, matmul(matmul(e, d).mH, f))
+
+
 @cache
 def _rectangle_table(lattice: Lattice, device: torch.device) -> Tensor:
     return torch.as_tensor(rectangles_by_link(lattice).astype("int64") % (2 * lattice.links), device=device)

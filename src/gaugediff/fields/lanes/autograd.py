@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import Function, once_differentiable
 
-from gaugediff.fields.lanes import kernels, plaquettes, tables, weighted
+from gaugediff.fields.lanes import kernels, packing, plaquettes, tables, weighted
 from gaugediff.fields.lanes.launch import rows
 from gaugediff.fields.lanes.tasks import chunks
 from gaugediff.fields.lanes.tiling import Tiling, turns
@@ -83,14 +83,7 @@ class Pack(Operation):
     @staticmethod
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
         remember(ctx, batch=len(plain))
-        out = plain.new_empty(-(-len(plain) // width), plain.shape[1], width)
-        kernels.pack(
-            len(out) * chunks(out.shape[1], kernels.PACKED),
-            out.numpy(),
-            plain.detach().contiguous().numpy(),
-            pad,
-        )
-        return out
+        return packing.pack(plain.detach(), width, pad)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
@@ -101,13 +94,7 @@ class Unpack(Operation):
     @staticmethod
     def forward(ctx: Any, packed: Tensor, batch: int) -> Tensor:
         remember(ctx, width=packed.shape[-1])
-        out = packed.new_empty(batch, packed.shape[1])
-        kernels.unpack(
-            len(packed) * chunks(out.shape[1], kernels.PACKED),
-            out.numpy(),
-            packed.detach().contiguous().numpy(),
-        )
-        return out
+        return packing.unpack(packed.detach(), batch)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:

@@ -216,7 +216,7 @@ class TiledField(LaneField):
         return self.data.shape[2] * self._width
 
     def _by_configuration(self, sums: Tensor) -> Tensor:
-        return sums.view(self.batch, -1).sum(1)
+        return sums.unflatten(0, (self.batch, -1)).sum(1)
 
     def _for_each(self, values: Tensor, *shape: int) -> Tensor:
         return super()._for_each(values, *shape).repeat_interleave(self._width, 0)

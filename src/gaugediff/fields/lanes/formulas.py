@@ -66,6 +66,16 @@ def inner(a: Matrix, b: Matrix) -> Complex:
 
 
 @formula
+def normalised_trace(m: Matrix) -> Complex:
+    return m.trace() * (1 / m.n)
+
+
+@formula
+def real_product(a: Complex, b: Complex) -> Real:
+    return (a * b).re
+
+
+@formula
 def choose(keep: Real, a: Matrix, b: Matrix) -> Matrix:
     return where(keep > 0, a, b)
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from gaugediff.fields.cost import RECTANGLE_FORCE, RECTANGLE_SWEEP
 from gaugediff.fields.field import Factor
 from gaugediff.fields.group import U
-from gaugediff.fields.lanes import dirac, kernels, plaquettes, rectangles, sweeps, tables
+from gaugediff.fields.lanes import dirac, kernels, moments, plaquettes, rectangles, sweeps, tables
 from gaugediff.fields.lanes.autograd import (
     Direction,
     Pack,
@@ -27,8 +27,9 @@ from gaugediff.fields.lanes.autograd import (
     tasks_of,
     to_lanes,
 )
-from gaugediff.fields.lanes.gated import GatedStack, Mix
+from gaugediff.fields.lanes.gated import GatedStack
 from gaugediff.fields.lanes.launch import cells, rows
+from gaugediff.fields.lanes.mixing import Mix
 from gaugediff.fields.lanes.stack import Stack
 from gaugediff.fields.lanes.tasks import chunks
 from gaugediff.fields.lanes.tiling import turns
@@ -63,7 +64,7 @@ def _sweep(kernel: Callable[..., None], links: LaneField, order: str, *arguments
     refuse_gradients(links.data)
     tiling, moved = links._tiling, links._with(_copy(links))
     (sets, size), (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
-    loops = links.data.new_empty(len(u) * _sweep_tasks(links, order), *links.data.shape[-2:])
+    loops = links.data.new_empty(len(u) * _sweep_tasks(links, order), 2, *links.data.shape[-2:])
     for chosen in sets:
         kernel(
             len(u) * chunks(len(chosen), size),
@@ -267,6 +268,29 @@ def quadratic(field: LaneField, weights: Tensor) -> LaneField:
 
 
 @_fused
+def plaquette_moments(links: LaneField) -> LaneField:
+    links._charge()
+    (u,), out = links._operands(links), links.data.new_empty(len(links.data), 3, *links.data.shape[2:])
+    moments.sums(tasks_of(links.data), out, u, tables.staples(links._tiling), turns(links._tiling))
+    return links._with(out)
+
+
+def _require_moments(field: LaneField, like: LaneField) -> None:
+    like._operands(like)
+    refuse_gradients(field.data)
+    if field.channels != 3 or field.data[:, :1].shape != like.data.shape:
+        raise ValueError(f"moments {tuple(field.data.shape)} do not fit a field {tuple(like.data.shape)}")
+
+
+@_fused
+def polynomials(field: LaneField, links: LaneField, weights: Tensor) -> tuple[LaneField, LaneField]:
+    _require_moments(field, links)
+    checked = links._for_each(weights, weights.shape[1], 6)
+    force, smeared = moments.Polynomials.run(field.data, links.data, checked, links._phase)
+    return links._with(force), links._with(smeared)
+
+
+@_fused
 def layer(field: LaneField, weights: Tensor, base: LaneField | None = None) -> LaneField:
     if weights.shape[2:] != (4 if base is None else 5, field.channels):
         raise ValueError(f"weights {tuple(weights.shape)} do not fit {field.channels} channels")
@@ -343,11 +367,36 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
     return links._make(kernels.random_walk, *arguments, tasks=len(states)), total
 
 
+def _guided(
+    kernel: Callable[..., None], links: LaneField, drift: LaneField, noise: LaneField, factors: np.ndarray
+) -> tuple[LaneField, LaneField, Tensor]:
+    links._charge()
+    steps, sums = links._with(_copy(drift)), Sums(links.data, len(links.data) * _sweep_tasks(links, "torch"))
+    arguments = steps, sums.cells.reshape(len(links.data), -1), noise, factors, links._phase
+    return _sweep(kernel, links, "torch", *arguments), steps, _totals(links, sums)
+
+
 @_fused
 def guided_move(
     links: LaneField, drift: LaneField, noise: LaneField, stiffness: Tensor
 ) -> tuple[LaneField, LaneField, Tensor]:
-    links._charge()
-    steps, sums = links._with(_copy(drift)), Sums(links.data, len(links.data) * _sweep_tasks(links, "torch"))
-    arguments = steps, sums.cells.reshape(len(links.data), -1), noise, links._factor(stiffness), links._phase
-    return _sweep(sweeps.guided_move, links, "torch", *arguments), steps, _totals(links, sums)
+    return _guided(sweeps.guided_move, links, drift, noise, links._factor(stiffness))
+
+
+@_fused
+def curved_move(
+    links: LaneField, drift: LaneField, noise: LaneField, weights: Tensor
+) -> tuple[LaneField, LaneField, Tensor]:
+    refuse_gradients(weights)
+    return _guided(
+        sweeps.curved_move, links, drift, noise, to_lanes(links._for_each(weights, 3), links._width)
+    )
+
+
+@_fused
+def moment_overlaps(field: LaneField, score: LaneField) -> Tensor:
+    _require_moments(field, score)
+    sums = Sums(score.data, tasks_of(score.data), 3, 4)
+    moments.overlaps(len(sums.cells), sums.cells, field.data, *score._operands(score), score._phase)
+    lower = score._by_configuration(sums.totals(score._filled)).reshape(-1, 3, 4)
+    return torch.cat([lower[..., :3] + lower[..., :3].tril(-1).mT, lower[..., 3:]], 2)

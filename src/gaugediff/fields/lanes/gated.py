@@ -15,10 +15,11 @@ from gaugediff.fields.lanes.autograd import Operation, from_lanes, remember, to_
 from gaugediff.fields.lanes.formulas import add_to, adjoint, load, store
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel, cells
+from gaugediff.fields.lanes.mixing import apart, dot_apart, times_apart
 from gaugediff.fields.lanes.stack import allocate, by_rows, carve
 from gaugediff.fields.lanes.tasks import chunk, chunks
 from gaugediff.fields.lanes.tiling import Tiling
-from gaugediff.fields.lanes.tracing import Like, cell_dtype, formula
+from gaugediff.fields.lanes.tracing import Like, formula
 from gaugediff.fields.lanes.values import Cell, Complex, Matrix, Real
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -59,33 +60,18 @@ def _pair(cell: Cell, index: int) -> Complex:
     return Complex(*(Real(cell.builder, cell.read(2 * index + k)) for k in (0, 1)))
 
 
-def _apart(a: Complex, b: Complex) -> Complex:
-    return Complex(a.re * b.re, a.im * b.im)
-
-
-@formula
-def _times_apart(m: Matrix, pair: Complex) -> Like:
-    return Matrix.of(m.n, lambda i, j: _apart(m[i, j], pair))
-
-
-@formula
-def _dot_apart(a: Matrix, b: Matrix) -> Complex:
-    first, *rest = (_apart(a[i, j], b[i, j]) for i in range(a.n) for j in range(a.n))
-    return sum(rest, first)
-
-
 @formula
 def _weighted(m: Matrix, w: Cell, first: Any) -> Like:
     """A cell holds pairs of weights: for x and y, and for N > 1 for their traces. `first` is None for y."""
     place = int(first is None)
-    result = _times_apart(m, _pair(w, place))
-    return result if m.n == 1 else result + _apart(m.trace(), _pair(w, place + 2)) * (1 / m.n)
+    result = times_apart(m, _pair(w, place))
+    return result if m.n == 1 else result + apart(m.trace(), _pair(w, place + 2)) * (1 / m.n)
 
 
 @formula
 def _add_gradients(dw: Cell, g: Matrix, x: Matrix, y: Matrix) -> None:
-    pairs = [_dot_apart(g, m) for m in (x, y)]
-    pairs += [_apart(g.trace(), m.trace()) * (1 / g.n) for m in (x, y) if g.n > 1]
+    pairs = [dot_apart(g, m) for m in (x, y)]
+    pairs += [apart(g.trace(), m.trace()) * (1 / g.n) for m in (x, y) if g.n > 1]
     for index, part in enumerate(part for pair in pairs for part in pair.parts()):
         dw.write(index, (Real(dw.builder, dw.read(index)) + part).vector)
 
@@ -236,47 +222,3 @@ class GatedStack(Operation):
         parts = [part.view(np.float32).reshape(len(dw), blocks, width, -1, lanes) for part in (dw, dbias)]
         sums = np.concatenate(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)
         return dstate, from_lanes(sums, batch).reshape(batch, len(dw), width, -1), None, None
-
-
-@Kernel
-def combine(block: int, out: Array, m: Array, w: Array) -> None:
-    for o in range(out.shape[1]):
-        for link in range(out.shape[2]):
-            total = _times_apart(m[block, 0, link], w[block, o, 0])
-            for i in range(1, m.shape[1]):
-                total = total + _times_apart(m[block, i, link], w[block, o, i])
-            store(out[block, o, link], total)
-
-
-@Kernel
-def combine_gradients(block: int, dw: Array, g: Array, m: Array) -> None:
-    for o in range(g.shape[1]):
-        for i in range(m.shape[1]):
-            total = _dot_apart(g[block, o, 0], m[block, i, 0])
-            for link in range(1, m.shape[2]):
-                total = total + _dot_apart(g[block, o, link], m[block, i, link])
-            store(dw[block, o, i], total)
-
-
-def _combined(m: Tensor, w: Tensor) -> Tensor:
-    lanes, out = m.shape[-1], m.new_empty(len(m), w.shape[1], *m.shape[2:])
-    combine(len(m), out, m, to_lanes(w, lanes).view(cell_dtype(np.dtype(np.float32), 2, lanes))[..., 0])
-    return out
-
-
-class Mix(Operation):
-    """`networks.operations.mix_channels`, with weights (B, outputs, inputs, 2)."""
-
-    @staticmethod
-    def forward(ctx: Any, m: Tensor, w: Tensor) -> Tensor:
-        remember(ctx, m, w)
-        return _combined(m, w)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        m, w = ctx.saved_tensors
-        dw = m.new_empty(len(m), *w.shape[1:], m.shape[-1])
-        combine_gradients(len(m), dw, gradient, m)
-        dm = _combined(gradient, w.transpose(1, 2)) if ctx.needs_input_grad[0] else None
-        return dm, from_lanes(dw.flatten(1, 3).numpy(), len(w)).reshape(w.shape)

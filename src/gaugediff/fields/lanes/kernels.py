@@ -18,29 +18,6 @@ from gaugediff.fields.lanes.tiling import CELL, TURN, across
 from gaugediff.fields.lanes.values import Phase
 
 Array = Any
-PACKED = 256  # numbers of each lane in a task of `pack`
-
-
-@Kernel
-def pack(task: int, out: Array, plain: Array, pad: bool) -> None:
-    """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last configuration, or hold zero."""
-    (block, entries), batch, width = chunk(task, out.shape[1], PACKED), len(plain), out.shape[2]
-    for lane in range(width):
-        index = block * width + lane
-        source = plain[min(index, batch - 1), entries.start : entries.stop]
-        target = out[block, entries.start : entries.stop]
-        for entry in range(len(source)):
-            target[entry, lane] = source[entry] if pad or index < batch else 0
-
-
-@Kernel
-def unpack(task: int, out: Array, packed: Array) -> None:
-    (block, entries), width = chunk(task, out.shape[1], PACKED), packed.shape[2]
-    for lane in range(min(width, len(out) - block * width)):
-        source = packed[block, entries.start : entries.stop]
-        target = out[block * width + lane, entries.start : entries.stop]
-        for entry in range(len(target)):
-            target[entry] = source[entry, lane]
 
 
 @Kernel

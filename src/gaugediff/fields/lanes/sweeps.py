@@ -5,20 +5,23 @@ from itertools import combinations
 
 from gaugediff.fields.lanes.elementary import log, on_circle, uniform
 from gaugediff.fields.lanes.formulas import (
+    accumulate,
     add_in_double,
     add_to,
     adjoint,
     algebra,
+    conj,
     determinant,
     dot,
     exp,
     load,
+    normalised_trace,
     store,
 )
 from gaugediff.fields.lanes.kernels import Array
 from gaugediff.fields.lanes.launch import Kernel
 from gaugediff.fields.lanes.tasks import chunk
-from gaugediff.fields.lanes.tiling import across, link_staples
+from gaugediff.fields.lanes.tiling import across, link_staples, staple
 from gaugediff.fields.lanes.tracing import formula
 from gaugediff.fields.lanes.values import (
     Cell,
@@ -125,7 +128,7 @@ def subgroup_sweep(
 ) -> None:
     """`paths` are those of `tables.rectangles`, which count `share` as much as plaquettes, or none."""
     row, indices = chunk(task, len(order), size)
-    u, loop = field[row], loops[task]
+    u, loop = field[row], loops[task, 0]
     for index in indices:
         link = order[index]
         link_staples(loop, u, table[link], turns)
@@ -175,11 +178,51 @@ def guided_move(
 ) -> None:
     """`steps` holds the drift on entry, and the whole step on return."""
     row, indices = chunk(task, len(order), size)
-    u, loop, step, total = field[row], loops[task], steps[row], log_jacobian[row, indices.start // size]
+    u, loop, step, total = field[row], loops[task, 0], steps[row], log_jacobian[row, indices.start // size]
     for index in indices:
         link = order[index]
         link_staples(loop, u, table[link], turns)
         store(loop, u[link] @ loop)
         noise = _shaped_noise(total, noises[row, link], loop, stiffness[row], phase)
         store(step[link], algebra(step[link] + noise - loop * stiffness[row], phase))
+        store(u[link], exp(step[link], phase) @ u[link])
+
+
+@formula
+def _bend(log_jacobian: Cell, noise: Cell, loop: Matrix, k1: Real, k2: Real, phase: Phase) -> None:
+    det, xi, turned = k1.constant(1), noise.value, loop * Complex(k1.constant(0), k1.constant(1))
+    for m, c in ((loop, (k2 + k1) / (2 * loop.n)), (turned, (k2 - k1) / (2 * loop.n))):
+        a = algebra(m, phase)
+        xi, det = algebra(xi + a * (c * dot(a, xi)), phase), det * (c * dot(a, a) + 1)
+    noise.store(xi)
+    add_in_double(log_jacobian, log(abs(det)))
+
+
+@Kernel
+def curved_move(
+    task: int,
+    field: Array,
+    order: Array,
+    size: int,
+    scratch: Array,
+    table: Array,
+    turns: Array,
+    steps: Array,
+    log_jacobian: Array,
+    noises: Array,
+    weights: Array,
+    phase: Phase,
+) -> None:
+    row, indices = chunk(task, len(order), size)
+    u, step, k, total = field[row], steps[row], weights[row], log_jacobian[row, indices.start // size]
+    loops, noise = scratch[task, 0], scratch[task, 1]
+    for index in indices:
+        link = order[index]
+        store(noise, noises[row, link])
+        for term in range(2 * table.shape[1]):
+            loop = u[link] @ staple(u, table[link], term, turns)
+            z = normalised_trace(loop)
+            accumulate(loops, loop * (z * k[1] + conj(z) * k[2] + k[0]), term == 0)
+            _bend(total, noise, loop, k[1], k[2], phase)
+        store(step[link], algebra(step[link] + _shaped_noise(total, noise, loops, 1.0, phase) - loops, phase))
         store(u[link], exp(step[link], phase) @ u[link])

@@ -17,7 +17,7 @@ from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 from torch import Tensor
 
-from gaugediff.fields.lanes.formulas import add_staples
+from gaugediff.fields.lanes.formulas import add_staples, adjoint
 from gaugediff.fields.lanes.tracing import cell_at
 from gaugediff.fields.lanes.values import INT
 from gaugediff.fields.lattice import Lattice
@@ -143,3 +143,12 @@ def link_staples(out: Any, u: Any, table: Any, lanes: Any) -> None:
         a, b, c = across(u, k[0], lanes), across(u, k[1], lanes), u[k[2]]
         d, e, f = across(u, k[3], lanes), across(u, k[4], lanes), across(u, k[5], lanes)
         add_staples(out, plane == 0, a, b, c, d, e, f)
+
+
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def staple(u: Any, table: Any, index: int, lanes: Any) -> Any:
+    """One term of `link_staples`."""
+    k = table[index // 2]
+    if index % 2 == 0:
+        return across(u, k[0], lanes) @ adjoint(across(u, k[1], lanes)) @ adjoint(u[k[2]])
+    return adjoint(across(u, k[4], lanes) @ across(u, k[3], lanes)) @ across(u, k[5], lanes)

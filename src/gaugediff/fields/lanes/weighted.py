@@ -7,7 +7,9 @@ from gaugediff.fields.lanes.formulas import (
     conj,
     dot,
     inner,
+    normalised_trace,
     prefetch,
+    real_product,
     store,
 )
 from gaugediff.fields.lanes.kernels import Array
@@ -16,22 +18,12 @@ from gaugediff.fields.lanes.tables import FIRST
 from gaugediff.fields.lanes.tasks import CHUNK, chunk, part
 from gaugediff.fields.lanes.tiling import CELL, across
 from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Complex, Matrix, Real
+from gaugediff.fields.lanes.values import Complex, Matrix
 
 
 @formula
 def _normalised_inner(a: Matrix, b: Matrix) -> Complex:
     return a.inner(b) * (1 / a.n)
-
-
-@formula
-def _normalised_trace(m: Matrix) -> Complex:
-    return m.trace() * (1 / m.n)
-
-
-@formula
-def _real_product(a: Complex, b: Complex) -> Real:
-    return (a * b).re
 
 
 @Kernel
@@ -76,12 +68,12 @@ def staples_gradients(
         z = _normalised_inner(d, closed)
         along = inner(g[p[0]], x @ adjoint(d)) + inner(across(g, p[1], turns), adjoint(c) @ y)
         df = along + inner(adjoint(g[p[3]]), closed) + inner(adjoint(across(g, p[2], turns)), y @ b)
-        add_in_double(sums[0], _real_product(df, z * 0 + 1))
-        add_in_double(sums[1], _real_product(df, z))
-        add_in_double(sums[2], _real_product(df, conj(z)))
-        add_in_double(sums[3], _real_product(df, z * z))
-        add_in_double(sums[4], _real_product(df, z * conj(z)))
-        add_in_double(sums[5], _real_product(df, conj(z * z)))
+        add_in_double(sums[0], real_product(df, z * 0 + 1))
+        add_in_double(sums[1], real_product(df, z))
+        add_in_double(sums[2], real_product(df, conj(z)))
+        add_in_double(sums[3], real_product(df, z * z))
+        add_in_double(sums[4], real_product(df, z * conj(z)))
+        add_in_double(sums[5], real_product(df, conj(z * z)))
 
 
 @Kernel
@@ -89,7 +81,7 @@ def quadratic(task: int, out: Array, field: Array, weights: Array) -> None:
     row, links = chunk(task, out.shape[1], CHUNK)
     for link in links:
         m, w = field[row, link], weights[row]
-        z = _normalised_trace(m)
+        z = normalised_trace(m)
         store(out[row, link], (m * w[0] + (z * w[1] + conj(z) * w[2])) @ m)
 
 
@@ -98,7 +90,7 @@ def quadratic_gradients(task: int, out: Array, gradient: Array, field: Array) ->
     row, links = chunk(task, field.shape[1], CHUNK)
     for link in links:
         m, sums = field[row, link], out[task]
-        z, overlap = _normalised_trace(m), inner(gradient[row, link], m)
+        z, overlap = normalised_trace(m), inner(gradient[row, link], m)
         add_in_double(sums[0], dot(gradient[row, link], m @ m))
-        add_in_double(sums[1], _real_product(overlap, z))
-        add_in_double(sums[2], _real_product(overlap, conj(z)))
+        add_in_double(sums[1], real_product(overlap, z))
+        add_in_double(sums[2], real_product(overlap, conj(z)))

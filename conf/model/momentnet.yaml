@@ -1,0 +1,3 @@
+name: momentnet
+width: 3
+layers: 3

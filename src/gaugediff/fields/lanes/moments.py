@@ -1,0 +1,109 @@
+"""`networks.moments.plaquette_moments` and `polynomials`, and the fit of a score by the moments."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lanes.autograd import Operation, Sums, remember, to_lanes
+from gaugediff.fields.lanes.formulas import (
+    accumulate,
+    add_in_double,
+    adjoint,
+    algebra,
+    conj,
+    dot,
+    inner,
+    normalised_trace,
+    real_product,
+    store,
+)
+from gaugediff.fields.lanes.kernels import Array
+from gaugediff.fields.lanes.launch import Kernel, cells
+from gaugediff.fields.lanes.tasks import CHUNK, chunk, chunks
+from gaugediff.fields.lanes.tiling import staple
+from gaugediff.fields.lanes.values import Phase
+
+
+@Kernel
+def sums(task: int, out: Array, field: Array, table: Array, turns: Array) -> None:
+    block, links = chunk(task, out.shape[2], CHUNK)
+    u, m = field[block], out[block]
+    for link in links:
+        for index in range(2 * table.shape[1]):
+            loop = u[link] @ staple(u, table[link], index, turns)
+            z = normalised_trace(loop)
+            accumulate(m[0, link], loop, index == 0)
+            accumulate(m[1, link], loop * z, index == 0)
+            accumulate(m[2, link], loop * conj(z), index == 0)
+
+
+@Kernel
+def overlaps(task: int, out: Array, moments: Array, score: Array, phase: Phase) -> None:
+    """out[i, j] sums algebra(M_i) . M_j for j <= i, and out[i, 3] does so with the score."""
+    block, links = chunk(task, score.shape[1], CHUNK)
+    for link in links:
+        for i in range(3):
+            force = algebra(moments[block, i, link], phase)
+            add_in_double(out[task, i, 3], dot(force, score[block, link]))
+            for j in range(i + 1):
+                add_in_double(out[task, i, j], dot(force, moments[block, j, link]))
+
+
+@Kernel
+def _polynomials(
+    task: int, force: Array, smeared: Array, moments: Array, u: Array, weights: Array, phase: Phase
+) -> None:
+    block, links = chunk(task, u.shape[2], CHUNK)
+    for link in links:
+        m = moments[block, :, link]
+        z, square = normalised_trace(m[0]), m[0] @ m[0]
+        for k in range(weights.shape[1]):
+            w = weights[block, k]
+            x = m[0] * (z * w[4] + conj(z) * w[5] + w[0]) + m[1] * w[1] + m[2] * w[2] + square * w[3]
+            if k == 0:
+                store(force[block, 0, link], algebra(x, phase))
+            else:
+                store(smeared[block, k - 1, link], adjoint(x + 1) @ u[block, 0, link])
+
+
+@Kernel
+def _gradients(
+    task: int, out: Array, dforce: Array, dsmeared: Array, moments: Array, u: Array, phase: Phase
+) -> None:
+    block, links = chunk(task, u.shape[2], CHUNK)
+    for link in links:
+        m = moments[block, :, link]
+        z, square = normalised_trace(m[0]), m[0] @ m[0]
+        for k in range(out.shape[1]):
+            if k == 0:
+                dx = algebra(dforce[block, 0, link], phase)
+            else:
+                dx = u[block, 0, link] @ adjoint(dsmeared[block, k - 1, link])
+            for i in range(3):
+                add_in_double(out[task, k, i], dot(dx, m[i]))
+            overlap = inner(dx, m[0])
+            add_in_double(out[task, k, 3], dot(dx, square))
+            add_in_double(out[task, k, 4], real_product(overlap, z))
+            add_in_double(out[task, k, 5], real_product(overlap, conj(z)))
+
+
+class Polynomials(Operation):
+    """Differentiable in the weights alone."""
+
+    @staticmethod
+    def forward(ctx: Any, moments: Tensor, u: Tensor, weights: Tensor, phase: Phase) -> Any:
+        remember(ctx, moments, u, shape=weights.shape, phase=phase)
+        force, smeared = u.new_empty(u.shape), u.new_empty(len(u), weights.shape[1] - 1, *u.shape[2:])
+        _polynomials(
+            len(u) * chunks(u.shape[2]), force, smeared, moments, u, to_lanes(weights, u.shape[-1]), phase
+        )
+        return force, smeared
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, dforce: Tensor, dsmeared: Tensor) -> tuple[Tensor | None, ...]:
+        (moments, u), (batch, *terms) = ctx.saved_tensors, ctx.shape
+        total = Sums(u, len(u) * chunks(u.shape[2]), *terms)
+        _gradients(len(total.cells), total.cells, cells(dforce), cells(dsmeared), moments, u, ctx.phase)
+        return None, None, total.totals(batch).reshape(ctx.shape), None

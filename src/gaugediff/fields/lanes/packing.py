@@ -1,0 +1,80 @@
+"""Between (B, entries) and (blocks, entries, lanes), by transposing squares of lanes x lanes."""
+
+import numpy as np
+import torch
+from llvmlite import ir
+from torch import Tensor
+
+from gaugediff.fields.lanes.formulas import store
+from gaugediff.fields.lanes.kernels import Array
+from gaugediff.fields.lanes.launch import Kernel, cells
+from gaugediff.fields.lanes.tasks import CHUNK, chunk, chunks
+from gaugediff.fields.lanes.tracing import formula
+from gaugediff.fields.lanes.values import INT, Cell
+
+
+@formula
+def _transpose(out: Cell, square: Cell) -> None:
+    """log2(lanes) perfect shuffles."""
+    width, half = square.size, square.size // 2
+    vectors = [square.read(index) for index in range(width)]
+    for _ in range(width.bit_length() - 1):
+        masks = [[start + k // 2 + k % 2 * width for k in range(width)] for start in (0, half)]
+        vectors = [
+            square.builder.shuffle_vector(a, b, ir.VectorType(INT, width)(mask))
+            for a, b in zip(vectors[:half], vectors[half:], strict=True)
+            for mask in masks
+        ]
+    for index, vector in enumerate(vectors):
+        out.write(index, vector)
+
+
+@Kernel
+def _pack(task: int, out: Array, by_lane: Array, plain: Array, pad: bool) -> None:
+    (block, squares), batch, width = chunk(task, out.shape[1], CHUNK), len(plain), by_lane.shape[2]
+    for square in squares:
+        for lane in range(width):
+            index = block * width + lane
+            if pad or index < batch:
+                store(by_lane[block, square, lane], plain[min(index, batch - 1), square])
+        _transpose(out[block, square], out[block, square])
+
+
+@Kernel
+def _unpack(task: int, out: Array, scratch: Array, by_lane: Array, packed: Array) -> None:
+    (block, squares), width = chunk(task, packed.shape[1], CHUNK), by_lane.shape[1]
+    for square in squares:
+        _transpose(scratch[task], packed[block, square])
+        for lane in range(min(width, len(out) - block * width)):
+            store(out[block * width + lane, square], by_lane[task, lane])
+
+
+def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
+    """Spare lanes repeat the last configuration if `pad`, else are 0."""
+    (batch, entries), blocks = plain.shape, chunks(len(plain), width)
+    if entries % width or width == 1:
+        lanes = plain[np.minimum(np.arange(blocks * width), batch - 1)]
+        if not pad:
+            lanes[batch:] = 0
+        return lanes.view(blocks, width, entries).mT.contiguous()
+    out = (plain.new_empty if pad or batch % width == 0 else plain.new_zeros)(blocks, entries, width)
+    squares = out.view(blocks, -1, width, width)
+    _pack(
+        blocks * chunks(entries // width),
+        squares,
+        squares.unsqueeze(3),
+        plain.reshape(batch, -1, 1, width),
+        pad,
+    )
+    return out
+
+
+def unpack(packed: Tensor, batch: int) -> Tensor:
+    blocks, entries, width = packed.shape
+    if entries % width or width == 1:
+        return packed.mT.reshape(-1, entries)[:batch].clone(memory_format=torch.contiguous_format)
+    out, tasks = packed.new_empty(batch, entries), blocks * chunks(entries // width)
+    scratch = packed.new_empty(tasks, width, width)
+    squares = cells(packed.reshape(blocks, -1, width, width))
+    _unpack(tasks, out.view(batch, -1, 1, width), scratch, scratch.unsqueeze(2), squares)
+    return out
