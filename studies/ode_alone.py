@@ -15,11 +15,12 @@ _SAMPLERS: dict[str, dict[str, object]] = {
     "The ODE without that": {"samples": 256, "sampler.extrapolation": 0},
 }
 _KINETIC: dict[str, object] = {
+    "seed": 2,  # the study's own had a part in tuning these
     "sampler": "kinetic",
     "sampler.steps": 20,
     "sampler.power": 1,
     "sampler.knots": "[0.014,0.18,0.7]",
-    "sampler.extrapolation": 2.9,
+    "sampler.extrapolation": 2.55,
     "sampler.extrapolation_start": 0.7,
 }
 
