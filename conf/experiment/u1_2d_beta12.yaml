@@ -13,7 +13,7 @@ model:
   layers: 24
 data:
   train: 32768
-steps: 10000
+steps: 26000
 learning_rate: 0.015
 loss:
   times: importance
