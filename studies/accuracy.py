@@ -77,34 +77,6 @@ def exact(jobs: Jobs) -> str:
     )
 
 
-def cheap_exact(jobs: Jobs) -> str:
-    rows = []
-    for name in ("su3_2d_beta6_exact", "su3_2d_beta12_exact"):
-        run = _sample(jobs, name, "default", {"samples": 2048})
-        each = len(run.samples) / run.samples.effective_size
-        costs = f"{run.cost.staples:.0f}", f"{each * run.cost.staples:.0f}", _ms(each * seconds_of(run))
-        rows.append(
-            [
-                f"`{name}`",
-                run.config["sampler"]["steps"],
-                *costs,
-                *weights_of(run),
-                *biases(run.verdict, LOOPS),
-            ]
-        )
-    headings = [
-        "Model",
-        "Steps",
-        "Staple sums",
-        "For an effective sample",
-        "ms for it",
-        "ESS (%)",
-        "log Z",
-        "Exact",
-    ]
-    return table([*headings, *LOOPS], rows)
-
-
 def larger(jobs: Jobs) -> str:
     rows: list[list[object]] = []
     for name in _SAMPLES:
@@ -196,7 +168,6 @@ if __name__ == "__main__":
         (
             cheap,
             exact,
-            cheap_exact,
             larger,
             bias_against_cost,
             ode_alone,
