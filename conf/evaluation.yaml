@@ -7,7 +7,7 @@ test: 1024  # Monte Carlo configurations of the reference, from chains of their 
 reference: null  # your own files as the reference, in place of Monte Carlo
 diagnostics: true  # loops against diffusion time, HMC from a hot start, and the table of measurements
 lag: false  # also plot where in diffusion time the reverse process leaves the forward one
-observables: []  # more to judge, such as 4x4,polyakov_real
+observables: []  # more to judge, such as 4x4,polyakov_real, or your function as mine.my_observable
 flow: 0.0  # Wilson flow time for the measurements in the report, in 4D
 chains: 64  # Monte Carlo chains that run side by side
 cache: ${oc.env:GAUGEDIFF_CACHE,null}  # where ensembles are kept; null is the user's cache folder

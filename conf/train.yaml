@@ -31,7 +31,9 @@ scheduler: one_cycle  # one_cycle, constant, or settings with a _target_
 warmup: 0.1  # the share of the steps before the peak
 clip: 1.0  # the largest gradient norm; 0 turns clipping off
 
-loss:
+stages: []  # further trainings that go on from the weights, each with the settings that it changes
+
+loss:  # score matching; loss._target_=mine.my_loss replaces it with your function
   noise_steps: 4  # the paper's M
   weight: likelihood  # likelihood, sigma or variance
   target: blend  # blend, noise or paper

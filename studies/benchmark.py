@@ -21,6 +21,7 @@ import gaugediff
 from gaugediff.diffusion.ode import ODE
 from gaugediff.experiment.commands import training_parts
 from gaugediff.experiment.commands.parts import monte_carlo_of
+from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.experiment.runs.callbacks import LossLog
 from gaugediff.experiment.runs.processes import make_trainer
@@ -54,10 +55,10 @@ class Case:
 
     def __init__(self, *overrides: str, batch: int = BATCH) -> None:
         data = ["data.train=256", "data.val=0", "chains=16", "algorithm=heatbath"]
-        self.settings = settings_for(
-            "train", [*data, "loss.target=paper", "optimizer=adam", "model=conv", *overrides]
-        )
-        self.module = training_parts.module_of(self.settings)
+        network = [] if any(word.startswith("model._target_") for word in overrides) else ["model=conv"]
+        words = [*data, "loss.target=paper", "optimizer=adam", *network, *overrides]
+        self.settled = settle(settings_for("train", words))
+        self.settings, self.module = self.settled.settings, training_parts.module_of(self.settled)
         self.module.logs_every_step = False  # as in the command
         self.model = self.module.model
         self.theory = theory = self.model.theory
@@ -80,10 +81,8 @@ class Case:
     def train(self) -> Timer:
         """From the end of one step to the end of the next: reading, noising, both passes, Adam, logging."""
         steps = 2 if self.settings.backend == "torch" else 12
-        source = replace(
-            monte_carlo_of(self.settings, self.theory, {}), backend=Backend()
-        )  # one for both backends
-        data = training_parts.data_of(self.settings, source)
+        source = replace(monte_carlo_of(self.settled, self.theory), backend=Backend())  # for both backends
+        data = training_parts.data_of(self.settled, source)
 
         def timer() -> float:
             clock, arguments = (
@@ -138,6 +137,33 @@ def other_networks(options: argparse.Namespace) -> Iterator[Sequence[object]]:
             case = Case(f"dimension={dimension}", f"model={name}")
             times = interleave({"score": case.score(), "train": case.train()}, options.rounds)
             yield name, case.theory.lattice, _ms(times["score"]), _ms(times["train"])
+
+
+class Stack(gaugediff.nn.Network):
+    """The paper's network as a user would write it."""
+
+    def __init__(self, dimension: int) -> None:
+        super().__init__()
+        pairs = pairwise([1, *HIDDEN[dimension], 1])
+        self.layers = torch.nn.ModuleList(gaugediff.nn.GaugeLinkConv(a, b, dimension) for a, b in pairs)
+        self.readout = gaugediff.nn.Readout()
+
+    def forward(self, t: Tensor, links: Field) -> Field:
+        channels = links
+        for layer in self.layers:
+            channels = layer(t, channels)
+        return self.readout(t, channels, links)
+
+
+def own_stack(options: argparse.Namespace) -> Iterator[Sequence[object]]:
+    yield "Lattice", "Work", "model=conv (ms)", "The same from gaugediff.nn (ms)", "Ratio"
+    for dimension in HIDDEN:
+        theirs = Case(f"dimension={dimension}", "model._target_=studies.benchmark.Stack")
+        cases = {"ours": _paper_case(dimension), "theirs": theirs}
+        for work in ("score", "train"):
+            times = interleave({name: getattr(case, work)() for name, case in cases.items()}, options.rounds)
+            ratio = f"{np.median(times['theirs'] / times['ours']):.2f}"
+            yield theirs.theory.lattice, WORK[work], _ms(times["ours"]), _ms(times["theirs"]), ratio
 
 
 def heat_bath(options: argparse.Namespace) -> Iterator[Sequence[object]]:
@@ -294,6 +320,7 @@ SECTIONS = {
     for f in (
         against_peer,
         other_networks,
+        own_stack,
         other_theories,
         heat_bath,
         machine,

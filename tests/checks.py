@@ -34,3 +34,12 @@ def scrambled_model(theory, network, backend, spread=0.2):
     for weight in model.parameters():
         weight.data.copy_(spread * torch.randn(weight.shape, generator=rng))
     return model
+
+
+def quiet_trainer(**arguments):
+    from lightning.pytorch import Trainer
+
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    return Trainer(**quiet | {"accelerator": "cpu", "num_sanity_val_steps": 0} | arguments)

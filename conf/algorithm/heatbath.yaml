@@ -1,3 +1,3 @@
-# Every algorithm also takes winding=true, for U(N) in two dimensions, and start=cold.
+# Every algorithm also takes winding=true, for U(N) in two dimensions, and start=cold or start=<files>.
 name: heatbath
 overrelaxations: 3

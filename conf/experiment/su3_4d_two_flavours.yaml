@@ -21,3 +21,9 @@ monitor:
 sampler:
   steps: 200
   power: 3.0
+stages:
+  # Longer, on new data.
+  - seed: 3
+    data: {train: 3072}
+    steps: 9000
+    learning_rate: 0.008

@@ -23,3 +23,11 @@ monitor:
 sampler:
   steps: 1600
   power: 1.1
+stages:
+  # On a larger lattice, where the frozen total charge hardly constrains what the network sees.
+  - lattice: 32x32
+    data: {train: 8192, val: 32}
+    batch_size: 16
+    steps: 3000
+    learning_rate: 0.004
+    loss: {times: uniform}

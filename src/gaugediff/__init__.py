@@ -4,11 +4,14 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gaugediff import builtin
 from gaugediff.problems import InputError
-from gaugediff.registry import register
+from gaugediff.registry import load_with, register
 
 if TYPE_CHECKING:
+    from gaugediff import nn
     from gaugediff.analysis.tensors import judge, measure
+    from gaugediff.diffusion.symmetry import equivariance
     from gaugediff.montecarlo.generation import generate
     from gaugediff.montecarlo.hmc import hmc
     from gaugediff.physics.theory import Theory
@@ -18,14 +21,18 @@ if TYPE_CHECKING:
 if os.name != "posix":
     raise ImportError("gaugediff needs Linux or macOS: on Windows, use WSL")
 
+load_with(builtin.load)
+
 __all__ = [
     "InputError",
     "Theory",
+    "equivariance",
     "generate",
     "hmc",
     "judge",
     "load",
     "measure",
+    "nn",
     "open_source",
     "read",
     "register",
@@ -35,6 +42,7 @@ __all__ = [
 # Imported on first use, so that `gaugediff --help` does not wait for torch.
 _HOMES = {
     "Theory": "physics.theory",
+    "equivariance": "diffusion.symmetry",
     "generate": "montecarlo.generation",
     "hmc": "montecarlo.hmc",
     "judge": "analysis.tensors",
@@ -47,6 +55,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "nn":
+        return import_module("gaugediff.nn")
     if name not in _HOMES:
         raise AttributeError(f"module 'gaugediff' has no attribute '{name}'")
     return getattr(import_module(f"gaugediff.{_HOMES[name]}"), name)

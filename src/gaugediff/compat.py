@@ -1,20 +1,17 @@
 """Functions that plugins may call as methods of `Field`, as in `links.kick(0.1)`. Loaded on first use."""
 
 from collections.abc import Callable
-from types import MethodType
 from typing import Any
 
 from gaugediff.diffusion.forward import random_walk
 from gaugediff.diffusion.guided import guided_move
 from gaugediff.diffusion.ode import runge_kutta_stage
-from gaugediff.fields.field import Field
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group
 from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
 from gaugediff.physics.dynamics import leapfrog
 from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
-
-__all__ = ["field_method", "leapfrog"]
+from gaugediff.registry import provide
 
 _METHODS: dict[str, Callable[..., Any]] = {
     "direction": direction,
@@ -32,8 +29,5 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "weighted_staples": weighted_staples,
 }
 
-
-def field_method(field: Field, name: str) -> Callable[..., Any]:
-    if name not in _METHODS:
-        raise AttributeError(f"'{type(field).__name__}' object has no attribute '{name}'")
-    return MethodType(_METHODS[name], field)
+provide("field method", _METHODS)
+provide("field function", {"leapfrog": leapfrog})  # imported from the module of `Field`

@@ -1,11 +1,10 @@
 """Named parts. Configs and checkpoints hold names from here, never import paths."""
 
-import importlib
 import inspect
-import pkgutil
 import re
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gaugediff.problems import InputError, unknown, whole_number
@@ -17,26 +16,35 @@ Choice = str | Mapping[str, Any]
 """A part's name, or its name and settings."""
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-_HOMES = {
-    "action": "physics",
-    "term": "physics",
-    "observable": "physics",
-    "algorithm": "montecarlo",
-    "network": "networks",
-    "schedule": "diffusion",
-    "sampler": "diffusion",
-    "corrector": "diffusion",
-}
-_PARTS: dict[str, dict[str, Callable[..., Any]]] = {kind: {} for kind in _HOMES}
+KINDS = ("network", "loss", "sampler", "corrector", "schedule", "algorithm", "observable", "term", "action")
+_PARTS: dict[str, dict[str, Callable[..., Any]]] = defaultdict(dict)
+_LOADERS: list[Callable[[str], object]] = []
+
+
+@dataclass(frozen=True)
+class IfNeeded:
+    """Context for `call` that yields to a setting or a default of the same name."""
+
+    value: Any
+
+
+def load_with(loader: Callable[[str], object]) -> None:
+    """Have `loader(kind)` called before parts of that kind are looked up."""
+    _LOADERS.append(loader)
+
+
+def provide(kind: str, found: Mapping[str, Callable[..., Any]]) -> None:
+    """For kinds that are not open to users."""
+    _PARTS[kind] |= found
 
 
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
     """Decorator: make a class or function available as `name`.
 
-    The kinds are network, sampler, corrector, schedule, algorithm, observable, term and action.
+    The kinds are network, loss, sampler, corrector, schedule, algorithm, observable, term and action.
     """
-    if kind not in _PARTS:
-        raise unknown("kind of part", kind, _PARTS)
+    if kind not in KINDS:
+        raise unknown("kind of part", kind, KINDS)
 
     def add(factory: Factory) -> Factory:
         taken = _PARTS[kind].get(name, factory)
@@ -48,16 +56,10 @@ def register(kind: str, name: str) -> Callable[[Factory], Factory]:
     return add
 
 
-@cache
-def _import_package(home: str) -> None:
-    package = importlib.import_module(f"gaugediff.{home}")
-    for module in pkgutil.iter_modules(package.__path__):
-        importlib.import_module(f"{package.__name__}.{module.name}")
-
-
 def parts(kind: str) -> Mapping[str, Callable[..., Any]]:
     """Every registered part of a kind, by name."""
-    _import_package(_HOMES[kind])
+    for loader in _LOADERS:
+        loader(kind)
     return _PARTS[kind]
 
 
@@ -67,7 +69,7 @@ def as_part(choice: Choice) -> Part:
     return {"name": choice} if isinstance(choice, str) else dict(choice)
 
 
-def _factory(kind: str, name: object) -> Callable[..., Any]:
+def factory_of(kind: str, name: object) -> Callable[..., Any]:
     if not isinstance(name, str) or name not in parts(kind):
         raise unknown(kind, name, parts(kind))
     return parts(kind)[name]
@@ -75,7 +77,7 @@ def _factory(kind: str, name: object) -> Callable[..., Any]:
 
 def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
     """Whether a plugin defines the part."""
-    return not _factory(kind, settings.get("name")).__module__.startswith("gaugediff.")
+    return not factory_of(kind, settings.get("name")).__module__.startswith("gaugediff.")
 
 
 def truth(name: str, value: Any) -> bool:
@@ -103,7 +105,7 @@ def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
 
 def canonical(kind: str, settings: Mapping[str, Any]) -> Part:
     """A part's settings as plain values of the types that it declares."""
-    parameters = inspect.signature(_factory(kind, settings.get("name"))).parameters
+    parameters = inspect.signature(factory_of(kind, settings.get("name"))).parameters
     return {
         key: _converted(f"{kind}.{key}", value, parameters[key]) if key in parameters else value
         for key, value in settings.items()
@@ -117,16 +119,26 @@ def build(kind: str, settings: Mapping[str, Any], **context: Any) -> Any:
     return call(parts(kind)[name], f"the {kind} {name}", arguments, **context)
 
 
-def call(factory: Callable[..., Any], label: str, settings: Mapping[str, Any], **context: Any) -> Any:
-    """`factory(**settings)`, with the context that it asks for. A wrong name gets a plain error."""
-    everything = inspect.signature(factory).parameters
+def arguments_for(
+    signature: inspect.Signature, label: str, settings: Mapping[str, Any], context: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The settings, and the context that the signature asks for. A wrong name gets a plain error."""
+    everything = signature.parameters
     parameters = {key: p for key, p in everything.items() if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
     open_ended = any(p.kind == p.VAR_KEYWORD for p in everything.values())
+    fixed = {key: value for key, value in context.items() if not isinstance(value, IfNeeded)}
     for key in settings:
-        if (key not in parameters and not open_ended) or key in context:
-            raise unknown(f"setting of {label},", key, set(parameters) - set(context))
-    arguments = {**settings, **{key: value for key, value in context.items() if key in parameters}}
+        if (key not in parameters and not open_ended) or key in fixed:
+            raise unknown(f"setting of {label},", key, set(parameters) - set(fixed))
+    arguments = {**settings, **{key: value for key, value in fixed.items() if key in parameters}}
     for key, parameter in parameters.items():
         if key not in arguments and parameter.default is parameter.empty:
-            raise InputError(f"{label} needs the setting '{key}'")
-    return factory(**arguments)
+            if key not in context:
+                raise InputError(f"{label} needs the setting '{key}'")
+            arguments[key] = context[key].value
+    return arguments
+
+
+def call(factory: Callable[..., Any], label: str, settings: Mapping[str, Any], **context: Any) -> Any:
+    """`factory(**settings)`, with the context that it asks for."""
+    return factory(**arguments_for(inspect.signature(factory), label, settings, context))

@@ -20,9 +20,7 @@ from gaugediff.experiment.config.request import Request
 
 
 def settled(*arguments, command="train", **options):
-    found = Request(command, arguments, **options).settings()
-    settle(found)
-    return asdict(found)
+    return asdict(settle(Request(command, arguments, **options).settings()).settings)
 
 
 COUNTS = st.sampled_from(["2", "16", "010", "1e2", "1_000"])

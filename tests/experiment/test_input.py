@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from gaugediff.experiment.commands.fitting import stages_of
 from gaugediff.experiment.commands.settle import settle
-from gaugediff.experiment.commands.training_parts import module_of
 from gaugediff.experiment.config import extras
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.overrides import settings_for
@@ -16,10 +16,9 @@ from gaugediff.problems import InputError
 
 
 def prepared(*arguments):
-    settings = settings_for("train", arguments)
-    settle(settings)
-    module_of(settings)
-    return settings
+    settled = settle(settings_for("train", arguments))
+    stages_of(settled)
+    return settled.settings
 
 
 @pytest.mark.parametrize(

@@ -2,12 +2,12 @@ import pytest
 import torch
 from checks import DOUBLE, assert_near, random_links, scrambled_model
 
+from gaugediff import equivariance
 from gaugediff.diffusion.model import build_model
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice, gauge_transform
-from gaugediff.networks.layers import GaugeLinkConv, time_embedding
 from gaugediff.networks.moments import moments_of
 from gaugediff.networks.soap import SOAP
 from gaugediff.networks.unet import downsample, upsample
@@ -29,37 +29,14 @@ TIMES = torch.tensor([0.0, 0.4, 0.9])
 
 
 @pytest.mark.parametrize("name", NETWORKS)
-def test_scores_are_gauge_and_translation_equivariant(name, group, backend, rng):
+def test_scores_have_the_symmetries_of_the_theory(name, group, backend, rng):
     network, extents, stride = NETWORKS[name]
     model = scrambled_model(Theory(group, Lattice(extents), 4.0), network, backend)
-    links = random_links(group, extents, 3, rng).to(backend.dtype)
-    g, score = group.haar((3, *extents), rng), model.score(TIMES, links)
+    score = model.score(TIMES, random_links(group, extents, 3, rng).to(backend.dtype))
     assert score.abs().max() > 0.1
     assert_near(group.project_algebra(score), score, 1e-6)
-    assert_near(
-        model.score(TIMES, gauge_transform(links, g)), g.unsqueeze(-3) @ score @ g.unsqueeze(-3).mH, 5e-5
-    )
-    for axis in range(1, len(extents) + 1):
-        assert_near(model.score(TIMES, links.roll(stride, axis)), score.roll(stride, axis), 5e-5)
-
-
-@pytest.mark.parametrize("name", ["layers", "residual layers", "downsample", "upsample"])
-def test_each_part_transforms_like_a_link(name, group, backend, rng):
-    first, second = GaugeLinkConv(1, 3, 2), GaugeLinkConv(3, 1, 2, residual=name == "residual layers")
-    for weight in (*first.parameters(), *second.parameters()):
-        weight.data.normal_(std=0.5, generator=rng)
-    embedding = time_embedding(TIMES)
-
-    def apply(links):
-        u = backend.pack(links)
-        if "layers" in name:
-            return second(embedding, first(embedding, u), u if name == "residual layers" else None).unpack()
-        coarse = downsample(u.staples().adjoint())
-        return (coarse if name == "downsample" else upsample(coarse, u)).unpack()
-
-    links, g = random_links(group, (4, 6), 3, rng).to(backend.dtype), group.haar((3, 4, 6), rng)
-    expected = gauge_transform(apply(links), g[:, ::2, ::2] if name == "downsample" else g)
-    assert_near(apply(gauge_transform(links, g)), expected, 5e-5)
+    found = equivariance(model, model.theory, stride=stride, only=["gauge", "translation", "conjugation"])
+    assert all(violation < 2e-5 for violation in found.values()), found
 
 
 def test_upsampling_undoes_downsampling(backend, rng):
@@ -99,8 +76,7 @@ def test_extrapolation_leads_away_from_the_early_readout_after_its_start(backend
     links, t = random_links(SU(2), (3, 4), 2, rng).to(backend.dtype), torch.tensor([0.70001, 0.90001])
     # These times are among those that train the early readout.
     shallow, deep = model.train().score(t, links), model.eval().score(t, links)
-    with model.network.extrapolating(1.5, 0.8):
-        found = model.score(t, links)
+    found = model.given(extrapolation=(1.5, 0.8)).score(t, links)
     assert (deep - shallow).abs().max() > 0.01
     assert_near(found, torch.stack([deep[0], deep[1] + 1.5 * (deep[1] - shallow[1])]), 1e-5)
     assert torch.equal(model.score(t, links), deep)

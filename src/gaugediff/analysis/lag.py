@@ -28,9 +28,7 @@ def gains(model: ScoreModel, batches: Iterable[Tensor]) -> Trace:
         )
         times = [torch.full((len(links),), t, dtype=torch.float64, device=field.device) for t in TIMES]
         found.append(
-            torch.stack(
-                [-validation_for(model.theory).at(model, t, field, rng).nats * (1 - t) for t in times]
-            )
+            torch.stack([-validation_for(model.theory).at(model, t, field, rng)[1] * (1 - t) for t in times])
             .cpu()
             .numpy()
         )

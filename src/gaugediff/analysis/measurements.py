@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,6 +23,8 @@ from gaugediff.physics.dirac import Fermions, require_chequered
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
 from gaugediff.physics.observables import (
     CHARGES,
+    ObservableChoice,
+    chosen_observables,
     has_integer_charge,
     measure,
     polyakov_loop,
@@ -102,7 +104,7 @@ class Measurements:
 def series_of(
     batches: Iterable[Tensor],
     backend: Backend,
-    names: Sequence[str],
+    names: Collection[str],
     log_weights: Array | None = None,
     chains: int | None = None,
     theory: Theory | None = None,
@@ -128,13 +130,14 @@ def measure_source(
     progress: Callable[[int], object] | None = None,
     beta: float | None = None,
     dynamics: Mapping[str, Any] | None = None,
+    observables: ObservableChoice = (),
 ) -> Measurements:
     """Plaquettes, loops with sides up to `loops`, Creutz ratios and Polyakov loops.
 
     In four dimensions also the clover energy and charge at flow time `flow`, and t0 if the flow passes it.
     If `beta` or the files give the coupling, also the Schwinger-Dyson identity of the action that
     `dynamics` or the files state, or else of Wilson's. With fermions, also the condensate and the pion.
-    `progress` is given the number of configurations just done.
+    Further `observables` follow those. `progress` is given the number of configurations just done.
     """
     lattice = source.lattice
     check_flow(flow, flow_step)
@@ -146,11 +149,12 @@ def measure_source(
     if fermions is not None:
         require_chequered(lattice)
         names += quark_observables(lattice)
+    wanted = dict.fromkeys(names) | chosen_observables(observables)
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
     batches, theory = [], _stated_theory(source, beta, dynamics or {})
     for links in source.distinct_batches(_batch_size(source)):
         field = backend.pack(links, source.group)
-        batches.append(measure(field, names, fermions))
+        batches.append(measure(field, wanted, fermions))
         if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
             batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:

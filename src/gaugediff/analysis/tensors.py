@@ -1,6 +1,6 @@
 """Measuring and judging configurations that are in memory."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import Group, U
+from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.generation import run_chains
@@ -20,11 +20,17 @@ from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
 from gaugediff.physics.dirac import Fermions
 from gaugediff.physics.exact import exact_mean, exact_spread
-from gaugediff.physics.observables import evaluate, judged_observables
+from gaugediff.physics.observables import (
+    ObservableChoice,
+    Observables,
+    chosen_observables,
+    evaluate,
+    judged_observables,
+    observables_for,
+)
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice
-from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group
 from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import Repeats, require_apart
 
@@ -32,8 +38,11 @@ from gaugediff.storage.repeats import Repeats, require_apart
 class Measured(dict[str, Tensor]):
     """One value for each configuration, by name. It prints as a table of plain means and spreads."""
 
+    ignores_weights = False
+    """Whether the samples have weights, which `judge` applies."""
+
     def _rows(self) -> list[list[str]]:
-        return [["observable", "configurations", "mean", "spread"]] + [
+        return [["observable", "configurations", "unweighted " * self.ignores_weights + "mean", "spread"]] + [
             [
                 name,
                 str(len(x)),
@@ -50,41 +59,38 @@ class Measured(dict[str, Tensor]):
         return html_table(self._rows())
 
 
-def _names(names: str | Iterable[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
-def _group_of(links: Tensor, name: object) -> Group:
-    group = Group.of(links, name)
-    if name is None and group.special and not links.is_meta:
-        first = links[0].flatten(0, -3)[:64]
-        if (
-            distance_from_group(first, special=False).max()
-            <= GROUP_TOLERANCE
-            < distance_from_group(first).max()
-        ):
-            return U(group.n)
-    return group
-
-
 @torch.no_grad()
 def measure(
-    links: Tensor,
-    names: str | Iterable[str] | None = None,
+    links: Tensor | SampleSet,
+    names: ObservableChoice | None = None,
     *,
     backend: str = "auto",
     group: object = None,
     fermions: Choice | None = None,
 ) -> Measured:
-    """Observables such as `["1x1", "2x2"]` on links (B, *L, D, N, N), as `{name: float64 (B,)}`.
+    """Observables on links (B, *L, D, N, N) or on a model's samples, as `{name: float64 (B,)}`.
 
-    Without names, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). The
+    `names` are such as `["1x1", "2x2"]`, or your own functions from links to (B,), as `{"mine": function}`.
+    Without any, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). The
     condensate and the pion need `fermions`, such as `{"kappa": 0.15}`.
     """
-    chosen, named, quarks = Backend.of(links, backend), _group_of(links, group), Fermions.parse(fermions)
-    names = judged_observables(named, Lattice.of(links), (), quarks) if names is None else _names(names)
-    rows = [evaluate(chosen.pack(piece, named), names, quarks) for piece in chosen.split(links)]
-    return Measured({name: torch.cat([row[name] for row in rows]) for name in names})
+    quarks, weighted = Fermions.parse(fermions), False
+    if isinstance(links, SampleSet):
+        group, quarks = group or links.theory.group, quarks or links.theory.fermions
+        weighted, links = links.log_weights is not None, links.links
+    chosen, named = (
+        Backend.of(links, backend),
+        Group.guess(links) if group is None else Group.of(links, group),
+    )
+    wanted = (
+        judged_observables(named, Lattice.of(links), (), quarks)
+        if names is None
+        else chosen_observables(names)
+    )
+    rows = [evaluate(chosen.pack(piece, named), wanted, quarks) for piece in chosen.split(links)]
+    measured = Measured({name: torch.cat([row[name] for row in rows]) for name in wanted})
+    measured.ignores_weights = weighted
+    return measured
 
 
 def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
@@ -93,7 +99,7 @@ def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
 
 
 def _series(
-    theory: Theory, links: Tensor, names: Sequence[str], weights: np.ndarray | None, chains: int | None
+    theory: Theory, links: Tensor, names: Observables, weights: np.ndarray | None, chains: int | None
 ) -> Series:
     theory.require_fit(links)
     backend = Backend.of(links)
@@ -112,24 +118,24 @@ def judge(
     samples: SampleSet | Tensor,
     *,
     reference: Tensor | int | None = None,
-    observables: str | Iterable[str] = (),
+    observables: ObservableChoice = (),
     log_weights: Tensor | None = None,
     chains: int | None = None,
     seed: int | None = None,
 ) -> verdict.Verdict:
     """Compare samples, from `model.sample` or as links (B, *L, D, N, N), with the theory.
 
-    The standard observables and any further `observables` are compared with exact values where there are
-    some, and else with `reference`: independent links, or how many Monte Carlo configurations to make from
-    `seed`. By default 1024 are made if they are needed, and 0 makes none. Links may come with `log_weights`,
-    and with the number of Markov `chains` that they interleave.
+    The standard observables and any further `observables`, as for `measure`, are compared with exact values
+    where there are some, and else with `reference`: independent links, or how many Monte Carlo configurations
+    to make from `seed`. By default 1024 are made if they are needed, and 0 makes none. Links may come with
+    `log_weights`, and with the number of Markov `chains` that they interleave.
     """
     require_theory(theory)
     if isinstance(samples, SampleSet):
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
     theory.require_fit(samples)
-    names = judged_observables(theory.group, theory.lattice, _names(observables), theory.fermions)
+    names = observables_for(theory, observables)
     weights = None if log_weights is None else checked_weights(log_weights, len(samples))
     series = _series(theory, samples, names, weights, chains)
     if isinstance(reference, Tensor):

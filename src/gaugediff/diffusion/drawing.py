@@ -1,25 +1,31 @@
 """Samples from a model, as tensors with their cost."""
 
+from __future__ import annotations
+
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.diffusion.sampler import Sampler
 from gaugediff.diffusion.weights import effective_fraction
-from gaugediff.fields.cost import count_staples
+from gaugediff.fields.cost import count_staples, uncounted
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
 from gaugediff.physics.observables import measure, standard_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import Diverged
-from gaugediff.registry import Part, build
+
+if TYPE_CHECKING:
+    from gaugediff.diffusion.model import ScoreModel
+
+__all__ = ["TRACED_TIMES", "SampleSet", "Tracer", "build_sampler", "draw", "draw_batch"]
 
 TRACED_TIMES = 16
 
@@ -32,9 +38,9 @@ class SampleSet:
     links: Tensor
     """Complex (B, *L, D, N, N), on the CPU."""
     log_weights: Tensor | None
-    """float64 (B,), from the exact sampler only. Their exponentials average to Z."""
+    """float64 (B,), if the sampler gives any. Their exponentials average to Z."""
     staples: float
-    """Staple sums for one sample. NaN if the network's work cannot be counted."""
+    """Staple sums for one sample. NaN if the network's or the sampler's work cannot be counted."""
     seconds: float
     """For one sample."""
 
@@ -46,7 +52,7 @@ class SampleSet:
         if self.log_weights is not None:
             weights = f"effective sample size {effective_fraction(self.log_weights.numpy())[0]:.0%}"
         staples = "uncounted" if math.isnan(self.staples) else f"{self.staples:.0f}"
-        cost = f"{staples} staple sums and {1e3 * self.seconds:.3g} ms each"
+        cost = f"{staples} staple sums and {float(f'{1e3 * self.seconds:.3g}'):g} ms each"
         return f"<{len(self)} samples of {self.theory}; {weights}; {cost}>"
 
     def require_finite(self) -> None:
@@ -66,23 +72,10 @@ class Tracer:
         self.rows: list[np.ndarray] = []
 
     def __call__(self, t: float, links: Field) -> None:
-        if self.calls % math.ceil(self.steps / TRACED_TIMES) == 0 or self.calls == self.steps:
+        if self.calls % math.ceil(self.steps / TRACED_TIMES) == 0 or self.calls >= self.steps:
             self.times.append(float(t))
             self.rows.append(np.stack(list(measure(links, standard_observables(links.lattice)).values())))
         self.calls += 1
-
-
-def chosen_parts(
-    sampler: Mapping[str, Any], corrector: Mapping[str, Any], own_sampler: Part, own_corrector: Part
-) -> tuple[Part, Part]:
-    """Settings with a name replace a model's own sampler or corrector, and those without one adjust it."""
-    chosen = dict(sampler) if "name" in sampler else {**own_sampler, **sampler}
-    kept = {"name": "none"} if chosen["name"] == "exact" else own_corrector  # it would spoil the weights
-    return chosen, dict(corrector) if "name" in corrector else {**kept, **corrector}
-
-
-def build_sampler(sampler: Mapping[str, Any], corrector: Mapping[str, Any] | None = None) -> Sampler:
-    return build("sampler", sampler, corrector=build("corrector", corrector or {"name": "none"}))
 
 
 @torch.no_grad()
@@ -93,14 +86,15 @@ def draw_batch(
     rng: torch.Generator,
     *observers: Callable[[float, Field], object],
 ) -> SampleSet:
-    """Reverse diffusion from a Haar start. The observers' time is no part of the cost."""
+    """Reverse diffusion from a Haar start. The observers' work is no part of the cost."""
     theory, aside = model.theory, 0.0
 
     def observe(t: float, links: Field) -> None:
         nonlocal aside
         begun = time.perf_counter()
-        for observer in observers:
-            observer(t, links)
+        with uncounted():
+            for observer in observers:
+                observer(t, links)
         aside += time.perf_counter() - begun
 
     start = time.perf_counter()
@@ -112,7 +106,7 @@ def draw_batch(
         theory,
         links,
         None if weights is None else weights.cpu(),
-        cost.per_sample(theory.lattice, count),
+        cost.per_sample(theory.lattice, count) or (0.0 if theory.is_matrix_model else math.nan),
         seconds,
     )
 

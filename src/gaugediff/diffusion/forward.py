@@ -2,15 +2,24 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.diffusion.schedules import Schedule
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import SU
+from gaugediff.physics.theory import Theory
+
+TARGETS = ("paper", "noise", "blend")
+
+Inside = np.ndarray | None
+"""The links that count, if not all do."""
 
 
 def curvature_factor(links: Field, variance: Any) -> Any:
@@ -45,6 +54,69 @@ def heat_walk(
 
 def _phase_part(step: Field) -> Field:
     return step - replace(step, group=SU(step.group.n)).algebra()
+
+
+def square_inside(field: Field, inside: Inside) -> Tensor:
+    """|field|^2, scaled up to all links."""
+    if inside is None:
+        return field.dot(field)
+    part = field.take(inside)
+    return part.dot(part) * (field.lattice.links / len(inside))
+
+
+@dataclass
+class Use:
+    count: int = 0
+
+
+_USES: ContextVar[Use | None] = ContextVar("uses", default=None)
+
+
+@contextmanager
+def watch_noising() -> Iterator[Use]:
+    """Count the calls of `noised` inside the block, which tell that a loss is of this forward process."""
+    token = _USES.set(use := Use())
+    try:
+        yield use
+    finally:
+        _USES.reset(token)
+
+
+def default_target(theory: Theory) -> str:
+    return "blend" if theory.is_known else "noise"
+
+
+def noised(
+    theory: Theory,
+    schedule: Schedule,
+    t: Tensor,
+    links: Field,
+    rng: torch.Generator,
+    target: str,
+    steps: int,
+    inside: Inside = None,
+    sign: int = 1,
+) -> tuple[Field, Field]:
+    """U_t after a walk of `steps` steps, and one of the `TARGETS`, whose mean given U_t is the score."""
+    if (use := _USES.get()) is not None:
+        use.count += 1
+    if target == "paper":
+        fractions = torch.linspace(0, 1, steps + 1, dtype=t.dtype, device=t.device)
+        variances = schedule.variance(torch.outer(fractions, t))
+        variances[0] = 0  # a schedule may begin with some noise
+        noisy, gamma = random_walk(links, variances.diff(dim=0).sqrt(), rng)
+        return noisy, gamma * (-1 / variances[-1])
+
+    variance = schedule.variance(t)
+    noisy, gamma, factor = heat_walk(links, variance, steps, rng, sign)
+    if target == "noise":
+        return noisy, gamma * (-1 / (factor * variance))
+    # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
+    force, kernel = theory.noisy_force(links, rng), noisy.product(links, adjoint_right=True)
+    stiffness = square_inside(force, inside).mean() / (links.lattice.links * links.group.dimension)
+    trust = 1 / (1 + stiffness * variance)
+    transported = (kernel @ force).product(kernel, adjoint_right=True)
+    return noisy, transported * trust - gamma * (stiffness * trust / factor)
 
 
 @torch.no_grad()

@@ -1,48 +1,57 @@
 """A network and its schedule, which together give the score T_a d_a log rho_t."""
 
-import math
+import numbers
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from gaugediff.diffusion.drawing import SampleSet, draw
+from gaugediff.diffusion.forward import TARGETS, default_target, noised
+from gaugediff.diffusion.likelihood import exact_divergence, log_density, probed_divergence
+from gaugediff.diffusion.own_sampler import build_sampler
+from gaugediff.diffusion.recipe import Recipe, class_path
 from gaugediff.diffusion.schedules import Schedule, Time
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.cost import charge, count_staples
 from gaugediff.fields.field import Factor, Field
-from gaugediff.fields.randomness import chosen_seed
-from gaugediff.networks.couplings import ManyCouplings, plain_network, require_betas
-from gaugediff.networks.layers import FieldNetwork
-from gaugediff.networks.lines import LINES, WindingLines
+from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.functions import FunctionChoice, name_of
+from gaugediff.montecarlo.hmc import require_group
+from gaugediff.networks.building import build_network
+from gaugediff.networks.couplings import require_betas
+from gaugediff.networks.interface import as_network, evaluate
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import InputError, require_count
-from gaugediff.registry import Choice, Part, as_part, build, canonical
+from gaugediff.problems import InputError, require_count, unknown
+from gaugediff.registry import build, canonical
 
-if TYPE_CHECKING:
-    from gaugediff.diffusion.drawing import SampleSet
+_FEW_COMPONENTS, _PROBES = 64, 2
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """The names and settings of a model's parts.
-
-    A network that is not registered has a `_target_`, its class, which is a note and is never imported.
-    """
-
-    network: Part
-    schedule: Part
-    sampler: Part = field(default_factory=lambda: {"name": "kinetic"})
-    corrector: Part = field(default_factory=lambda: {"name": "none"})
-    betas: list[float] = field(default_factory=list)
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Evaluation mode, and afterwards the mode that each part had."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    try:
+        yield
+    finally:
+        for part, training in modes:
+            part.training = training
 
 
 class ScoreModel(nn.Module):
     """A network with its theory, its noise schedule and its default sampler."""
+
+    theory: Theory
+    """What it has learned, with the `group` and the `lattice`."""
+    schedule: Schedule
+    """`variance(t)` is that of all the noise up to t, and `rate(t)` its derivative. Both are float64."""
 
     def __init__(
         self,
@@ -55,12 +64,13 @@ class ScoreModel(nn.Module):
         super().__init__()
         self.network, self.schedule, self.theory, self.backend = network, schedule, theory, backend
         self.recipe = recipe or Recipe({"_target_": class_path(network)}, {"_target_": class_path(schedule)})
+        self.conditions: dict[str, Any] = {}
         # The steepness of the force, so that the network's output is of order one at any beta.
         self.size = theory.stiffness
 
     def __repr__(self) -> str:
         name, weights = self.recipe.network.get("name", type(self.network).__name__), self.parameters()
-        size, sampler = sum(weight.numel() for weight in weights), self.recipe.sampler["name"]
+        size, sampler = sum(weight.numel() for weight in weights), name_of(self.recipe.sampler)
         return f"<model of {self.subject}; network {name} with {size} weights; sampler {sampler}>"
 
     @property
@@ -71,9 +81,19 @@ class ScoreModel(nn.Module):
             re.sub(r"\bbeta = [^,]*", rf"\g<0> (or {betas[0]:g} to {betas[-1]:g})", words) if betas else words
         )
 
+    @property
+    def condition_names(self) -> Sequence[str]:
+        return as_network(self.network).condition_names
+
+    @property
+    def windows(self) -> Sequence[float]:
+        return as_network(self.network).windows
+
+    # The same weights in other circumstances.
+
     def on(self, lattice: object) -> "ScoreModel":
         """The same weights on another lattice."""
-        return self._for(self.theory.on(lattice))
+        return self._for(self.theory.on(lattice), self.conditions)
 
     def at(self, beta: float | None) -> "ScoreModel":
         """The same weights at another coupling, if they were trained on many."""
@@ -88,13 +108,19 @@ class ScoreModel(nn.Module):
                 "expect biased samples, or scattered weights",
                 stacklevel=2,
             )
-        return self._for(theory)
+        return self._for(theory, self.conditions)
 
-    def _for(self, theory: Theory) -> "ScoreModel":
-        if theory == self.theory:
+    def given(self, **conditions: Any) -> "ScoreModel":
+        """The same weights, with keyword arguments for a network that lists them in `condition_names`."""
+        for name in conditions.keys() - set(self.condition_names):
+            raise InputError(f"the network does not list '{name}' in its condition_names")
+        return self._for(self.theory, self.conditions | conditions)
+
+    def _for(self, theory: Theory, conditions: dict[str, Any]) -> "ScoreModel":
+        if theory == self.theory and conditions is self.conditions:
             return self
         other = ScoreModel(self.network, self.schedule, theory, self.backend, self.recipe)
-        other.training = self.training
+        other.training, other.conditions = self.training, conditions
         return other
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -107,19 +133,23 @@ class ScoreModel(nn.Module):
 
         return super()._apply(convert, recurse)
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """Evaluation mode, and afterwards the mode that each module had."""
-        modes = [(module, module.training) for module in self.modules()]
-        self.eval()
-        try:
-            yield
-        finally:
-            for module, training in modes:
-                module.training = training
+    def evaluating(self) -> AbstractContextManager[None]:
+        return evaluating(self)
+
+    # On fields.
+
+    def pack(self, links: Tensor) -> Field:
+        """Links (B, *L, D, N, N) as a `Field` of the model's backend, in their own precision and device."""
+        self.theory.require_fit(links, any_extents=True)
+        return self._backend_for(links).pack(links, self.theory.group)
+
+    def _backend_for(self, links: Tensor) -> Backend:
+        return replace(self.backend, device=links.device, dtype=links.dtype)
 
     def forward(self, t: Time, links: Field, factor: Factor = 1.0) -> Field:
         """The score, times `factor` at no extra cost."""
+        if not isinstance(links, Field):
+            raise InputError("model(t, links) takes a Field: for a tensor, call model.score(t, links)")
         signal = self.schedule.signal(t)
         scale: Factor
         if isinstance(t, Tensor):
@@ -129,92 +159,108 @@ class ScoreModel(nn.Module):
                 (links.batch,), 1 - signal.item(), dtype=links.real_dtype, device=links.device
             )
             scale = self.size * signal.item() * factor
-        network = (
-            self.network.at(self.theory.beta) if isinstance(self.network, ManyCouplings) else self.network
-        )
-        on_fields = isinstance(plain_network(self.network), FieldNetwork)
-        with count_staples() as cost:
-            output = network(noisiness, links) if on_fields else _on_tensors(network, noisiness, links)
-        if isinstance(lines := getattr(self.network, LINES, None), WindingLines):
-            output = output + lines(noisiness, links)
-        if not (on_fields and cost.links) and not self.theory.is_matrix_model:
-            charge(math.nan)  # the network may have worked where nothing counts it
-        return output * scale
+        beta = {"beta": self.theory.beta} if self.theory.is_known else {}
+        return evaluate(self.network, noisiness, links, beta | self.conditions) * scale
 
-    def score(self, t: Tensor, links: Tensor) -> Tensor:
-        """The algebra field at times t (B,), in the shape, precision and device of links (B, *L, D, N, N)."""
+    # On tensors.
+
+    def _times(self, t: Time, links: Tensor) -> Tensor:
         self.theory.require_fit(links, any_extents=True)
+        if isinstance(t, numbers.Real) or (isinstance(t, Tensor) and t.ndim == 0):
+            t = torch.as_tensor(t, dtype=torch.float64).expand(len(links))
         if not isinstance(t, Tensor) or t.shape != links.shape[:1]:
             raise InputError(f"t must be a tensor of shape ({len(links)},), one time for each configuration")
         if t.device.type == "cpu" and not ((t >= 0) & (t <= 1)).all():
             raise InputError("diffusion times must lie between 0 and 1")
-        backend = replace(self.backend, device=links.device, dtype=links.dtype)
-        pieces = backend.split(links)
-        times = t.to(links.device).split(len(pieces[0]))
+        return t.to(links.device)
+
+    def _scaled_score(self, t: Tensor, links: Tensor, factor: Callable[[Tensor], Factor]) -> Tensor:
+        pieces = (links,) if self.conditions else self._backend_for(links).split(links)  # they may be batches
         scores = [
-            self(time, backend.pack(piece, self.theory.group)).unpack()
-            for time, piece in zip(times, pieces, strict=True)
+            self(time, self.pack(piece), factor(time)).unpack()
+            for time, piece in zip(t.split(len(pieces[0])), pieces, strict=True)
         ]
         return scores[0] if len(scores) == 1 else torch.cat(scores)
+
+    def score(self, t: Time, links: Tensor) -> Tensor:
+        """The algebra field at times t (B,), or at one time, in the shape of the links (B, *L, D, N, N)."""
+        return self._scaled_score(self._times(t, links), links, lambda _: 1.0)
+
+    def velocity(self, t: Time, links: Tensor) -> Tensor:
+        """That of the ODE, dU/dt = velocity U, which is -rate(t) score / 2. It stays finite at t = 1."""
+        return self._scaled_score(self._times(t, links), links, lambda time: self.schedule.rate(time) / -2)
+
+    @torch.no_grad()
+    def noise(
+        self, t: Time, links: Tensor, rng: torch.Generator, *, target: str | None = None, steps: int = 4
+    ) -> tuple[Tensor, Tensor]:
+        """The links after the forward process up to times t, and a target whose mean given them is the score.
+
+        `target` and `steps` are the settings `loss.target` and `loss.noise_steps`, with the same defaults.
+        """
+        t, target = self._times(t, links).double().clamp_min(1e-12), target or default_target(self.theory)
+        if target not in TARGETS:
+            raise unknown("target", target, TARGETS)
+        steps = require_count("steps", steps)
+        noisy, mean = noised(self.theory, self.schedule, t, self.pack(links), rng, target, steps)
+        return noisy.unpack(), mean.unpack()
+
+    def log_prob(
+        self, links: Tensor, *, probes: int | str | None = None, steps: int = 24, seed: int | None = None
+    ) -> Tensor:
+        """The log density of the ODE's samples at these links, relative to the Haar measure. float64 (B,).
+
+        Args:
+            links: (B, *L, D, N, N), on any lattice of the model's dimension.
+            probes: How many random directions estimate the divergence at each stage, or "exact" for all
+                directions. An estimate has no bias, but its exponential does, and is no valid weight. The
+                default is "exact" up to 64 real components of a configuration, and else 2.
+            steps: Runge-Kutta steps from the links to Haar noise. Double them to see their error.
+            seed: Decides the probes. Without one, they are drawn from torch's global generator.
+        """
+        links = links.links if isinstance(links, SampleSet) else links
+        self.theory.require_fit(links, any_extents=True)
+        if probes is None:
+            components = links.shape[1:-2].numel() * self.theory.group.dimension
+            probes = "exact" if components <= _FEW_COMPONENTS else _PROBES
+        divergence: Any = exact_divergence
+        if probes != "exact":
+            rng = generator(chosen_seed(seed), "probes", device=self.backend.device)
+            divergence = partial(
+                probed_divergence, probes=require_count('probes, unless "exact",', probes), rng=rng
+            )
+        steps, found = require_count("steps", steps), []
+        with self.evaluating():
+            for piece in (links,) if self.conditions else self.backend.split(links):
+                require_group(field := self.backend.pack(piece.detach(), self.theory.group))
+                found.append(log_density(self, field, steps, divergence))
+        return torch.cat(found).to(links.device)
 
     def sample(
         self,
         count: int,
         *,
         lattice: object = None,
-        sampler: Choice | None = None,
-        corrector: Choice | None = None,
+        sampler: FunctionChoice | None = None,
+        corrector: FunctionChoice | None = None,
         seed: int | None = None,
         batch_size: int = 64,
         beta: float | None = None,
-    ) -> "SampleSet":
+    ) -> SampleSet:
         """Draw `count` configurations, on the model's lattice or another one, and at any `beta` of its range.
 
-        `sampler="exact"` or `{"name": "exact", "steps": 200}` replaces the model's sampler, and
-        `{"steps": 4}` adjusts it; `corrector` likewise. With a seed and `batch_size`, the samples are those
-        of `gaugediff sample` with that seed and `sample_batch`.
+        `sampler="exact"`, `{"name": "exact", "steps": 200}` or your own function replaces the model's
+        sampler, and `{"steps": 4}` adjusts it; `corrector` likewise. With a seed and `batch_size`, the
+        samples are those of `gaugediff sample` with that seed and `sample_batch`.
         """
-        from gaugediff.diffusion.drawing import build_sampler, chosen_parts, draw  # samplers import models
-
         count, batch_size = require_count("count", count), require_count("batch_size", batch_size)
-        own = self.recipe
-        parts = chosen_parts(as_part(sampler or {}), as_part(corrector or {}), own.sampler, own.corrector)
+        recipe = self.recipe.sampling_with(sampler, corrector)
         model = (self if beta is None else self.at(beta)).on(lattice)
-        samples = draw(model, build_sampler(*parts), count, chosen_seed(seed), batch_size)
+        samples = draw(
+            model, build_sampler(recipe.sampler, recipe.corrector), count, chosen_seed(seed), batch_size
+        )
         samples.require_finite()
         return samples
-
-
-def _on_tensors(network: Callable[..., Any], noisiness: Tensor, links: Field) -> Field:
-    given = links.unpack()
-    output = network(noisiness, given)
-    if not isinstance(output, Tensor) or output.shape != given.shape or not output.is_complex():
-        found = f"{output.dtype} {tuple(output.shape)}" if isinstance(output, Tensor) else type(output)
-        raise InputError(f"the network must return complex {tuple(given.shape)} like its links, not {found}")
-    return links.pack(output.to(given.dtype)).algebra()
-
-
-def class_path(value: object) -> str:
-    return f"{type(value).__module__}.{type(value).__qualname__}"
-
-
-def default_network(theory: Theory) -> str:
-    return "mlp" if theory.is_matrix_model else "conv" if theory.group.special else "gated"
-
-
-def network_context(theory: Theory) -> dict[str, Any]:
-    """What a network's constructor gets, if it asks for it."""
-    return {"group": theory.group, "lattice": theory.lattice, "anchored": theory.is_wilson}
-
-
-def add_lines(network: nn.Module, theory: Theory) -> None:
-    """Give a network the `WindingLines` that fermions need, and that an unknown action may."""
-    if (
-        (theory.fermions or not theory.is_known)
-        and not theory.is_matrix_model
-        and not hasattr(network, LINES)
-    ):
-        network.add_module(LINES, WindingLines(theory.lattice))
 
 
 def build_model(
@@ -226,17 +272,11 @@ def build_model(
 ) -> ScoreModel:
     """A model from the settings of a registered network, or around a given one."""
     backend.resolve(theory.group)
-    if isinstance(network, nn.Module):
-        module, described = network, {"_target_": class_path(network)}
-    else:
-        described = canonical("network", network)
-        module = build("network", described, **network_context(theory))
-    recipe = Recipe(described, canonical("schedule", schedule), betas=require_betas(betas))
-    if not theory.is_known:  # the kinetic sampler lingers near t = 0, where only a force pins the score down
-        recipe = replace(recipe, sampler={"name": "ode"})
-    if recipe.betas:
-        theory.require_known("betas")
-        module = ManyCouplings(module, recipe.betas)
-    add_lines(module, theory)
+    is_given = isinstance(network, nn.Module)
+    described = {"_target_": class_path(network)} if is_given else canonical("network", network)  # type: ignore[arg-type]
+    # The kinetic sampler lingers near t = 0, where only a force pins the score down.
+    sampler = {"name": "kinetic" if theory.is_known else "ode"}
+    recipe = Recipe(described, canonical("schedule", schedule), sampler, betas=require_betas(betas))
+    module = build_network(network, theory, recipe.betas)
     model = ScoreModel(module, build("schedule", schedule, theory=theory), theory, backend, recipe)
     return model.to(backend.device, backend.dtype.to_real())

@@ -1,15 +1,20 @@
 """The probability-flow ODE dU/dt = -sigma^2 score U / 2, by two fourth-order Runge-Kutta methods."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Predictor
 from gaugediff.fields.field import Field, fusable
 from gaugediff.problems import unknown
 from gaugediff.registry import register
+
+if TYPE_CHECKING:
+    from gaugediff.diffusion.model import ScoreModel
 
 Increment = Callable[[float, Field], Field]
 """The step times the algebra-valued velocity, at a fraction of the step."""

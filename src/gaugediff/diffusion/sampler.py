@@ -1,19 +1,24 @@
 """The reverse process: what every sampler is, and the predictor-corrector loop of the paper's Algorithm 2."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.field import Field
 from gaugediff.problems import InputError, require_count, require_positive, require_times
 
-Corrector = Callable[[ScoreModel, float, Field, torch.Generator], Field]
+if TYPE_CHECKING:
+    from gaugediff.diffusion.model import ScoreModel
+
+Corrector = Callable[["ScoreModel", float, Field, torch.Generator], Field]
 Observer = Callable[[float, Field], object]
 
 
@@ -54,19 +59,25 @@ class Sampler(ABC):
 
     @torch.no_grad()
     def __call__(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer | None = None
-    ) -> Samples:
-        """`observe(t, links)` is called at the start and after each step."""
+        self, model: ScoreModel, links: Field | Tensor, rng: torch.Generator, observe: Observer | None = None
+    ) -> Any:
+        """`Samples` for a field, and for a tensor the links, with their log weights if there are any.
+
+        `observe(t, field)` is called at the start and after each step.
+        """
+        if isinstance(links, Tensor):
+            samples = self(model, model.pack(links), rng, observe)
+            drawn = samples.links.unpack()
+            return drawn if samples.log_weights is None else (drawn, samples.log_weights)
         observe = observe or (lambda t, links: None)
         observe(1.0, links)
-        if not self.extrapolation:
-            return self.run(model, links, rng, observe)
-        if (extrapolating := getattr(model.network, "extrapolating", None)) is None:
-            raise InputError(
-                "sampler.extrapolation needs a network with an early readout, such as model=deep"
-            )
-        with extrapolating(self.extrapolation, self.extrapolation_start):
-            return self.run(model, links, rng, observe)
+        if self.extrapolation:
+            if "extrapolation" not in model.condition_names:
+                raise InputError(
+                    "sampler.extrapolation needs an early readout, as in model=deep with model.shallow > 0"
+                )
+            model = model.given(extrapolation=(self.extrapolation, self.extrapolation_start))
+        return self.run(model, links, rng, observe)
 
     @abstractmethod
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples: ...

@@ -105,6 +105,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--action", help="for that check: a name such as iwasaki, or a value of c1")
     parser.add_argument("--kappa", type=float, help="of two flavours: adds the condensate and the pion")
     parser.add_argument("--mu", type=float, help="their twisted mass (0)")
+    listing: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
+    parser.add_argument("--plugins", **listing, help=".py files or modules, whose observables are added")
+    parser.add_argument("--observables", **listing, help="more to measure, such as 4x4 or mine.function")
     parser.add_argument("--backend", default="auto", help="auto, numba or torch")
     parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
@@ -194,7 +197,9 @@ def _dispatch(command: str, rest: Sequence[str]) -> None:
 
         resume(options.path, options.overrides, typed)
     else:
-        TOOLS[command](parsers[command].parse_intermixed_args(rest))
+        settings = ("plugins=", "observables=") * (command == "measure")  # as the other commands take them
+        words = [f"--{word}" if word.startswith(settings) else word for word in rest]
+        TOOLS[command](parsers[command].parse_intermixed_args(words))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -35,6 +35,16 @@ def count_staples() -> Iterator[Cost]:
         _OPEN.reset(token)
 
 
+@contextmanager
+def uncounted() -> Iterator[None]:
+    """Work inside the block is no part of any open count."""
+    token = _OPEN.set(())
+    try:
+        yield
+    finally:
+        _OPEN.reset(token)
+
+
 def charge(links: float) -> None:
     for cost in _OPEN.get():
         cost.links += links

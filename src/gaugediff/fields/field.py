@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import wraps
-from importlib import import_module
+from types import MethodType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 from gaugediff.fields.cost import charge
 from gaugediff.fields.group import Group, U, determinant
 from gaugediff.fields.lattice import Lattice
+from gaugediff.registry import parts
 
 Factor = float | Tensor
 """One number, or one for each configuration."""
@@ -117,9 +118,10 @@ class Field(ABC):
         )
 
     def unpack(self) -> Tensor:
-        """To (B, *L, D, N, N)."""
-        n = self.group.n
-        return self.matrices().resolve_conj().reshape(self.batch, *self.lattice.link_shape, n, n).contiguous()
+        """To (B, *L, D, N, N), or with several channels to (B, channels, *L, D, N, N)."""
+        n, channels = self.group.n, [self.channels] * (self.channels > 1)
+        shape = self.batch, *channels, *self.lattice.link_shape, n, n
+        return self.matrices().resolve_conj().reshape(shape).contiguous()
 
     @property
     def channels(self) -> int:
@@ -183,7 +185,10 @@ class Field(ABC):
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            return import_module("gaugediff.compat").field_method(self, name)
+            if not name.startswith("_") and name in (methods := parts("field method")):
+                return MethodType(methods[name], self)
+            hint = ": it is a Field, and .unpack() gives its tensor" * hasattr(Tensor, name)
+            raise AttributeError(f"'{type(self).__name__}' object has no attribute '{name}'{hint}")
 
 
 Operation = TypeVar("Operation", bound=Callable[..., Any])
@@ -205,6 +210,6 @@ def fusable(plain: Operation) -> Operation:
 
 
 def __getattr__(name: str) -> Any:
-    if name != "leapfrog":
+    if name.startswith("_") or name not in parts("field function"):
         raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return import_module("gaugediff.compat").leapfrog
+    return parts("field function")[name]

@@ -1,5 +1,6 @@
 """The gauge group and its algebra, on plain tensors (..., N, N). Generators obey Tr T_a T_b = -delta_ab."""
 
+import cmath
 import math
 import re
 from abc import ABC, abstractmethod
@@ -11,10 +12,19 @@ from torch import Tensor
 
 from gaugediff.problems import InputError, require_count
 
+TOLERANCE = 1e-4
+"""How far an entry of U U^† or det U may be from its value in the group."""
+_TILT = cmath.exp(1j)
+
 
 def trace(matrix: Tensor) -> Tensor:
     """(..., N, N) -> (...)."""
     return matrix.diagonal(dim1=-2, dim2=-1).sum(-1)
+
+
+def entries_slowest(matrix: Tensor) -> Tensor:
+    """The same tensor with the matrix axes outermost in memory, where `matmul` is five times faster."""
+    return matrix.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
 
 
 class _Product(torch.autograd.Function):
@@ -33,7 +43,7 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (a, b), (for_a, for_b) = ctx.saved_tensors, ctx.needs_input_grad
         if a.ndim > 2 and gradient.stride(-3) != 1 == a.stride(-3):  # reductions lose the fast layout
-            gradient = gradient.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
+            gradient = entries_slowest(gradient)
         return matmul(gradient, b.mH) if for_a else None, matmul(a.mH, gradient) if for_b else None
 
 
@@ -98,6 +108,16 @@ class Group(ABC):
             raise InputError(f"links of shape {tuple(links.shape)} are not in {group}")
         return group
 
+    @staticmethod
+    def guess(links: Tensor) -> "Group":
+        """`of` links (B, ..., N, N), but U(N) if some are unitary with another determinant than 1."""
+        group = Group.of(links)
+        if links.is_meta or not group.special:
+            return group
+        some = links.detach().flatten(1, -3)[:, :64]
+        unitary = (matmul(some, some.mH) - group.identity(some)).abs().max() <= TOLERANCE
+        return U(group.n) if unitary and (determinant(some) - 1).abs().max() > TOLERANCE else group
+
     @property
     def name(self) -> str:
         return f"{type(self).__name__.lower()}{self.n}"
@@ -136,6 +156,8 @@ class Group(ABC):
         torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp
         keeps the precision of small steps.
         """
+        if algebra.is_contiguous() and algebra.shape[-1] > 1 and algebra.shape[:-2].numel() > 1:
+            return self.exp(entries_slowest(algebra)).contiguous()
         squarings = 5 if algebra.dtype == torch.complex64 else 10
         a = algebra * torch.where(norm2(algebra) <= 32**2, 0.5**squarings, torch.nan)
         a2 = matmul(a, a)
@@ -147,6 +169,28 @@ class Group(ABC):
         for _ in range(squarings):
             excess = matmul(excess, excess).add_(excess, alpha=2)
         return excess + self.identity(algebra)
+
+    def log(self, links: Tensor) -> Tensor:
+        """The algebra element A of least norm with exp(A) = U, so that exp(s A) is the shortest path to U."""
+        u = U(self.n).orthonormalise(links.to(torch.complex128))
+        # A Hermitian matrix with U's eigenvectors. The odd phase keeps conjugate eigenvalues apart.
+        vectors = torch.linalg.eigh(u * _TILT + (u * _TILT).mH).eigenvectors
+        angles = (vectors.conj() * (u @ vectors)).sum(-2).angle()
+        if self.special:  # the angles sum to whole turns, which the outermost ones give back
+            turns, rank = (angles.sum(-1, keepdim=True) / math.tau).round(), angles.argsort(-1).argsort(-1)
+            angles = angles + math.tau * ((rank < -turns).double() - (rank >= self.n - turns).double())
+        return ((vectors * (1j * angles[..., None, :])) @ vectors.mH).to(links.dtype)
+
+    def generators(self, like: Tensor) -> Tensor:
+        """The T_a, (dimension, N, N), in the precision and on the device of `like`."""
+        units, basis = torch.eye(self.n**2, dtype=torch.complex128).view(self.n, self.n, self.n, self.n), []
+        for j in range(self.n):
+            for k in range(j):
+                basis += [units[j, k] - units[k, j], 1j * (units[j, k] + units[k, j])]
+            if j > 0:
+                basis.append(1j * (sum(units[k, k] for k in range(j)) - j * units[j, j]))
+        stacked = torch.stack(basis + ([] if self.special else [1j * self.identity(units)]))
+        return (stacked / norm2(stacked).sqrt()).to(like.device, like.dtype)
 
     def gaussian_like(self, like: Tensor, rng: torch.Generator) -> Tensor:
         """xi_a T_a with independent standard normal xi_a."""

@@ -13,13 +13,15 @@ from torch import Tensor
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.hmc import UNTESTED, require_group
 from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.observables import has_integer_charge, measure, standard_observables
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import require_count, unknown
+from gaugediff.problems import InputError, require_count
 from gaugediff.registry import build, truth
 
+STARTS = ("hot", "cold")
 _TUNING = 50
 _PILOTS = (32, 64, 128, 256, 512, 1024, 2048)
 _LENGTH_IN_TAUS = 12
@@ -28,8 +30,8 @@ _LENGTH_IN_TAUS = 12
 def build_algorithm(theory: Theory, settings: Mapping[str, Any]) -> Any:
     """Every algorithm takes `winding`, and the `start` of its chains."""
     theory.require_known("Monte Carlo", "train on your own files, with data.path")
-    if settings.get("start", "hot") not in ("hot", "cold"):
-        raise unknown("algorithm.start", settings["start"], ("hot", "cold"))
+    if (start := settings.get("start", "hot")) not in STARTS:
+        raise InputError(f"algorithm.start is hot or cold, not '{start}': give your own links as start=")
     own = {key: value for key, value in settings.items() if key not in ("winding", "start")}
     algorithm = build("algorithm", own, theory=theory)
     if truth("algorithm.winding", settings.get("winding", False)):
@@ -66,7 +68,10 @@ def _charge_time(history: np.ndarray) -> float:
 
 
 class Chains:
-    """`count` chains, by default from hot starts. Different streams of one seed are independent."""
+    """`count` chains, by default from hot starts. Different streams of one seed are independent.
+
+    They take the configurations of `start` in turn, or the last ones if there are more of those.
+    """
 
     def __init__(
         self,
@@ -76,19 +81,32 @@ class Chains:
         seed: int,
         stream: str = "",
         count: int = 64,
+        start: Tensor | None = None,
     ) -> None:
         self.theory, self.backend, self.count = theory, backend, require_count("chains", count)
         self._algorithm = build_algorithm(theory, algorithm)
         self._tuned = self._algorithm.inner if isinstance(self._algorithm, Winding) else self._algorithm
         self._name = "rejection" if isinstance(self._algorithm, Rejection) else algorithm["name"]
         self._rng = generator(seed, "chains", stream, device=backend.device)
-        start = backend.unit(theory.group, theory.lattice, count)
-        self._start_from((start if algorithm.get("start") == "cold" else start.haar(self._rng)).unpack())
+        if start is None:
+            unit = backend.unit(theory.group, theory.lattice, count)
+            self._start_from((unit if algorithm.get("start") == "cold" else unit.haar(self._rng)).unpack())
+        else:
+            self._go_on_from(start)
+        # An untested trajectory would spoil configurations that are already right.
+        self._first_update = 0 if start is None else UNTESTED
         self._plan: dict[str, Any] = {}
         self._totals = {"draws": 0, "staples": 0.0, "seconds": 0.0, "accepted": 0.0}
 
     def _start_from(self, links: Tensor) -> None:
         self._pieces = [self.backend.pack(piece, self.theory.group) for piece in self.backend.split(links)]
+
+    def _go_on_from(self, start: Tensor) -> None:
+        self.theory.require_fit(start)
+        last = start.detach()[-self.count :]
+        self._start_from(last[torch.arange(self.count) % len(last)])
+        for piece in self._pieces:
+            require_group(piece)
 
     def _update(self) -> Tensor:
         results = [self._algorithm.update(piece, self._rng) for piece in self._pieces]
@@ -134,11 +152,11 @@ class Chains:
         progress, updates, tau, frozen = progress or (lambda: None), 0, 0.5, False
         with count_staples() as cost:
             if not isinstance(self._algorithm, Rejection):
-                for index in range(_TUNING):
+                for index in range(self._first_update, _TUNING):
                     self._pieces = [self._algorithm.warm_up(x, self._rng, index) for x in self._pieces]
                     progress()
                 tau, updates, frozen = self._run_pilots(progress)
-                updates += _TUNING
+                updates += _TUNING - self._first_update
         if frozen:
             warnings.warn(frozen_charge(self.theory), stacklevel=2)
         self._plan = {

@@ -1,5 +1,7 @@
 """A Monte Carlo ensemble in memory."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,8 +9,10 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.chains import Chains
 from gaugediff.physics.theory import Theory, require_theory
-from gaugediff.problems import require_count
+from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice, as_part
+
+_CHAINS = 64
 
 
 def generate(
@@ -17,29 +21,70 @@ def generate(
     *,
     algorithm: Choice = "hmc",
     seed: int | None = None,
-    chains: int = 64,
+    chains: int | None = None,
     backend: str = "auto",
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.complex64,
-) -> Tensor:
+    start: Any = None,
+    summary: bool = False,
+) -> Any:
     """`count` thermalised configurations (B, *L, D, N, N). Row i is from Markov chain i % `chains`.
 
-    Those of one chain are three autocorrelation times apart. `algorithm` is "hmc", "heatbath", or settings
-    such as `{"name": "hmc", "steps": 20}`. With a seed, they are those of `gaugediff generate`.
+    Those of one chain are three autocorrelation times apart. With a seed, they are those of
+    `gaugediff generate`.
+
+    Args:
+        theory: What to sample.
+        count: How many configurations to make.
+        algorithm: "hmc", "heatbath", or settings such as `{"name": "hmc", "steps": 20}`.
+        seed: Without one, it is drawn from torch's global generator.
+        chains: Markov chains that run side by side: by default 64, or one for each configuration of `start`.
+        backend: "auto", "numba" or "torch".
+        device: Where the chains run, and the result is.
+        dtype: `torch.complex64` or `torch.complex128`.
+        start: Links (B, *L, D, N, N) or a model's samples, from which the chains go on. They take them in
+            turn, or the last ones if there are fewer chains. Without any, the chains start hot.
+        summary: Return a dict too, with the `acceptance`, `step_size`, `tau_int` and `staples_per_sample`.
     """
     require_theory(theory)
+    if (start := getattr(start, "links", start)) is not None:
+        theory.require_fit(start)
+        if "start" in as_part(algorithm):
+            raise InputError("give either start, or the algorithm's start")
+    if chains is None:
+        chains = _CHAINS if start is None else len(start)
     chosen = Backend(backend, device, dtype)
-    return run_chains(theory, count, algorithm, chosen, chosen_seed(seed), "generate", chains)
+    links, facts = _run(theory, count, algorithm, chosen, chosen_seed(seed), "generate", chains, start)
+    return (links, facts) if summary else links
 
 
 def run_chains(
-    theory: Theory, count: int, algorithm: Choice, backend: Backend, seed: int, stream: str, chains: int = 64
+    theory: Theory,
+    count: int,
+    algorithm: Choice,
+    backend: Backend,
+    seed: int,
+    stream: str,
+    chains: int = _CHAINS,
 ) -> Tensor:
     """Different streams of one seed are independent."""
+    return _run(theory, count, algorithm, backend, seed, stream, chains, None)[0]
+
+
+def _run(
+    theory: Theory,
+    count: int,
+    algorithm: Choice,
+    backend: Backend,
+    seed: int,
+    stream: str,
+    chains: int,
+    start: Tensor | None,
+) -> tuple[Tensor, dict[str, Any]]:
     width = min(require_count("chains", chains), require_count("count", count))
-    running = Chains(theory, as_part(algorithm), backend, seed, stream, width)
+    running = Chains(theory, as_part(algorithm), backend, seed, stream, width, start)
     shape = (count, *theory.lattice.link_shape, theory.group.n, theory.group.n)
     links = torch.empty(shape, dtype=backend.dtype, device=backend.device)
     for rows in links.split(width):
         rows.copy_(running.draw()[: len(rows)])
-    return links
+    return links, running.summary()

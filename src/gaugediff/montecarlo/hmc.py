@@ -17,7 +17,7 @@ from gaugediff.registry import Choice, register
 
 _ACCEPTANCE = 0.8
 _LONGEST = 3.0  # a free link has forgotten its start by then
-_UNTESTED = 5
+UNTESTED = 5
 
 
 def trajectory(
@@ -72,10 +72,10 @@ class HMC:
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
         """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes."""
-        if index < _UNTESTED or index % _UNTESTED == 0:
+        if index < UNTESTED or index % UNTESTED == 0:
             shift = max(term.safe_shift(links, rng) for term in self.theory.terms)
-            self.shift = math.sqrt(shift * self.shift) if index > 2 * _UNTESTED else shift
-        if index < _UNTESTED:
+            self.shift = math.sqrt(shift * self.shift) if index > 2 * UNTESTED else shift
+        if index < UNTESTED:
             return trajectory(self.theory, links, self.step_size, self.steps, rng, self.shift)[0]
         links, accepted = self.update(links, rng)
         gain = 0.5 / math.sqrt(1 + max(0, index - 20) / 4)

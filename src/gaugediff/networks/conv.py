@@ -6,13 +6,14 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
-from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, time_embedding
+from gaugediff.networks.interface import Network
+from gaugediff.networks.layers import ConvStack, Readout, time_embedding
 from gaugediff.problems import InputError
 from gaugediff.registry import register
 
 
 @register("network", "conv")
-class GaugeLinkChain(FieldNetwork):
+class GaugeLinkChain(Network):
     """`channels` are the hidden ones: [2, 4, 4] is the paper's 1-2-4-4-1."""
 
     def __init__(self, lattice: Lattice, channels: Sequence[int] = (4, 4, 4, 4, 4)) -> None:

@@ -2,14 +2,15 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
+from gaugediff.fields.field import Field
+from gaugediff.networks.interface import Wrapper
 from gaugediff.problems import InputError, require_positive
 
 _MOST_TERMS = 4
@@ -25,7 +26,7 @@ def require_betas(betas: object) -> list[float]:
     return found
 
 
-class ManyCouplings(nn.Module):
+class ManyCouplings(Wrapper):
     """Each weight of `inner` becomes a polynomial in log beta, of at most third degree.
 
     All configurations of a batch have one beta, so a score costs what that of `inner` does. Beyond the ends
@@ -33,9 +34,9 @@ class ManyCouplings(nn.Module):
     """
 
     def __init__(self, inner: nn.Module, betas: Sequence[float]) -> None:
-        super().__init__()
+        super().__init__(copy.deepcopy(inner))
         self.betas, self.terms = list(betas), min(_MOST_TERMS, len(betas))
-        self.inner = copy.deepcopy(inner)
+        self.condition_names = (*self.condition_names, "beta")
         places = [
             pair for pair in self.inner.named_parameters(remove_duplicate=False) if pair[1].requires_grad
         ]
@@ -48,22 +49,13 @@ class ManyCouplings(nn.Module):
             delattr(self.inner.get_submodule(home), attribute)
             self.inner.get_submodule(home).register_buffer(attribute, weight.new_empty(0), persistent=False)
 
-    def __getattr__(self, name: str) -> Any:
-        return (
-            getattr(self.inner, name) if name in ("windows", "extrapolating") else super().__getattr__(name)
-        )
-
-    def _call(self, basis: list[float], t: Tensor, links: Any) -> Any:
-        flat = [stacked.new_tensor(basis) @ stacked.view(self.terms, -1) for stacked in self.coefficients]
-        weights = {name: flat[number].view(shape) for name, (number, shape) in self.places.items()}
-        return functional_call(self.inner, weights, (t, links))
-
-    def at(self, beta: float) -> Callable[[Tensor, Any], Any]:
+    def _basis(self, beta: float) -> list[float]:
         low, high = self.betas[0], self.betas[-1]
         angle = math.acos(2 * math.log(min(max(beta, low), high) / low) / math.log(high / low) - 1)
-        return partial(self._call, [math.cos(k * angle) / (1 + k) for k in range(self.terms)])
+        return [math.cos(k * angle) / (1 + k) for k in range(self.terms)]
 
-
-def plain_network(network: nn.Module) -> nn.Module:
-    """The network that does the work."""
-    return network.inner if isinstance(network, ManyCouplings) else network
+    def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
+        basis = self._basis(conditions["beta"])
+        flat = [stacked.new_tensor(basis) @ stacked.view(self.terms, -1) for stacked in self.coefficients]
+        weights = {f"inner.{name}": flat[number].view(shape) for name, (number, shape) in self.places.items()}
+        return functional_call(Wrapper(self.inner), weights, (t, links), conditions)

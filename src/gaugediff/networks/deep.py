@@ -1,8 +1,7 @@
 """Blocks of layers that refine an estimate of the clean links, with one network for each window of time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -10,9 +9,9 @@ from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     ConvStack,
-    FieldNetwork,
     Readout,
     TimeWeights,
     beyond_force,
@@ -66,7 +65,7 @@ class _Window(nn.Module):
 
 
 @register("network", "deep")
-class GaugeLinkDeep(FieldNetwork):
+class GaugeLinkDeep(Network):
     """Late in the forward process, the score has to find the gauge transformation that makes a field smooth.
 
     That takes many rounds of local messages, at any width. `windows` are the times at which the next of the
@@ -101,35 +100,25 @@ class GaugeLinkDeep(FieldNetwork):
             )
             for (start, end), count in zip(pairwise((0, *self.windows, 1)), depths, strict=True)
         )
-        self._shallow, self._extrapolation = shallow, (0.0, 1.0)
-
-    @contextmanager
-    def extrapolating(self, weight: float, start: float) -> Iterator[None]:
-        """Within the block, the output after `start` is deep + weight (deep - shallow)."""
-        if not self._shallow:
-            raise InputError("sampler.extrapolation needs a network that was trained with model.shallow")
-        before, self._extrapolation = self._extrapolation, (weight, start)
-        try:
-            yield
-        finally:
-            self._extrapolation = before
+        self.condition_names = ("extrapolation",) if shallow else ()
 
     def window(self, t: Tensor) -> Tensor:
         return torch.bucketize(t, t.new_tensor(self.windows) + _ROUNDING)
 
-    def forward(self, t: Tensor, links: Field) -> Field:
-        weight, start = self._extrapolation
-        extrapolation = weight * (t > start + _ROUNDING).to(t.dtype) if weight else None
+    def forward(self, t: Tensor, links: Field, extrapolation: tuple[float, float] = (0.0, 1.0)) -> Field:
+        """With an `extrapolation` (weight, start), it is deep + weight (deep - shallow) after start."""
+        weight, start = extrapolation
+        factors = weight * (t > start + _ROUNDING).to(t.dtype) if weight else None
         places = self.window(t)
         present = places.unique().tolist()
         if len(present) == 1:
-            output = self.parts[present[0]](t, links, extrapolation)
+            output = self.parts[present[0]](t, links, factors)
         else:
             rows, matrices, outputs = [(places == k).nonzero()[:, 0] for k in present], links.matrices(), []
             for k, chosen in zip(present, rows, strict=True):
-                factors = None if extrapolation is None else extrapolation[chosen]
+                some = None if factors is None else factors[chosen]
                 outputs.append(
-                    self.parts[k](t[chosen], links.with_matrices(matrices[chosen]), factors).matrices()
+                    self.parts[k](t[chosen], links.with_matrices(matrices[chosen]), some).matrices()
                 )
             output = links.with_matrices(torch.cat(outputs)[torch.cat(rows).argsort()])
         if self.training and len(present) < len(self.parts):  # under DDP every weight must reach the loss

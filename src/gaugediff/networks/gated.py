@@ -10,7 +10,8 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.fluxes import FluxExchange, flux_harmonics
-from gaugediff.networks.layers import FieldNetwork, TimeWeights, all_weights, beyond_force, variance_embedding
+from gaugediff.networks.interface import Network
+from gaugediff.networks.layers import TimeWeights, all_weights, beyond_force, variance_embedding
 from gaugediff.networks.operations import add_to_centre, centre_of, gated_layers, mix_channels
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
@@ -45,7 +46,7 @@ class _Tower(nn.Module):
 
 
 @register("network", "gated")
-class GaugeLinkGated(FieldNetwork):
+class GaugeLinkGated(Network):
     """Each channel is evidence for how far the clean link is from the noisy one, as in belief propagation.
 
     For U(N) with N > 1 the determinants get a second tower: under noise, the determinant of a plaquette

@@ -11,7 +11,9 @@ from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.own import in_words
 from gaugediff.networks import operations
+from gaugediff.networks.interface import Layer, Network, as_fields, require_alike, require_channels
 from gaugediff.problems import InputError, require_count
 
 _TERMS = 8
@@ -79,21 +81,25 @@ def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field, anchored
     return force * (1 + onset * (gain - 1)) + learned * onset
 
 
-class FieldNetwork(nn.Module):
-    """A network whose `forward(t, links)` takes and returns a `Field`, and so runs on either backend.
-
-    `t` (B,) runs from 0 on the data to 1 on pure noise. The result is an algebra field.
-    """
+FieldNetwork = Network
+"""Its first name, which plugins import from here."""
 
 
 class TimeWeights(nn.Module):
-    """A tensor of weights for each time: `centre` plus `scale` times a learned polynomial."""
+    """Weights that depend on time: `centre` plus `scale` times a learned polynomial. t (B,) -> (B, *shape).
+
+    Args:
+        centre: The weights at the start of training, a number or a tensor of their shape.
+        scale: The size of what is learned, for all weights or for each.
+        spread: The standard deviation of the polynomial's random first term.
+    """
 
     centre: Tensor
     scale: Tensor
 
-    def __init__(self, centre: Tensor, scale: float | Tensor = 1.0, spread: float = 0.0) -> None:
+    def __init__(self, centre: float | Tensor, scale: float | Tensor = 1.0, spread: float = 0.0) -> None:
         super().__init__()
+        centre = torch.as_tensor(centre, dtype=torch.get_default_dtype())
         coefficients = torch.zeros(_TERMS, centre.numel())
         coefficients[0].normal_(std=spread)
         self.shape = centre.shape
@@ -101,11 +107,15 @@ class TimeWeights(nn.Module):
         self.register_buffer("centre", centre.flatten(), persistent=False)
         self.register_buffer("scale", (torch.ones_like(centre) * scale).flatten(), persistent=False)
 
-    def forward(self, embedding: Tensor) -> Tensor:
-        return _evaluate(embedding, self.coefficients, self.centre, self.scale).view(-1, *self.shape)
+    def forward(self, t: Tensor) -> Tensor:
+        return _evaluate(t, self.coefficients, self.centre, self.scale).view(-1, *self.shape)
 
 
-def _evaluate(embedding: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+def _evaluate(t: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+    """`t` is times (B,), or an embedding (B, 8) of them such as those above."""
+    if not isinstance(t, Tensor) or t.shape[1:] not in ((), (_TERMS,)) or t.ndim == 0:
+        raise InputError(f"t must be a tensor (B,), one time for each configuration, not {in_words(t)}")
+    embedding = time_embedding(t.to(coefficients.dtype)) if t.ndim == 1 else t
     return torch.addcmul(centre, embedding @ coefficients.to(embedding.dtype), scale)
 
 
@@ -115,11 +125,18 @@ def all_weights(embedding: Tensor, parts: Iterable[Any]) -> Tensor:
     return _evaluate(embedding, *(torch.cat(group, -1) for group in tensors))
 
 
-class GaugeLinkConv(nn.Module):
-    """Algorithm 1 of the paper with time-dependent weights; `operations.layer` has the formula.
+class GaugeLinkConv(Layer):
+    """The paper's layer (its Algorithm 1), with weights that depend on time. `(t, channels) -> channels`.
 
-    A `residual` layer is built on a given base link, and adds a mix of its inputs, at first the identity.
-    With `smearing`, it starts closer to that: as the first inputs plus this multiple of their own staples.
+    Each output channel is the mean input plus mixtures of the inputs' staples, normalised. It transforms as
+    a link does, and takes one staple sum for each input channel.
+
+    Args:
+        inputs: The number of input channels. The links are one.
+        outputs: The number of output channels.
+        dimension: That of the lattice.
+        residual: Makes it a `ResidualLayer`.
+        smearing: As for that.
     """
 
     def __init__(
@@ -142,8 +159,26 @@ class GaugeLinkConv(nn.Module):
             centre[:, 0] = smearing * centre[:, 4]
         self.weights = TimeWeights(centre, scale, spread=0.03 if smearing else 0.1)
 
-    def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        return operations.layer(channels, self.weights(embedding), base)
+    def forward(self, t: Tensor, channels: Field, base: Field | None = None) -> Field:
+        _, kinds, inputs = self.weights.shape
+        require_channels(self, channels, inputs)
+        if (base is None) == (kinds == 5):
+            raise InputError("a residual layer is called as layer(t, channels, base), and no other layer is")
+        if base is not None:
+            require_channels(self, base, 1, "its base")
+        require_alike(self, weights := self.weights(t), channels, *[base] * (base is not None))
+        return operations.layer(channels, weights, base)
+
+
+class ResidualLayer(GaugeLinkConv):
+    """A `GaugeLinkConv` for deep networks. `(t, channels, base) -> channels`.
+
+    It is built on `base`, which is one channel and usually the links, and adds a mixture of its inputs that
+    starts as the identity. With `smearing`, it starts as its inputs plus that multiple of their staples.
+    """
+
+    def __init__(self, inputs: int, outputs: int, dimension: int, smearing: float = 0.0) -> None:
+        super().__init__(inputs, outputs, dimension, True, smearing)
 
 
 class ConvStack(nn.ModuleList):
@@ -163,12 +198,26 @@ class ConvStack(nn.ModuleList):
         )
 
 
-class Readout(nn.Module):
-    """From link-like V to g(t) algebra(V U^†). Without the gain g, normalisation would cap the score."""
+class Readout(Layer):
+    """From a last channel V and the links U to gain(t) algebra(V U^†). `(t, output, links) -> score`.
+
+    The gain is learned. Without it, the normalisation of the layers would cap the score.
+    """
+
+    transforms_as = "score"
 
     def __init__(self) -> None:
         super().__init__()
         self.log_gain = TimeWeights(torch.zeros(()))
 
-    def forward(self, embedding: Tensor, output: Field, links: Field) -> Field:
-        return operations.direction(links, output, self.log_gain(embedding).exp())
+    def forward(self, t: Tensor, output: Field, links: Field) -> Field:
+        require_channels(self, output, 1)
+        require_alike(self, gain := self.log_gain(t).exp(), output, links)
+        return operations.direction(links, output, gain)
+
+
+def join(*channels: Any) -> Any:
+    """The channels of several fields or tensors side by side, as one input for a layer."""
+    first, *rest = as_fields(channels)
+    joined = first.join(rest, "channels")
+    return joined if any(isinstance(part, Field) for part in channels) else joined.unpack()

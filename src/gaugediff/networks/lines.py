@@ -1,6 +1,8 @@
 """Straight lines around the lattice: the part of a score that breaks the centre symmetry."""
 
+from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,10 +10,11 @@ from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
-from gaugediff.networks.layers import FieldNetwork, TimeWeights, root_embedding
+from gaugediff.networks.interface import Network, Wrapper
+from gaugediff.networks.layers import TimeWeights, root_embedding
+from gaugediff.physics.theory import Theory
 
-LINES = "winding_lines"
-"""Their name in the network that they are added to."""
+_LINES = "winding_lines."
 _SIZE = 0.05
 
 
@@ -46,7 +49,7 @@ def long_staples(links: Field) -> Field:
     return first.join(rest, "links").take(_by_direction(lattice, chosen)) if rest else first
 
 
-class WindingLines(FieldNetwork):
+class WindingLines(Network):
     """To first order, the gradient of a weighted sum of Re Tr over lines of smeared links.
 
     Staples respect the centre, and a fermion determinant does not. Time has weights of its own, for its
@@ -75,8 +78,51 @@ class WindingLines(FieldNetwork):
         return (links @ (own + change) + staples.product(around, adjoint_left=True) * 0.2).algebra()
 
 
-def learn_lines_on(network: nn.Module, lattice: Lattice) -> None:
-    """Before training: lines that were learned on other extents start anew."""
-    lines = getattr(network, LINES, None)
-    if isinstance(lines, WindingLines) and tuple(lines.extents.tolist()) != lattice.extents:
-        lines.load_state_dict(WindingLines(lattice).state_dict())
+class WithLines(Wrapper):
+    """Any network plus `WindingLines`. The inner network's weights are stored under their own names."""
+
+    def __init__(self, inner: nn.Module, lattice: Lattice) -> None:
+        super().__init__(inner)
+        self.winding_lines = WindingLines(lattice)
+        self.register_state_dict_post_hook(_flatten_names)
+        self.register_load_state_dict_pre_hook(_nest_names)
+
+    def __getattr__(self, name: str) -> Any:
+        """The inner network's attributes too, since a user did not ask for this wrapper."""
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            if name.startswith("_") or name == "inner":
+                raise
+            return getattr(self.inner, name)
+
+    def adapt_to(self, theory: Theory) -> None:
+        """Lines that were learned on other extents start anew."""
+        super().adapt_to(theory)
+        if tuple(self.winding_lines.extents.tolist()) != theory.lattice.extents:
+            self.winding_lines.load_state_dict(WindingLines(theory.lattice).state_dict())
+
+    def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
+        return super().forward(t, links, **conditions) + self.winding_lines(t, links)
+
+
+def _flatten_names(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    for key in [key for key in state if key.startswith(prefix)]:
+        state[prefix + key.removeprefix(prefix).removeprefix("inner.")] = state.pop(key)
+
+
+def _nest_names(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    inner = [key for key in state if key.startswith(prefix) and not key.startswith(prefix + _LINES)]
+    state |= {f"{prefix}inner.{key.removeprefix(prefix)}": state.pop(key) for key in inner}
+
+
+def with_lines_for(network: nn.Module, theory: Theory) -> nn.Module:
+    """With the lines that fermions need, and that an unknown action may."""
+    needed = (theory.fermions or not theory.is_known) and not theory.is_matrix_model
+    return WithLines(network, theory.lattice) if needed and not isinstance(network, WithLines) else network
+
+
+def matching_lines(stored: Mapping[str, Tensor], own: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The `stored` weights for a network. Lines belong to the theory, so either side may lack them."""
+    lines = {name: weight for name, weight in own.items() if name.startswith(_LINES)}
+    return lines | {name: x for name, x in stored.items() if name in own or not str(name).startswith(_LINES)}

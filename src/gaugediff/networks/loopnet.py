@@ -5,9 +5,9 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     ConvStack,
-    FieldNetwork,
     Readout,
     TimeWeights,
     learned_share,
@@ -21,7 +21,7 @@ _PLAQUETTE_TERMS, _PAIR_TERMS = 6, 3
 
 
 @register("network", "loopnet")
-class GaugeLoopNet(FieldNetwork):
+class GaugeLoopNet(Network):
     """Noise couples two plaquettes that share a link, so that link's score holds their product.
 
     A layer is linear in the staples but for their trace, and cannot form it. Here one polynomial with such

@@ -7,8 +7,8 @@ from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import trace
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.stencils import plaquettes_at
+from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
-    FieldNetwork,
     GaugeLinkConv,
     Readout,
     TimeWeights,
@@ -76,7 +76,7 @@ class _Level(nn.Module):
 
 
 @register("network", "momentnet")
-class GaugeMomentNet(FieldNetwork):
+class GaugeMomentNet(Network):
     """As `loopnet`, but a score takes only 1 + `layers` staple sums, at any `width`.
 
     One sum makes the force and the first channels. Each layer then takes the staples of a single mixture.

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     ConvStack,
-    FieldNetwork,
     Readout,
     TimeWeights,
     beyond_force,
@@ -18,7 +18,7 @@ from gaugediff.registry import register
 
 
 @register("network", "resnet")
-class GaugeLinkResNet(FieldNetwork):
+class GaugeLinkResNet(Network):
     """The layers learn what the score adds to a multiple of the Wilson force, which is all of it at t = 0."""
 
     def __init__(self, lattice: Lattice, width: int = 4, layers: int = 8, anchored: bool = True) -> None:

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
-from gaugediff.networks.layers import ConvStack, FieldNetwork, Readout, time_embedding
+from gaugediff.networks.interface import Layer, Network, require_channels
+from gaugediff.networks.layers import ConvStack, Readout, time_embedding
 from gaugediff.networks.operations import exchange
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
@@ -41,8 +42,35 @@ def upsample(coarse: Field, skip: Field, halves: tuple[Field, Field] | None = No
     return exchange(skip, places, [first, second], [left, right])
 
 
+class Downsample(Layer):
+    """Halves each extent: a coarse link is the product of two fine ones. `(t, fine) -> coarse`.
+
+    It has no weights, and is equivariant under translations by two sites.
+    """
+
+    def forward(self, t: Tensor, fine: Field) -> Field:
+        if any(extent % 2 for extent in fine.lattice.extents):
+            raise InputError(f"Downsample cannot halve lattice {fine.lattice}: each extent must be even")
+        return downsample(fine)
+
+
+class Upsample(Layer):
+    """Puts coarse channels back into those that were downsampled. `(t, coarse, skip) -> fine`.
+
+    Each coarse link is split into two fine ones. The links off the coarse grid are those of `skip`.
+    """
+
+    def forward(self, t: Tensor, coarse: Field, skip: Field) -> Field:
+        require_channels(self, skip, coarse.channels, "its skip")
+        if skip.lattice.extents != tuple(2 * extent for extent in coarse.lattice.extents):
+            raise InputError(
+                f"Upsample takes a skip of twice the extents {coarse.lattice}, got {skip.lattice}"
+            )
+        return upsample(coarse, skip)
+
+
 @register("network", "unet")
-class GaugeLinkUNet(FieldNetwork):
+class GaugeLinkUNet(Network):
     """`layers` layers of `width` channels before and after each of `depth` halvings, and at the bottom."""
 
     def __init__(self, lattice: Lattice, width: int = 4, depth: int = 1, layers: int = 2) -> None:

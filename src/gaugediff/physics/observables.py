@@ -1,9 +1,10 @@
 """Gauge-invariant numbers of a configuration. Each maps a field to float64 (B,)."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,11 +13,13 @@ from torch import Tensor
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
+from gaugediff.fields.own import OwnFunction
 from gaugediff.physics.dirac import Fermions
 from gaugediff.physics.quarks import measure_quarks, needs_quarks, quark_observables
+from gaugediff.physics.theory import Theory
 from gaugediff.physics.wilson import plaquette_sum
 from gaugediff.problems import InputError, unknown
-from gaugediff.registry import parts, register
+from gaugediff.registry import is_foreign, parts, register
 
 CHARGES = ("topological_charge", "charge_squared")
 
@@ -109,13 +112,59 @@ def link_trace_squared(links: Field) -> Tensor:
     return link_trace(links @ links)
 
 
-def observable(name: str) -> Callable[[Field], Tensor]:
-    """A loop such as `2x1`, or a registered function."""
-    if loop := re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", name):
+Observables = Mapping[str, OwnFunction | None]
+"""By name. `None` stands for the loop, the quark observable or the registered function of that name."""
+ObservableChoice = str | Callable[..., Any] | Iterable[Any] | Mapping[str, Any]
+
+
+def _loop(name: str) -> re.Match[str] | None:
+    return re.fullmatch(r"([1-9]\d*)x([1-9]\d*)", name)
+
+
+@cache
+def _registered(name: str, function: Callable[..., Any]) -> OwnFunction:
+    return OwnFunction(f"the observable {name}", function, 0, either=True)
+
+
+def observable(name: str, own: OwnFunction | None = None) -> Callable[[Field], Tensor]:
+    """The user's `own` function, a loop such as `2x1`, or a registered function."""
+    if own is None and (loop := _loop(name)):
         return partial(wilson_loop, m=int(loop[1]), n=int(loop[2]))
-    if name not in parts("observable"):
+    if own is None and name not in parts("observable"):
         raise unknown("observable", name, [*parts("observable"), "1x1", "2x1", "condensate", "pion_1"])
-    return parts("observable")[name]
+    function = own or _registered(name, parts("observable")[name])
+    return lambda links: function.numbers(function(links), links)
+
+
+def _named(name: object, function: object) -> tuple[str, OwnFunction | None]:
+    if not isinstance(name, str) or not (function is None or callable(function)):
+        raise InputError(f"observables are names, or functions by name, not {name!r}: {function!r}")
+    if isinstance(function, OwnFunction):
+        return name, function
+    if function is None or function is parts("observable").get(name):
+        if not needs_quarks(name):
+            observable(name)
+        return name, None
+    if (
+        _loop(name)
+        or needs_quarks(name)
+        or (name in parts("observable") and not is_foreign("observable", {"name": name}))
+    ):
+        raise InputError(f"'{name}' is one of gaugediff's observables: give your function another name")
+    return name, OwnFunction(f"the observable {name}", function, 0)
+
+
+def chosen_observables(choice: ObservableChoice) -> dict[str, OwnFunction | None]:
+    """From names, from functions under their own names, or from a dict of functions."""
+    if isinstance(choice, Mapping):
+        return dict(_named(*pair) for pair in choice.items())
+    chosen: dict[str, OwnFunction | None] = {}
+    for item in choice if isinstance(choice, Iterable) and not isinstance(choice, str) else [choice]:
+        name = getattr(item, "__name__", "<unnamed>") if callable(item) else item
+        if callable(item) and (not name.isidentifier() or name in chosen):
+            raise InputError(f"the observable {name} needs a name of its own, as in {{'mine': function}}")
+        chosen.update([_named(name, item if callable(item) else None)])
+    return chosen
 
 
 def has_integer_charge(group: Group, lattice: Lattice) -> bool:
@@ -131,19 +180,28 @@ def standard_observables(lattice: Lattice) -> list[str]:
 
 
 def judged_observables(
-    group: Group, lattice: Lattice, further: Iterable[str] = (), fermions: Fermions | None = None
-) -> list[str]:
+    group: Group, lattice: Lattice, further: ObservableChoice = (), fermions: Fermions | None = None
+) -> dict[str, OwnFunction | None]:
     """The standard ones, the charge where it is an integer, those of any fermions, and `further` ones."""
     charges = CHARGES if has_integer_charge(group, lattice) else ()
     quarks = ["polyakov_real", *quark_observables(lattice)] if fermions else []
-    return list(dict.fromkeys([*standard_observables(lattice), *charges, *quarks, *further]))
+    return dict.fromkeys([*standard_observables(lattice), *charges, *quarks]) | chosen_observables(further)
+
+
+def observables_for(theory: Theory, further: ObservableChoice = ()) -> dict[str, OwnFunction | None]:
+    """Those of a verdict."""
+    return judged_observables(theory.group, theory.lattice, further, theory.fermions)
 
 
 @torch.no_grad()
 def evaluate(links: Field, names: Iterable[str], fermions: Fermions | None = None) -> dict[str, Tensor]:
-    names = list(names)
-    quarks = measure_quarks(links, list(filter(needs_quarks, names)), fermions)
-    return {name: (quarks[name] if name in quarks else observable(name)(links)).double() for name in names}
+    """`names` may be `Observables`."""
+    chosen = names if isinstance(names, Mapping) else dict.fromkeys(names)
+    quarks = measure_quarks(links, list(filter(needs_quarks, chosen)), fermions)
+    return {
+        name: (quarks[name] if name in quarks else observable(name, own)(links)).double()
+        for name, own in chosen.items()
+    }
 
 
 def measure(links: Field, names: Iterable[str], fermions: Fermions | None = None) -> dict[str, np.ndarray]:

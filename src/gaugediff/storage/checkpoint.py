@@ -13,10 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from gaugediff.diffusion.drawing import build_sampler
-from gaugediff.diffusion.model import Recipe, ScoreModel, build_model
+from gaugediff.diffusion.model import ScoreModel, build_model
+from gaugediff.diffusion.own_sampler import build_sampler
+from gaugediff.diffusion.recipe import Recipe
 from gaugediff.fields.backend import Backend
-from gaugediff.networks.lines import LINES
+from gaugediff.functions import PLUGIN_PREFIX, name_of
+from gaugediff.networks.lines import matching_lines
 from gaugediff.physics.actions import BUILT_IN, kind_of
 from gaugediff.physics.theory import KEYS, Theory
 from gaugediff.problems import InputError, unknown
@@ -28,8 +30,6 @@ VERSION = 3
 SHIPPED = Path(__file__).parents[1] / "models"
 LAST = Path("checkpoints/last.ckpt")
 """The checkpoint's place in a run directory."""
-PLUGIN_PREFIX = "gaugediff_plugin_"
-"""Before the stem, in the module name of a plugin that was given as a file."""
 
 _KINDS = ("network", "schedule", "sampler", "corrector")
 _RECIPE = (
@@ -43,6 +43,7 @@ _RECIPE = (
     "learning_rate",
     "warmup",
     "clip",
+    "stages",
 )
 
 
@@ -72,13 +73,13 @@ def read_content(path: Path) -> dict[str, Any]:
     return content
 
 
-def plugins_of(recipe: Recipe, theory: Theory) -> dict[str, str]:
-    """The module or file that defines each part that is not gaugediff's own, by kind."""
+def plugins_of(recipe: Mapping[str, Any], theory: Theory) -> dict[str, str]:
+    """The module or file that defines each part of a stored recipe that is not gaugediff's own."""
     modules, action = {}, theory.gauge_action["name"]
     if (home := kind_of(action)) is not None:
         modules["action"] = parts(home)[action].__module__
     for kind in _KINDS:
-        part = getattr(recipe, kind)
+        part = recipe[kind]
         if "_target_" in part:
             modules[kind] = str(part["_target_"]).rpartition(".")[0]
         elif part.get("name") in parts(kind) and is_foreign(kind, part):
@@ -122,9 +123,11 @@ class Checkpoint:
     @classmethod
     def read(cls, name: str | Path) -> "Checkpoint":
         path = locate(name)
-        content: dict[str, Any] = {"plugins": {}, "betas": []} | read_content(
-            path
-        )  # earlier versions lack them
+        return cls.of(read_content(path), path)
+
+    @classmethod
+    def of(cls, content: Mapping[str, Any], path: Path) -> "Checkpoint":
+        content = {"plugins": {}, "betas": [], **content}  # earlier versions lack them
         for entry in fields(cls):
             if not isinstance(content.get(entry.name), getattr(entry.type, "__origin__", entry.type)):  # type: ignore[arg-type]
                 raise InputError(f"{path} is damaged: it has no valid '{entry.name}'")
@@ -143,14 +146,15 @@ class Checkpoint:
     def require_registered(self, kind: str, part: Part) -> None:
         """If `part` is the stored one and nothing defines it, say which plugin does."""
         name = part.get("name")
-        if name != getattr(self, kind).get("name") or (isinstance(name, str) and name in parts(kind)):
+        if name_of(part) != name_of(getattr(self, kind)) or (isinstance(name, str) and name in parts(kind)):
             return
         recorded = self.config.get("plugins") or []  # all that version 1 knows
         home = self.plugins.get(kind) or ",".join(map(str, recorded if isinstance(recorded, list) else []))
         if "_target_" in part:
             raise InputError(
-                f"the checkpoint's {kind} is a {part['_target_']}, which a checkpoint may not import: "
-                f"give plugins={home} to a command, or an instance as network= in Python"
+                f"the checkpoint's {kind} is {name_of(part)}, which a checkpoint may not import: give "
+                f"plugins={home} or {'model' if kind == 'network' else kind}._target_= to a command, "
+                f"or your own as {kind}= in Python"
             )
         raise _unregistered(kind, name, home)
 
@@ -167,14 +171,8 @@ class Checkpoint:
         return model.eval()
 
     def load_into(self, network: nn.Module) -> None:
-        """Winding lines that only one side has are left as they are: they belong to the theory."""
-        own = network.state_dict()
-        lines = {name: weight for name, weight in own.items() if name.startswith(LINES)}
-        stored = {
-            name: x for name, x in self.weights.items() if name in own or not str(name).startswith(LINES)
-        }
         try:
-            network.load_state_dict(lines | stored)
+            network.load_state_dict(matching_lines(self.weights, network.state_dict()))
         except RuntimeError:
             raise InputError(
                 f"the checkpoint's weights do not fit this {type(network).__name__}: "

@@ -5,10 +5,10 @@ import itertools
 import torch
 from torch import Tensor
 
-from gaugediff.fields.group import Group, trace
+from gaugediff.fields.group import TOLERANCE, Group, trace
 from gaugediff.problems import InputError
 
-GROUP_TOLERANCE = 1e-4
+GROUP_TOLERANCE = TOLERANCE
 """Also for 64-bit files, which are often converted from 32-bit ones."""
 _CHUNK = 2**15
 

@@ -1,7 +1,7 @@
 """Reading, writing and converting gauge configurations in every format. See docs/files.md."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -228,3 +228,8 @@ def _write_ensemble(
     except BaseException:
         writer.discard()
         raise
+
+
+def stamps(paths: Iterable[Path]) -> dict[str, str]:
+    """The size and time of each file: reading a large ensemble for a hash would take too long."""
+    return {str(path): f"{path.stat().st_size} bytes, {path.stat().st_mtime_ns} ns" for path in paths}

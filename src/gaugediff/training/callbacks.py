@@ -1,6 +1,6 @@
 """Judging samples while a model trains."""
 
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import torch
@@ -11,14 +11,15 @@ from gaugediff.analysis.errors import Series
 from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tensors import needs_reference
 from gaugediff.analysis.verdict import Verdict, judge
-from gaugediff.diffusion.drawing import build_sampler, draw
+from gaugediff.diffusion.drawing import draw
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, build_sampler, is_function
+from gaugediff.diffusion.sampler import Sampler
+from gaugediff.functions import FunctionChoice, function_part
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
-from gaugediff.physics.observables import judged_observables, observable
-from gaugediff.physics.quarks import needs_quarks
-from gaugediff.problems import require_count
-from gaugediff.registry import Choice, as_part
+from gaugediff.physics.observables import ObservableChoice, Observables, chosen_observables, observables_for
+from gaugediff.problems import Diverged, require_count
 
 
 class SampleCallback(Callback):
@@ -30,8 +31,8 @@ class SampleCallback(Callback):
     Args:
         every_n_steps: Optimiser steps between two looks.
         samples: How many to draw.
-        sampler: The default is four steps of the ODE.
-        observables: More than the standard ones.
+        sampler: The default is four steps of the ODE, or the model's own sampler if that is your function.
+        observables: More than the standard ones, as for `measure`.
         reference: Links to compare with where there are no exact values, or how many Monte Carlo makes.
         batch_size: Samples that are drawn at once.
         seed: Decides the noise and the Monte Carlo.
@@ -41,9 +42,9 @@ class SampleCallback(Callback):
         self,
         every_n_steps: int = 500,
         samples: int = 64,
-        sampler: Choice | None = None,
+        sampler: FunctionChoice | None = None,
         *,
-        observables: Sequence[str] = (),
+        observables: ObservableChoice = (),
         reference: Tensor | Series | int = 256,
         batch_size: int = 64,
         seed: int = 0,
@@ -53,11 +54,8 @@ class SampleCallback(Callback):
             require_count("samples", samples, 2),
             require_count("batch_size", batch_size),
         )
-        self.sampler = build_sampler(as_part(sampler or {"name": "ode", "steps": 4}))
-        self.observables = [observables] if isinstance(observables, str) else list(observables)
-        for name in self.observables:
-            if not needs_quarks(name):
-                observable(name)
+        self.sampler = build_sampler(function_part("sampler", sampler)) if sampler else None
+        self.observables = chosen_observables(observables)
         self.reference, self.seed = reference, seed
         self.verdict: Verdict | None = None
         self._last = 0
@@ -66,6 +64,13 @@ class SampleCallback(Callback):
         self._last = trainer.global_step
         if isinstance(self.reference, Tensor):
             pl_module.model.theory.require_fit(self.reference)
+        self._sampler_for(pl_module.model)
+
+    def _sampler_for(self, model: ScoreModel) -> Sampler:
+        """A user's method need not have our ODE."""
+        if self.sampler is None and is_function(model.recipe.sampler):
+            return build_sampler(model.recipe.sampler, model.recipe.corrector)
+        return self.sampler or build_sampler(QUICK_SAMPLER)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         if trainer.global_step % self.every_n_steps == 0 or trainer.global_step == trainer.max_steps:
@@ -75,7 +80,7 @@ class SampleCallback(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._look(trainer, pl_module.model)
 
-    def _known(self, model: ScoreModel, names: list[str]) -> Series | None:
+    def _known(self, model: ScoreModel, names: Observables) -> Series | None:
         backend, reference = model.backend, self.reference
         if isinstance(reference, int):
             if not (reference and model.theory.is_known and needs_reference(model.theory, names)):
@@ -89,6 +94,18 @@ class SampleCallback(Callback):
             )
         return reference
 
+    def _judged(self, model: ScoreModel) -> dict[str, float]:
+        names = observables_for(model.theory, self.observables)
+        try:
+            drawn = draw(model, self._sampler_for(model), self.samples, self.seed, self.batch_size, "monitor")
+        except Diverged:  # no reason to stop a training
+            return {"monitor/worst_bias": math.inf}
+        weights = None if drawn.log_weights is None else drawn.log_weights.numpy()
+        batches = drawn.links.split(self.batch_size)
+        series = series_of(batches, model.backend, names, weights, theory=model.theory, checked=False)
+        self.verdict = judge(model.theory, series, self._known(model, names))
+        return self.verdict.metrics("monitor")
+
     @torch.no_grad()
     def _look(self, trainer: Trainer, model: ScoreModel) -> dict[str, float]:
         """The first rank does the work, once for each step."""
@@ -96,21 +113,7 @@ class SampleCallback(Callback):
             return {}
         self._last, metrics = trainer.global_step, {}
         if trainer.is_global_zero:
-            names = judged_observables(
-                model.theory.group, model.theory.lattice, self.observables, model.theory.fermions
-            )
-            drawn = draw(model, self.sampler, self.samples, self.seed, self.batch_size, "monitor")
-            weights = None if drawn.log_weights is None else drawn.log_weights.numpy()
-            series = series_of(
-                drawn.links.split(self.batch_size),
-                model.backend,
-                names,
-                weights,
-                theory=model.theory,
-                checked=False,
-            )
-            self.verdict = judge(model.theory, series, self._known(model, names))
-            metrics = self.verdict.metrics("monitor")
+            metrics = self._judged(model)
             for logger in trainer.loggers:
                 logger.log_metrics(metrics, trainer.global_step)
         return trainer.strategy.broadcast(metrics)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gaugediff.analysis.inspection import contradiction, decorrelating_rows
+from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
@@ -27,11 +28,12 @@ from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice, as_part
 from gaugediff.storage.files import open_source
+from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Source
 from gaugediff.training.batches import Passes, Reader, TrainingBatches, ValidationBatches
 
-Data = Tensor | Source | str | os.PathLike[str]
+Data = Tensor | SampleSet | Source | str | os.PathLike[str]
 
 HELD_OUT = 256
 VALIDATION_SEED, VALIDATION_CHAINS = 0, 16
@@ -39,8 +41,9 @@ VALIDATION_SEED, VALIDATION_CHAINS = 0, 16
 
 
 class _InMemory(Source):
-    def __init__(self, links: Tensor, group: Group) -> None:
+    def __init__(self, links: Tensor, group: Group, log_weights: Tensor | None = None) -> None:
         self.lattice, self.group = Lattice.of(links), group
+        self.log_weights = None if log_weights is None else checked_weights(log_weights, len(links))
         self.links, self.dtype, self.attributes = links.detach(), links.dtype, {}
 
     def __len__(self) -> int:
@@ -59,7 +62,10 @@ def validation_size(count: int, val: int | None, own: bool) -> int:
 
 
 def _opened(data: Any, theory: Theory, any_extents: bool = False) -> Source:
-    if isinstance(data, Tensor):
+    if isinstance(data, SampleSet):
+        theory.require_fit(data.links, any_extents)
+        data = _InMemory(data.links, data.theory.group, data.log_weights)
+    elif isinstance(data, Tensor):
         theory.require_fit(data, any_extents)
         backend = Backend.of(data.detach())
         for piece in backend.split(data.detach()):
@@ -149,7 +155,8 @@ class EnsembleDataModule(LightningDataModule):
     Args:
         theory: The theory of the data. Files that contradict it are refused, and tensors get a warning.
         train: How many configurations Monte Carlo makes in memory, or your own: links (B, *L, D, N, N), a
-            file, folder or glob, or the result of `open_source`. Weighted ones are drawn by their weights.
+            model's samples, a file, folder or glob, or the result of `open_source`. Weighted ones are drawn
+            by their weights.
         val: The same for validation, or 0. Monte Carlo makes up to 256, the same for every `seed`. With
             your own training data, a number holds out their last ones: by default a tenth, and at most 256.
         batch_size: Configurations in a batch, for each process.

@@ -1,11 +1,10 @@
 """The LightningModule: score matching, its validation, and checkpoints that `gaugediff.load` opens."""
 
-import copy
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import asdict, replace
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,18 +12,21 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from gaugediff.diffusion.drawing import build_sampler, chosen_parts
-from gaugediff.diffusion.loss import Inside, ScoreMatching, default_loss, validation_for
-from gaugediff.diffusion.model import ScoreModel, add_lines, build_model, class_path, default_network
+from gaugediff.diffusion.forward import Inside
+from gaugediff.diffusion.model import ScoreModel, build_model
+from gaugediff.diffusion.own_loss import build_loss
+from gaugediff.diffusion.own_sampler import build_sampler
+from gaugediff.diffusion.recipe import class_path
+from gaugediff.diffusion.symmetry import equivariance
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator
-from gaugediff.networks.couplings import plain_network, require_betas
-from gaugediff.networks.layers import FieldNetwork
-from gaugediff.networks.lines import learn_lines_on
+from gaugediff.functions import FunctionChoice, is_note
+from gaugediff.networks.building import adapted_copy, default_network
+from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive, unknown
-from gaugediff.registry import Choice, as_part, build, call, canonical
+from gaugediff.registry import Choice, as_part, build, canonical
 from gaugediff.storage.checkpoint import Checkpoint, plugins_of
 from gaugediff.training.optimisation import (
     OPTIMIZERS,
@@ -39,6 +41,7 @@ NETWORK = "model.network."
 """What precedes the network's own names in the module's `state_dict`."""
 
 _OWN = "own "
+_ROUNDING = 1e-3  # of a score, after many layers in single precision
 
 
 @contextmanager
@@ -53,12 +56,7 @@ def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend:
     """A trainable copy of a model, for a theory that may have another coupling or other extents."""
     if (source.theory.group, source.theory.lattice.dimension) != (theory.group, theory.lattice.dimension):
         raise InputError(f"a model of {source.theory} cannot be trained for {theory}")
-    model = ScoreModel(copy.deepcopy(source.network), source.schedule, theory, backend, source.recipe)
-    for module in model.network.modules():
-        if hasattr(module, "anchored"):
-            module.anchored = theory.is_wilson  # type: ignore[assignment]
-    add_lines(model.network, theory)
-    learn_lines_on(model.network, theory.lattice)
+    model = ScoreModel(adapted_copy(source.network, theory), source.schedule, theory, backend, source.recipe)
     if schedule is not None:
         model.recipe = replace(model.recipe, schedule=canonical("schedule", as_part(schedule)))
         model.schedule = build("schedule", model.recipe.schedule, theory=theory)
@@ -70,9 +68,10 @@ def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend:
 class ScoreModule(LightningModule):
     """Trains a score network for a theory. Its `model` is what `gaugediff.load` returns, and can sample.
 
-    It logs `train/loss` and `val/loss` in nats for one configuration. Validation has fixed times and noise,
-    and also follows the last of `max_steps`. A batch is links (B, *L, D, N, N), alone or in a 1-tuple.
-    With `betas` it is a dict of `links` and their `beta`.
+    It logs `train/loss` and `val/loss` in nats for one configuration. Your own loss is logged in its own
+    units, as `train/loss` and `val/own_loss`, and has a `val/loss` if it calls `model.noise`. Validation has
+    fixed times and noise, and also follows the last of `max_steps`. A batch is links (B, *L, D, N, N), alone
+    or in a 1-tuple. With `betas` it is a dict of `links` and their `beta`.
 
     Args:
         theory: What to learn.
@@ -80,15 +79,17 @@ class ScoreModule(LightningModule):
             `forward(t, links)`, or a loaded model, which is copied. The default is "conv", "gated" for
             U(N), or "mlp" for a matrix model.
         schedule: The noise schedule. The default is "paper", or that of a loaded model.
-        loss: Changes to `{"noise_steps": 4, "weight": "likelihood", "target": "blend", "times": "uniform"}`.
-            For an unknown action the weight is "sigma" and the target "noise".
+        loss: Your own function `(model, links, rng) -> (B,)`, or changes to score matching's
+            `{"noise_steps": 4, "weight": "likelihood", "target": "blend", "times": "uniform"}`. For an
+            unknown action the weight is "sigma" and the target "noise".
         optimizer: "soap", "adam", an optimiser, or a class or function that makes one from the weights.
         learning_rate: The peak rate, also for a class or function that leaves its `lr` open.
         scheduler: "one_cycle", "constant", or a function from the optimiser to a scheduler, which advances
             with every step, or to Lightning's description of one.
         warmup: The share of the cycle before its peak.
         clip: The largest gradient norm, or 0. The Trainer's `gradient_clip_val` comes first.
-        sampler: The default of `model.sample`, which is stored in checkpoints.
+        sampler: The default of `model.sample`: a name, settings or your own function. Checkpoints store its
+            name and settings.
         corrector: Likewise.
         backend: "auto", "numba" or "torch".
         seed: Decides initial weights and noise. Without one, it is drawn from torch's global generator.
@@ -101,14 +102,14 @@ class ScoreModule(LightningModule):
         network: Choice | nn.Module | None = None,
         *,
         schedule: Choice | None = None,
-        loss: Mapping[str, Any] | None = None,
+        loss: FunctionChoice | None = None,
         optimizer: OptimizerChoice = "soap",
         learning_rate: float = 0.02,
         scheduler: SchedulerChoice = "one_cycle",
         warmup: float = 0.1,
         clip: float = 1.0,
-        sampler: Choice | None = None,
-        corrector: Choice | None = None,
+        sampler: FunctionChoice | None = None,
+        corrector: FunctionChoice | None = None,
         backend: str = "auto",
         seed: int | None = None,
         betas: Sequence[float] = (),
@@ -118,17 +119,14 @@ class ScoreModule(LightningModule):
         require_theory(theory)
         self.seed, self._seed_is_given = chosen_seed(seed), seed is not None
         self.model = self._build(theory, network, schedule, backend, require_betas(betas)).at(None)
-        own = self.model.recipe
-        parts = chosen_parts(as_part(sampler or {}), as_part(corrector or {}), own.sampler, own.corrector)
-        build_sampler(*parts)
-        self.model.recipe = recipe = replace(
-            own, sampler=canonical("sampler", parts[0]), corrector=canonical("corrector", parts[1])
-        )
-        self.loss: ScoreMatching = call(ScoreMatching, "the loss", {**default_loss(theory), **(loss or {})})
-        if self.loss.target == "blend":
-            theory.require_known("loss.target=blend", "take loss.target=noise")
-        if recipe.sampler["name"] == "exact":
+        self.model.recipe = recipe = self.model.recipe.sampling_with(sampler, corrector)
+        if not (
+            is_note(recipe.sampler) or is_note(recipe.corrector)
+        ):  # a checkpoint's are needed to sample only
+            build_sampler(recipe.sampler, recipe.corrector)
+        if recipe.sampler.get("name") == "exact":
             theory.require_value("sampler=exact")
+        self.loss, stored_loss = build_loss(loss, theory)
         self.learning_rate = require_positive("learning_rate", learning_rate)
         self.warmup = require_positive("warmup", warmup, or_zero=True)
         self.clip = require_positive("clip", clip, or_zero=True)
@@ -138,8 +136,8 @@ class ScoreModule(LightningModule):
         self.save_hyperparameters(
             {
                 "theory": theory.to_dict(),
-                **asdict(recipe),
-                "loss": asdict(self.loss),
+                **recipe.stored(),
+                "loss": stored_loss,
                 "optimizer": _recorded("optimizer", optimizer, OPTIMIZERS),
                 "learning_rate": self.learning_rate,
                 "scheduler": _recorded("scheduler", scheduler or "constant", SCHEDULERS),
@@ -153,7 +151,7 @@ class ScoreModule(LightningModule):
         """Plain values that checkpoints keep as a record."""
         self.logs_every_step = True
         """Callbacks need that. Without any, the steps that loggers keep will do, which is faster."""
-        self.batches, self.seconds = 0, 0.0
+        self.batches, self.seconds, self._has_warned = 0, 0.0, False
 
     def _build(
         self,
@@ -200,7 +198,7 @@ class ScoreModule(LightningModule):
         if not weights:
             raise InputError("the network has no weights to train")
         optimizer = make_optimizer(self._optimizer, weights, self.learning_rate)
-        scheduler = make_scheduler(self._scheduler, optimizer, self.trainer, self.warmup)
+        scheduler = make_scheduler(self._scheduler, optimizer, self.trainer, self.warmup, self.loss.monitor)
         return optimizer if scheduler is None else {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def configure_gradient_clipping(
@@ -227,21 +225,35 @@ class ScoreModule(LightningModule):
         return model, model.backend.pack(links, self.theory.group), batch.get("inside")
 
     def on_train_start(self) -> None:
+        self._check_gauge_symmetry()
         self._origin = time.perf_counter() - self.seconds
 
-    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+    def on_train_end(self) -> None:
+        self._check_gauge_symmetry()  # weights that began at zero may have hidden a fault
+
+    def _check_gauge_symmetry(self) -> None:
+        if self._has_warned or self.theory.is_matrix_model or not self.trainer.is_global_zero:
+            return
+        if (violation := equivariance(self.model, self.theory, only="gauge")["gauge"]) > _ROUNDING:
+            self._has_warned = True
+            warnings.warn(
+                f"the network is not gauge-equivariant: a gauge transformation leaves an error of "
+                f"{violation:.2g} times its score, so it must learn the symmetry from the data. "
+                "See gaugediff.equivariance",
+                stacklevel=1,
+            )
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor | None]:
         """Noise depends on the seed, the count of batches and the rank alone, so training resumes exactly."""
         (model, links, inside), place = self._unpacked(batch), (self.batches, self.global_rank)
-        rng, network = (
-            generator(self.seed, "noise", *place, device=links.device),
-            plain_network(model.network),
-        )
-        with nullcontext() if isinstance(network, FieldNetwork) else seeded(self.seed, "dropout", *place):
-            terms = self.loss.terms(model, links, rng, getattr(network, "windows", None), inside)
+        rng = generator(self.seed, "noise", *place, device=links.device)
+        with seeded(self.seed, "dropout", *place):
+            terms = self.loss.terms(model, links, rng, inside)
         self.batches += 1
         last = self.global_step + 1 == self.trainer.max_steps
         if self.logs_every_step or last or self.trainer._logger_connector.should_update_logs:
-            self.log("train/loss", terms.nats.mean(), prog_bar=True, batch_size=links.batch)
+            shown = terms.losses.detach() if terms.nats is None else terms.nats
+            self.log("train/loss", shown.mean(), prog_bar=True, batch_size=links.batch)
             # Loggers then count the steps that are done, as checkpoints do.
             self.log("step", float(self.global_step + 1), batch_size=links.batch)
         return {"loss": terms.losses.mean(), "losses": terms.losses.detach(), "t": terms.t}
@@ -255,17 +267,19 @@ class ScoreModule(LightningModule):
         with torch.inference_mode(False), torch.no_grad():  # a network may use autograd inside
             model, links, inside = self._unpacked(batch)
             rng = generator(0, "validation", batch_idx, device=links.device)
-            nats = validation_for(self.theory).terms(model, links, rng, inside=inside).nats.mean()
-        self.log("val/loss", nats, prog_bar=True, batch_size=links.batch, sync_dist=True)
+            with seeded(0, "validation dropout", batch_idx):
+                metrics = self.loss.validation(model, links, rng, inside)
+        for name, values in metrics.items():
+            self.log(name, values.mean(), prog_bar=True, batch_size=links.batch, sync_dist=True)
         step = float(self.global_step)
         if dataloader_idx == 0 and self.trainer.state.fn == "fit":
             self.log("step", step, reduce_fx="max", sync_dist=True, batch_size=1, add_dataloader_idx=False)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        recipe, state = self.model.recipe, checkpoint["state_dict"]
+        recipe, state = self.model.recipe.stored(), checkpoint["state_dict"]
         checkpoint |= Checkpoint(
             theory=self.theory.to_dict(),
-            **asdict(recipe),
+            **recipe,
             weights={key.removeprefix(NETWORK): state[key] for key in state if key.startswith(NETWORK)},
             config=self.config,
             step=self.global_step,

@@ -80,7 +80,7 @@ class OneCycle(LRScheduler):
 
 
 def make_scheduler(
-    choice: SchedulerChoice, optimizer: Optimizer, trainer: Trainer, warmup: float
+    choice: SchedulerChoice, optimizer: Optimizer, trainer: Trainer, warmup: float, monitor: str
 ) -> dict[str, Any] | None:
     """Lightning's description of a scheduler, which by default advances with every step."""
     if choice in (None, "constant"):
@@ -89,5 +89,5 @@ def make_scheduler(
     if isinstance(made, Mapping):
         return dict(made)
     if isinstance(made, ReduceLROnPlateau):
-        return {"scheduler": made, "monitor": "val/loss", "strict": False}
+        return {"scheduler": made, "monitor": monitor, "strict": False}
     return {"scheduler": made, "interval": "step"}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict
 
 from gaugediff.experiment.commands.parts import monte_carlo_of
-from gaugediff.experiment.commands.settle import backend_of, settle, theory_of
+from gaugediff.experiment.commands.settle import Settled, settle
 from gaugediff.experiment.config.schema import Generate
 from gaugediff.experiment.runs.memory import require_memory
 from gaugediff.experiment.runs.provenance import provenance
@@ -13,16 +13,16 @@ from gaugediff.storage.atomic import prepare_target
 from gaugediff.storage.hdf5 import Ensemble
 
 
-def generate(settings: Generate, command: Sequence[str] = ()) -> Ensemble:
+def generate(settings: Generate | Settled[Generate], command: Sequence[str] = ()) -> Ensemble:
     """Write `settings.out`, going on from an interrupted run with the same settings."""
-    code, _ = settle(settings)
-    theory, config = theory_of(settings), asdict(settings)
-    require_memory(theory, backend_of(settings), chains=min(settings.chains, settings.samples))
+    settled = settle(settings)
+    settings, theory, config = settled.settings, settled.theory, asdict(settled.settings)
+    require_memory(theory, settled.backend, chains=min(settings.chains, settings.samples))
     prepare_target(settings.out, settings.overwrite)
     attributes = {"config": config, "provenance": provenance(command)}
     # Without Wilson's action, so that a job from before that setting is still the same one.
     job = {key: value for key, value in config.items() if key not in KEYS or key in theory.to_dict()}
-    monte_carlo_of(settings, theory, code).write(
+    monte_carlo_of(settled, theory).write(
         settings.out, "generate", settings.samples, {"generate": job}, attributes, settings.overwrite
     )
     return Ensemble(settings.out)

@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.composition import as_current, effective
-from gaugediff.experiment.config.schema import Common, Generate, Sample, Train
+from gaugediff.experiment.config.schema import Generate, Sample, Train
 from gaugediff.experiment.console import Terminated, long_imports, say
 from gaugediff.experiment.runs import slurm
 
@@ -34,25 +34,27 @@ def hydra_main(catalogue: Catalogue, arguments: Sequence[str], job: Callable[[Di
         hydra.main(None, catalogue.primary, version_base="1.3")(job)()
 
 
-def execute(settings: Common, job: Any) -> None:
+def execute(settled: Any, job: Any) -> None:
     """Run one job. Its code is imported only now, which for Lightning takes seconds."""
+    settings = settled.settings
     if isinstance(settings, Train):
         with long_imports():
             from gaugediff.experiment.commands.train import train
 
-        train(settings, job)
+        train(settled, job)
     elif isinstance(settings, Sample):
         from gaugediff.experiment.commands.sample import sample
 
-        sample(settings, job)
+        sample(settled, job)
     elif isinstance(settings, Generate):
         from gaugediff.experiment.commands.generate import generate
 
         with resumable(Path(settings.out)):
-            ensemble = generate(settings, job.command)
+            ensemble = generate(settled, job.command)
         cost = ensemble.attributes["staples_per_sample"]
         cost = "an unknown number of" if math.isnan(cost) else f"{cost:.0f}"
-        print(f"{ensemble.path}: {len(ensemble)} configurations, {cost} staple sums each")
+        acceptance = f"acceptance {ensemble.attributes['monte_carlo']['acceptance']:.0%}"
+        print(f"{ensemble.path}: {len(ensemble)} configurations, {cost} staple sums each, {acceptance}")
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from hydra.core.hydra_config import HydraConfig
@@ -10,9 +11,10 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, hydra_main, resumable
-from gaugediff.experiment.commands.parts import stored_settings
+from gaugediff.experiment.commands.settle import settle
+from gaugediff.experiment.commands.stored import stored_settings
 from gaugediff.experiment.commands.sweep import Sweep
-from gaugediff.experiment.config.arguments import first_job, quoted, translate
+from gaugediff.experiment.config.arguments import first_job, quoted, require_single, translate
 from gaugediff.experiment.config.composition import as_current, composed, plain_errors, settings_from
 from gaugediff.experiment.config.layers import LENGTH
 from gaugediff.experiment.config.request import Request
@@ -30,23 +32,21 @@ def launch(request: Request, multirun: bool = False) -> None:
         return Sweep(request).run()
     catalogue = request.catalogue()
     overrides = translate(catalogue, request.arguments)
-    first = first_job(overrides)
-    config = composed(catalogue, first)
+    config = composed(catalogue, first_job(overrides))
     if config.hydra.mode == RunMode.MULTIRUN and request.command != "generate":
         return Sweep(request).run()
-    if swept := [text for text in overrides if text not in first]:
-        remedy = "give one" if request.command == "generate" else "add -m to run them all"
-        raise InputError(f"{swept[0].lstrip('+')} lists several values: {remedy}")
+    require_single(overrides, "give one" if request.command == "generate" else "add -m to run them all")
     if request.command == "generate":  # it has no run directory
         with as_current(config):
-            return execute(settings_from(catalogue, config, config.hydra), Job(Path(), request.typed))
+            return execute(settle(settings_from(catalogue, config, config.hydra)), Job(Path(), request.typed))
     typed, failures = list(sys.argv), []
     with directory_of(catalogue, config, "run", request.typed) as directory, resumable(directory):
 
         def job(config: DictConfig) -> None:
             sys.argv = typed  # Lightning starts the other ranks with it
             try:
-                execute(settings_from(catalogue, config, HydraConfig.get()), Job(directory, request.typed))
+                settled = settle(settings_from(catalogue, config, HydraConfig.get()))
+                execute(settled, Job(directory, request.typed))
             except Exception as error:
                 if not is_expected(error):
                     raise
@@ -57,13 +57,13 @@ def launch(request: Request, multirun: bool = False) -> None:
         raise failures[0]
 
 
-def _longer(settings: object, path: Path, arguments: Sequence[str]) -> None:
+def _longer(settings: object, path: Path, arguments: Sequence[str]) -> Train:
     if not isinstance(settings, Train) or any(
         word.lstrip("+-").partition("=")[0] not in (*LENGTH, "trainer.max_steps") for word in arguments
     ):
         raise InputError(f"resume takes no settings but the length of a training: {', '.join(LENGTH)}")
     changed = Request("train", [f"experiment={quoted(path / CONFIG)}", *arguments]).settings()
-    settings.steps, settings.epochs, settings.trainer = changed.steps, changed.epochs, changed.trainer
+    return replace(settings, steps=changed.steps, epochs=changed.epochs, trainer=changed.trainer)
 
 
 @plain_errors()
@@ -72,17 +72,15 @@ def resume(path: Path, arguments: Sequence[str] = (), typed: Sequence[str] = ())
     path = path.expanduser().absolute()
     if is_started(path) and not (path / SWEEP).is_file():
         settings = stored_settings(path)
-        if arguments:
-            _longer(settings, path, arguments)
+        sweep = path.parent.name if (path.parent / SWEEP).exists() else None
         with resumable(path):
-            execute(
-                settings, Job(path, typed, path.parent.name if (path.parent / SWEEP).exists() else None, True)
-            )
+            settled = settle(_longer(settings, path, arguments) if arguments else settings)
+            execute(settled, Job(path, typed, sweep, resuming=True))
     elif arguments:
         raise InputError(f"{path} is not the directory of one training, and cannot be given settings")
     elif (path / SWEEP).is_file():
         Sweep.resume(path, json.loads((path / SWEEP).read_bytes()), typed)
     elif "generate" in (job := pending_job(str(path).removesuffix(".partial")) or {}):
-        execute(parse(Generate, job["generate"]), Job(Path(), typed))
+        execute(settle(parse(Generate, job["generate"])), Job(Path(), typed))
     else:
         raise InputError(f"nothing to resume at {path}: give a run or sweep directory, or generate's out")

@@ -1,6 +1,5 @@
-"""From settled settings to the parts that `train` and `sample` share."""
+"""From settled settings to the parts that the commands share."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -9,107 +8,85 @@ from torch import nn
 
 from gaugediff.analysis.inspection import require_theory_of
 from gaugediff.analysis.run import Run
-from gaugediff.diffusion.drawing import build_sampler
-from gaugediff.diffusion.model import ScoreModel, network_context
-from gaugediff.experiment.commands.settle import PLAIN_THEORY, backend_of
-from gaugediff.experiment.config.schema import SCHEMAS, Common, Evaluation, parse
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_sampler import build_sampler, is_own
+from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.runs.assessment import Assessment
-from gaugediff.experiment.runs.directory import is_started, stored_config, stored_provenance
+from gaugediff.experiment.runs.directory import stored_provenance
 from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory
-from gaugediff.experiment.runs.plugins import instantiate
-from gaugediff.experiment.runs.sampling import Sampling
-from gaugediff.experiment.runs.userdata import open_files
-from gaugediff.fields.backend import Backend
+from gaugediff.experiment.runs.plugins import imported, imported_observables
+from gaugediff.experiment.runs.sampling import NEEDS_WEIGHTS, Sampling
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.chains import build_algorithm
+from gaugediff.networks.interface import network_context
 from gaugediff.physics.actions import kind_of
-from gaugediff.physics.observables import judged_observables, measure
+from gaugediff.physics.observables import Observables, measure, observables_for
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import Part, call, is_foreign
 from gaugediff.storage.source import Source
 
 
-def config_of(settings: Common) -> dict[str, Any]:
-    return {"command": type(settings).__name__.lower(), **asdict(settings)}
-
-
-def stored_settings(directory: Path) -> Any:
-    config = stored_config(directory)
-    config.pop("id", None)
-    command = config.pop("command")
-    if command == "train" and "val_every" not in config:  # it began without validation, and on all its data
-        config["data"]["val"] = 0
-    return parse(SCHEMAS[command], (PLAIN_THEORY if command == "train" else {}) | config)
-
-
-def stored_form(directory: Path, settings: Common) -> dict[str, Any] | None:
-    """The config of the run in `directory` as it compares with `settings`, whichever release wrote it."""
-    if not is_started(directory):
-        return None
-    stored = config_of(stored_settings(directory))
-    if "data" in stored and "data" in vars(settings) and "val_every" not in stored_config(directory):
-        data = vars(settings)["data"]
-        data.val = 0 if data.val is None and not settings.overwrite else data.val
-        stored["data"]["val"] = data.val
-        given = vars(settings)["logger"]
-        stored["logger"] = given if given.items() <= stored["logger"].items() else stored["logger"]
-    return stored
-
-
 def own_network(part: Part, theory: Theory) -> nn.Module:
     """The network that `_target_` names. It gets what it asks for of the `network_context`."""
-    factory = instantiate("model", part, partial=True)
-    label = f"the network {part['_target_']}"
-    network = call(factory.func, label, factory.keywords, **network_context(theory))
+    settings, label = imported("model", part), f"the network {part['_target_']}"
+    network = call(settings.pop("_target_"), label, settings, **network_context(theory))
     if not isinstance(network, nn.Module):
         raise InputError(f"{label} is not a torch.nn.Module")
     return network
 
 
-def monte_carlo_of(settings: Common, theory: Theory, code: Mapping[str, str]) -> MonteCarlo:
-    if theory.is_known:
-        build_algorithm(theory, settings.algorithm)
+def sampling_parts(settled: Settled[Any]) -> tuple[Part, Part]:
+    """The sampler and the corrector."""
+    return imported("sampler", settled.settings.sampler), imported("corrector", settled.settings.corrector)
+
+
+def observables_of(settled: Settled[Any], theory: Theory) -> Observables:
+    return observables_for(theory, imported_observables(settled.settings.observables))
+
+
+def monte_carlo_of(settled: Settled[Any], theory: Theory) -> MonteCarlo:
+    """Making it checks the algorithm."""
+    settings = settled.settings
     foreign = is_foreign("algorithm", settings.algorithm) or kind_of(theory.gauge_action["name"])
-    hashes = sorted(code.values()) if foreign else []
+    hashes = sorted(settled.code.values()) if foreign else []
     return MonteCarlo(
-        theory, settings.algorithm, backend_of(settings), settings.seed, settings.chains, hashes
+        theory, settings.algorithm, settled.backend, settings.seed, settings.chains, hashes, settled.start
     )
 
 
-def check_evaluation(settings: Evaluation, theory: Theory) -> None:
+def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
     """Find now whatever would stop the evaluation later."""
-    backend = backend_of(settings)
+    settings, backend, reference = settled.settings, settled.backend, settled.reference
     backend.resolve(theory.group)
     batches = {"sample_batch": min(settings.sample_batch, settings.samples)}
     require_memory(theory, backend, **batches, chains=min(settings.chains, settings.test))
-    build_sampler(settings.sampler, settings.corrector)
-    if settings.chain and settings.sampler["name"] != "exact":
-        raise InputError("chain=true needs weighted samples: add sampler=exact")
+    build_sampler(*sampling_parts(settled))
+    if settings.sampler.get("name") == "exact":
+        theory.require_value("sampler=exact")
+    elif settings.chain and not is_own("sampler", settings.sampler):
+        raise InputError(NEEDS_WEIGHTS)
     if settings.flow and theory.lattice.dimension != 4:
         raise InputError("flow needs four dimensions")
-    if settings.sampler["name"] == "exact":
-        theory.require_value("sampler=exact")
     if settings.finish:
         theory.require_known("finish")
-    if theory.is_known:
-        build_algorithm(theory, settings.algorithm)
-    if settings.reference is not None:
-        _check_reference(settings.reference, theory, backend)
+    if reference is not None:
+        if reference.group != theory.group or reference.lattice.dimension != theory.lattice.dimension:
+            raise InputError(
+                f"the reference holds {reference.group} on {reference.lattice}, and the model is of {theory}"
+            )
+        require_theory_of(reference, theory.on(reference.lattice), backend)
     if settings.observables:
-        measure(
-            backend.haar(theory.group, theory.lattice, 1, generator(0, device=backend.device)),
-            settings.observables,
-            theory.fermions,
-        )
+        links = backend.haar(theory.group, theory.lattice, 2, generator(0, device=backend.device))
+        standard, every = observables_for(theory), observables_of(settled, theory)
+        measure(links, {name: every[name] for name in every if name not in standard}, theory.fermions)
 
 
-def sampling_of(settings: Evaluation, model: ScoreModel) -> Sampling:
+def sampling_of(settled: Settled[Any], model: ScoreModel) -> Sampling:
+    settings = settled.settings
     return Sampling(
         model,
-        settings.sampler,
-        settings.corrector,
+        *sampling_parts(settled),
         settings.samples,
         settings.sample_batch,
         settings.seed,
@@ -120,41 +97,26 @@ def sampling_of(settings: Evaluation, model: ScoreModel) -> Sampling:
     )
 
 
-def observables_of(settings: Evaluation, theory: Theory) -> list[str]:
-    return judged_observables(theory.group, theory.lattice, settings.observables, theory.fermions)
+def reference_of(settled: Settled[Any], monte_carlo: MonteCarlo) -> Source | None:
+    if settled.reference is None and settled.settings.test and monte_carlo.theory.is_known:
+        return monte_carlo.cached(settled.settings.cache, "test", settled.settings.test)
+    return settled.reference
 
 
-def _check_reference(path: str, theory: Theory, backend: Backend) -> None:
-    source = open_files(path, None, theory.group)
-    if source.group != theory.group or source.lattice.dimension != theory.lattice.dimension:
-        raise InputError(
-            f"the reference holds {source.group} on {source.lattice}, and the model is of {theory}"
-        )
-    require_theory_of(source, theory.on(source.lattice), backend)
+def _record(settled: Settled[Any], directory: Path) -> dict[str, Any]:
+    return {"config": asdict(settled.settings), "provenance": stored_provenance(directory)["starts"][-1]}
 
 
-def reference_of(settings: Evaluation, monte_carlo: MonteCarlo) -> Source | None:
-    if settings.reference is not None:
-        return open_files(settings.reference, None, monte_carlo.theory.group)
-    if settings.test and monte_carlo.theory.is_known:
-        return monte_carlo.cached(settings.cache, "test", settings.test)
-    return None
+def draw_samples(settled: Settled[Any], model: ScoreModel, directory: Path, out: Path) -> Sampling:
+    """Every rank takes part."""
+    sampling = sampling_of(settled, model)
+    sampling.draw(directory, sampling.raw_path(directory, out), _record(settled, directory))
+    return sampling
 
 
-def evaluate(
-    settings: Evaluation,
-    model: ScoreModel,
-    reference: Callable[[], Source | None],
-    directory: Path,
-    out: Path,
-    judge: bool = True,
-) -> Run | None:
-    """Every rank samples. The one that is to `judge` goes on to measure."""
-    sampling, start = sampling_of(settings, model), stored_provenance(directory)["starts"][-1]
-    raw = directory / "raw.h5" if settings.finish or settings.chain else out
-    sampling.draw(directory, raw, {"config": asdict(settings), "provenance": start})
-    if not judge:
-        return None
-    names = observables_of(settings, model.theory)
-    run = Assessment(sampling, names, reference(), settings.flow, settings.lag).run(directory, raw, out)
-    return replace(run, config=asdict(settings), provenance=start)
+def assess(
+    settled: Settled[Any], sampling: Sampling, reference: Source | None, directory: Path, out: Path
+) -> Run:
+    settings, names = settled.settings, observables_of(settled, sampling.model.theory)
+    run = Assessment(sampling, names, reference, settings.flow, settings.lag).run(directory, out)
+    return replace(run, **_record(settled, directory))

@@ -1,40 +1,62 @@
-"""Settings in their canonical form, with all that a checkpoint or the data decide. It is all quick."""
+"""Completing a command's settings, once. Only the draft that is made here is ever changed."""
 
-import re
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic
 
-import torch
-
-from gaugediff.diffusion.drawing import chosen_parts
-from gaugediff.diffusion.model import default_network
+from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, is_function
+from gaugediff.experiment.commands import adoption
+from gaugediff.experiment.commands.hardware import follow_trainer, make_backend
 from gaugediff.experiment.config.files import CONF, read_yaml
-from gaugediff.experiment.config.layers import leaves
-from gaugediff.experiment.config.schema import Common, Evaluation, Generate, Sample, Train, Unset
+from gaugediff.experiment.config.layers import start_files
+from gaugediff.experiment.config.schema import Common, Evaluation, Generate, Sample, Settings, Train, Unset
+from gaugediff.experiment.config.stages import stage_settings
 from gaugediff.experiment.runs.memory import window_if_needed
-from gaugediff.experiment.runs.plugins import file_hash, load_plugins, plugins_for, targets, trusted_target
-from gaugediff.experiment.runs.userdata import open_files, stamps
+from gaugediff.experiment.runs.plugins import (
+    absolute,
+    file_hash,
+    load_plugins,
+    named_observable,
+    with_plugins,
+)
+from gaugediff.experiment.runs.userdata import open_files
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import Group
-from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.windows import Window
+from gaugediff.networks.building import default_network
 from gaugediff.networks.couplings import require_betas
-from gaugediff.physics.actions import UNKNOWN, WILSON, canonical_action
+from gaugediff.physics.actions import UNKNOWN, canonical_action
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import InputError, unknown, whole_number
+from gaugediff.problems import InputError
 from gaugediff.registry import Part, canonical, truth
 from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
-from gaugediff.storage.formats import list_files
-
-PLAIN_THEORY = {"action": WILSON, "fermions": {"name": "none"}}
-"""What a stored theory or config means by leaving these out."""
-_DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
+from gaugediff.storage.files import stamps
 
 
-def absolute(path: str) -> str:
-    """A path that still holds when a run is resumed from another folder."""
-    return str(Path(path).expanduser().absolute())
+@dataclass(frozen=True)
+class Settled(Generic[Settings]):
+    """A job's settings in their canonical form, with all that they name loaded or opened."""
+
+    settings: Settings
+    theory: Theory
+    backend: Backend
+    code: Mapping[str, str] = field(default_factory=dict)
+    """A hash of each file of the plugins."""
+    checkpoint: Checkpoint | None = None
+    """That of `checkpoint`, or of `init` unless a resumed run has outlived it."""
+    checkpoint_stamp: Mapping[str, str] = field(default_factory=dict)
+    data: Collection | None = None
+    reference: Collection | None = None
+    start: Collection | None = None
+    """What `algorithm.start` names."""
+    files: Mapping[str, str] = field(default_factory=dict)
+    """A stamp of each file that decides the result, but for the plugins and `init`."""
+    stages: tuple["Settled[Train]", ...] = ()
+    """The trainings that follow this one."""
 
 
 def _ensemble_path(out: str) -> str:
@@ -43,242 +65,161 @@ def _ensemble_path(out: str) -> str:
     return absolute(out)
 
 
-def _checkpoint_path(name: str) -> str:
-    """A shipped model keeps its name."""
+def _open_checkpoint(name: str) -> tuple[str, dict[str, Any]]:
+    """Its lasting name, which for a shipped model is no path, and what `Settled` holds of it."""
     path = locate(name)
-    return name if path.stem == name and not Path(name).exists() else absolute(str(path))
+    name = name if path.stem == name and not Path(name).exists() else absolute(str(path))
+    stamp = {f"the checkpoint {name}": file_hash(path)}
+    return name, {"checkpoint": Checkpoint.read(path), "checkpoint_stamp": stamp}
 
 
-def make_backend(name: str, device: str, dtype: str) -> Backend:
-    if dtype not in _DTYPES:
-        raise unknown("dtype", dtype, _DTYPES)
-    if not re.fullmatch(r"cpu|cuda(:\d+)?", device):
-        raise unknown("device", device, ("cpu", "cuda"))
-    if device != "cpu" and not torch.cuda.is_available():
-        raise InputError("this PyTorch sees no CUDA device: use trainer=cpu or device=cpu")
-    return Backend(name, device, _DTYPES[dtype])
+def _open_start(draft: Common, group: object, lattice: object) -> Collection | None:
+    if (name := start_files(draft.algorithm)) is None:
+        return None
+    draft.algorithm["start"] = absolute(name)
+    try:
+        return open_files(draft.algorithm["start"], lattice, group)
+    except InputError as error:
+        raise InputError(f"algorithm.start is hot, cold or your files, and {error}") from None
 
 
-def backend_of(settings: Common) -> Backend:
-    return make_backend(settings.backend, settings.device, settings.dtype)
+def _backend(draft: Common) -> Backend:
+    return make_backend(draft.backend, draft.device, draft.dtype)
 
 
-def theory_of(settings: Train | Generate) -> Theory:
-    """The theory, whose spelling in `settings` becomes the canonical one."""
-    settings.action = canonical_action(settings.action)
-    if settings.action == UNKNOWN and not (isinstance(settings, Train) and settings.data.path):
+def _theory(draft: Train | Generate) -> Theory:
+    """The theory, whose spelling in the draft becomes the canonical one."""
+    draft.action = canonical_action(draft.action)
+    if draft.action == UNKNOWN and not (isinstance(draft, Train) and draft.data.path):
         raise InputError("Monte Carlo needs an action: action=unknown is for training on data.path")
-    if settings.beta is None and settings.action != UNKNOWN:
+    if draft.beta is None and draft.action != UNKNOWN:
         raise Unset("beta")
-    if settings.group is None:
+    if draft.group is None:
         raise Unset("group")
-    if settings.dimension == 0 and settings.lattice is not None:
-        raise InputError(f"dimension=0 is the matrix model, which has no lattice: drop {settings.lattice}")
-    if settings.dimension != 0:
-        lattice = Lattice.parse(settings.lattice)
-        if lattice.dimension != settings.dimension:
+    if draft.dimension == 0 and draft.lattice is not None:
+        raise InputError(f"dimension=0 is the matrix model, which has no lattice: drop {draft.lattice}")
+    if draft.dimension != 0:
+        lattice = Lattice.parse(draft.lattice)
+        if lattice.dimension != draft.dimension:
             raise InputError(
-                f"lattice {lattice} does not match dimension={settings.dimension}: "
+                f"lattice {lattice} does not match dimension={draft.dimension}: "
                 "give one extent for each dimension, as in dimension=4 lattice=4x4x4x8"
             )
-        settings.lattice = str(lattice)
-    settings.group = Group.parse(settings.group).name
-    theory = Theory(settings.group, settings.lattice, settings.beta, settings.action, settings.fermions)
-    settings.fermions = theory.to_dict().get("fermions", dict(PLAIN_THEORY["fermions"]))
+        draft.lattice = str(lattice)
+    draft.group = Group.parse(draft.group).name
+    theory = Theory(draft.group, draft.lattice, draft.beta, draft.action, draft.fermions)
+    draft.fermions = theory.to_dict().get("fermions", dict(adoption.PLAIN_THEORY["fermions"]))
     return theory
 
 
-def files_of(settings: Train) -> Collection | None:
-    path = settings.data.path
-    return (
-        None if path is None else open_files(path, settings.lattice, settings.group, settings.data.boundary)
-    )
+def _canonical(kind: str, part: Part) -> Part:
+    return part if not part or "_target_" in part else canonical(kind, part)
 
 
-def _place(settings: Train, group: Group, lattice: Lattice) -> None:
-    settings.group = group.name
-    settings.dimension, settings.lattice = (
-        (0, None) if lattice == MATRIX else (lattice.dimension, str(lattice))
-    )
+def _init(draft: Train) -> dict[str, Any]:
+    if draft.init is None:
+        return {}
+    complete = adoption.leaves_nothing_open(draft) and Path(draft.init).is_absolute()
+    if complete and not Path(draft.init).exists():  # a resumed run no longer needs it
+        return {}
+    draft.init, opened = _open_checkpoint(draft.init)
+    if not complete:
+        adoption.adopt_init(draft, opened["checkpoint"])
+    return opened
 
 
-def _adopt_files(settings: Train, source: Collection) -> None:
-    """Take the group and the lattice from the files. What the user gave as well must agree."""
-    dimension = 0 if source.lattice == MATRIX else source.lattice.dimension
-    if Group.parse(settings.group or source.group) != source.group or settings.dimension not in (
-        None,
-        dimension,
-    ):
-        raise InputError(
-            f"the files hold {source.group} on {source.lattice}: drop group, dimension and lattice"
-        )
-    _place(settings, source.group, source.lattice)
-
-
-def _stored_part(checkpoint: Checkpoint, kind: str) -> Part:
-    """It goes into config.yaml, where these would be obeyed."""
-    part = dict(
-        checkpoint.theory.get(kind, PLAIN_THEORY[kind]) if kind in PLAIN_THEORY else getattr(checkpoint, kind)
-    )
-    plain = {key: value for key, value in part.items() if (kind, key) != ("network", "_target_")}
-    if any(targets(plain)) or "${" in str(part):
-        raise InputError(
-            f"the checkpoint's {kind} {part} holds more than plain values: give it in your config"
-        )
-    return part
-
-
-def _network(settings: Train | Sample, checkpoint: Checkpoint) -> Part:
-    """The user's own, or else the checkpoint's with the user's changes."""
-    given = settings.model
-    if "name" in given or ("_target_" in given and len(given) > 1):
-        return given
-    stored = _stored_part(checkpoint, "network")
-    if "_target_" in given:
-        return stored | given if "_target_" in stored else given
-    if "_target_" in stored and (target := trusted_target(stored, settings.plugins)):
-        return stored | {"_target_": target} | given
-    checkpoint.require_registered("network", stored)
-    return stored | given
-
-
-def _sampler(settings: Evaluation, checkpoint: Checkpoint) -> None:
-    stored = [
-        {} if "name" in getattr(settings, kind) else _stored_part(checkpoint, kind)
-        for kind in ("sampler", "corrector")
-    ]
-    settings.sampler, settings.corrector = chosen_parts(settings.sampler, settings.corrector, *stored)
-    checkpoint.require_registered("sampler", settings.sampler)
-    checkpoint.require_registered("corrector", settings.corrector)
-
-
-def _inherit(settings: Train) -> None:
-    """What the user left open comes from `init`. A run's stored settings leave nothing open."""
-    parts = (
-        settings.model,
-        settings.schedule,
-        settings.sampler,
-        settings.corrector,
-        settings.action,
-        settings.fermions,
-    )
-    named = all("name" in part or "_target_" in part for part in parts)
-    if settings.init is None or (named and settings.group and Path(settings.init).is_absolute()):
-        return
-    settings.init = _checkpoint_path(settings.init)
-    checkpoint = Checkpoint.read(settings.init)
-    settings.model = _network(settings, checkpoint)
-    if "name" not in settings.schedule:
-        settings.schedule = _stored_part(checkpoint, "schedule") | settings.schedule
-        checkpoint.require_registered("schedule", settings.schedule)
-    _sampler(settings, checkpoint)
-    theory, settings.betas = checkpoint.theory_on(), settings.betas or checkpoint.betas
-    for kind in PLAIN_THEORY:
-        if "name" not in (given := getattr(settings, kind)):
-            setattr(settings, kind, _stored_part(checkpoint, kind) | given)
-    if settings.data.path is None:  # own files decide the theory
-        if settings.dimension is None or settings.lattice is None:
-            if settings.dimension not in (None, 0 if theory.is_matrix_model else theory.lattice.dimension):
-                raise InputError(f"init={settings.init} is a model of {theory}: drop dimension")
-            _place(settings, Group.parse(settings.group or theory.group), theory.on(settings.lattice).lattice)
-        settings.group = settings.group or theory.group.name
-        settings.beta = theory.to_dict()["beta"] if settings.beta is None else settings.beta
-
-
-def _hardware(settings: Train) -> None:
-    """Lightning's names for the device and the precision decide ours."""
-    accelerator = settings.trainer.pop("accelerator", None)
-    if accelerator not in (None, "auto", "cpu", "gpu", "cuda"):
-        raise InputError(f"trainer.accelerator={accelerator} cannot compute with links: take cpu or gpu")
-    if accelerator == "cpu":
-        settings.device = "cpu"
-    elif settings.device == "cpu" and accelerator and (accelerator != "auto" or torch.cuda.is_available()):
-        settings.device = "cuda"
-    if isinstance(limit := settings.trainer.get("max_time"), str | int) and str(limit).count(":") != 3:
-        raise InputError(f"trainer.max_time={limit} must be days:hours:minutes:seconds, as in 00:01:30:00")
-    precision = str(settings.trainer.get("precision") or 32)
-    if not precision.startswith(("32", "64")):
-        raise InputError(f"trainer.precision={precision} is too low for links: use 32 or 64")
-    settings.dtype = "complex128" if precision.startswith("64") else settings.dtype
-
-
-def _plugins(settings: Common) -> dict[str, str]:
-    names = [absolute(name) if name.endswith(".py") else name for name in settings.plugins]
-    load_plugins(names)
-    for target in targets({key: value for key, value in vars(settings).items() if isinstance(value, dict)}):
-        names += plugins_for(target, names)
-    settings.plugins = list(dict.fromkeys(names))
-    return load_plugins(settings.plugins)
-
-
-def _window(settings: Train, theory: Theory) -> None:
-    data = settings.data
+def _window(draft: Train, theory: Theory, backend: Backend) -> None:
+    data = draft.data
     if data.window is None and data.path is not None:
-        data.window = window_if_needed(theory, backend_of(settings), settings.batch_size, data.margin)
+        data.window = window_if_needed(theory, backend, draft.batch_size, data.margin)
     if data.window is not None:
         data.window = str(Window(theory.lattice, Lattice.parse(data.window), data.margin).part)
 
 
-def _settle_train(settings: Train) -> dict[str, str]:
-    _hardware(settings)
-    _inherit(settings)
-    for key, value in list(leaves(settings.trainer)):
-        if key in settings.trainer and not key.startswith(("limit_", "val_check", "overfit", "gradient_")):
-            settings.trainer[key] = whole_number(value)  # for those, 1.0 and 1 differ
-    inputs = {}
-    if settings.data.path is not None:
-        settings.data.path = absolute(settings.data.path)
-    if (source := files_of(settings)) is not None:
-        _adopt_files(settings, source)
-        inputs = stamps(source.paths)
-    settings.betas = require_betas(settings.betas)
-    if settings.betas and settings.beta is None:
-        settings.beta = settings.betas[(len(settings.betas) - 1) // 2]
-    theory = theory_of(settings)
-    settings.model = settings.model or read_yaml(CONF / "model" / f"{default_network(theory)}.yaml")[0]
-    _window(settings, theory)
-    settings.data.lattices = [str(theory.on(lattice).lattice) for lattice in settings.data.lattices]
-    settings.schedule = canonical("schedule", settings.schedule)
-    settings.monitor.sampler = canonical("sampler", settings.monitor.sampler)
-    settings.scheduler = settings.scheduler or "constant"
-    return inputs
+def _train(draft: Train) -> Settled[Train]:
+    follow_trainer(draft)
+    backend, opened, data = _backend(draft), _init(draft), None
+    if draft.data.path is not None:
+        draft.data.path = absolute(draft.data.path)
+        data = open_files(draft.data.path, draft.lattice, draft.group, draft.data.boundary)
+        adoption.adopt_files(draft, data)
+    draft.betas = require_betas(draft.betas)
+    if draft.betas and draft.beta is None:
+        draft.beta = draft.betas[(len(draft.betas) - 1) // 2]
+    if (start := _open_start(draft, draft.group, draft.lattice)) is not None:
+        adoption.adopt_start(draft, start)
+        if draft.data.lattices or draft.data.window:
+            raise InputError("algorithm.start has files of one lattice: drop data.lattices and data.window")
+    theory = _theory(draft)
+    draft.model = draft.model or read_yaml(CONF / "model" / f"{default_network(theory)}.yaml")[0]
+    _window(draft, theory, backend)
+    draft.data.lattices = [str(theory.on(lattice).lattice) for lattice in draft.data.lattices]
+    draft.schedule = canonical("schedule", draft.schedule)
+    if draft.monitor.sampler == QUICK_SAMPLER and is_function(draft.sampler):
+        draft.monitor.sampler = {}  # the user's method need not have our ODE
+    draft.monitor.sampler = _canonical("sampler", draft.monitor.sampler)
+    draft.scheduler = draft.scheduler or "constant"
+    return Settled(draft, theory, backend, data=data, start=start, **opened)
 
 
-def _settle_sample(settings: Sample) -> dict[str, str]:
-    settings.checkpoint = _checkpoint_path(settings.checkpoint)
-    checkpoint = Checkpoint.read(settings.checkpoint)
-    if "_target_" in checkpoint.network or settings.model:
-        settings.model = _network(settings, checkpoint)
-    _sampler(settings, checkpoint)
-    settings.lattice = None if settings.lattice is None else str(Lattice.parse(settings.lattice))
-    settings.out = settings.out and _ensemble_path(settings.out)
-    return checkpoint_input(settings.checkpoint)
+def _stage(first: Settled[Train], changes: Mapping[str, Any]) -> Settled[Train]:
+    draft = stage_settings(first.settings, changes)
+    theory = _theory(draft)
+    if theory != first.theory and (theory.fermions or first.data or first.start):
+        raise InputError("with fermions or your own files, a stage cannot change the lattice")
+    reference = first.reference if theory == first.theory else None
+    return replace(first, settings=draft, theory=theory, reference=reference)
 
 
-def checkpoint_input(name: str) -> dict[str, str]:
-    return {f"the checkpoint {name}": file_hash(locate(name))}
+def _sample(draft: Sample) -> Settled[Sample]:
+    draft.checkpoint, opened = _open_checkpoint(draft.checkpoint)
+    checkpoint = opened["checkpoint"]
+    if "_target_" in checkpoint.network or draft.model:
+        adoption.adopt_network(draft, checkpoint)
+    adoption.adopt_sampler(draft, checkpoint)
+    draft.lattice = None if draft.lattice is None else str(Lattice.parse(draft.lattice))
+    draft.out = draft.out and _ensemble_path(draft.out)
+    theory = checkpoint.theory_on(draft.lattice).at(draft.beta)
+    start = _open_start(draft, theory.group, theory.lattice)
+    return Settled(draft, theory, _backend(draft), start=start, files=opened["checkpoint_stamp"], **opened)
 
 
-def settle(settings: Any) -> tuple[dict[str, str], dict[str, str]]:
-    """Complete `settings` in place. Returns stamps of the job's plugins, and of its other input files."""
-    code, files = _plugins(settings), {}
-    if isinstance(settings, Train):
-        files = _settle_train(settings)
-    elif isinstance(settings, Sample):
-        files = _settle_sample(settings)
-    else:
-        theory_of(settings)
-        settings.out = _ensemble_path(settings.out)
-    settings.algorithm = canonical("algorithm", settings.algorithm)
-    if "winding" in settings.algorithm:
-        settings.algorithm["winding"] = truth("algorithm.winding", settings.algorithm["winding"])
-    if isinstance(settings, Train | Sample):
-        settings.sampler = canonical("sampler", settings.sampler)
-        settings.corrector = canonical("corrector", settings.corrector)
-        settings.cache = settings.cache and absolute(settings.cache)
-        if settings.reference is not None:
-            settings.reference = absolute(settings.reference)
-            files |= stamps(list_files(settings.reference))
-        if settings.model and "_target_" not in settings.model:
-            settings.model = canonical("network", settings.model)
-    return code, files
+def _generate(draft: Generate) -> Settled[Generate]:
+    if (start := _open_start(draft, draft.group, draft.lattice)) is not None:
+        adoption.adopt_start(draft, start)
+    theory = _theory(draft)
+    draft.out = _ensemble_path(draft.out)
+    return Settled(draft, theory, _backend(draft), start=start)
+
+
+def _evaluation(draft: Train | Sample, theory: Theory) -> Collection | None:
+    """Returns the reference."""
+    draft.sampler = _canonical("sampler", draft.sampler)
+    draft.corrector = _canonical("corrector", draft.corrector)
+    draft.model = _canonical("network", draft.model)
+    draft.cache = draft.cache and absolute(draft.cache)
+    if draft.reference is None:
+        return None
+    draft.reference = absolute(draft.reference)
+    return open_files(draft.reference, None, theory.group)
+
+
+_COMMANDS: dict[type, Any] = {Train: _train, Sample: _sample, Generate: _generate}
+
+
+def settle(settings: Settings | Settled[Settings]) -> Settled[Settings]:
+    """It is all quick: of the user's ensembles, only the headers are read."""
+    if isinstance(settings, Settled):
+        return settings
+    draft = copy.deepcopy(settings)
+    if isinstance(draft, Evaluation):
+        draft.observables = list(map(named_observable, draft.observables))
+    draft.plugins = with_plugins(draft.plugins, asdict(draft))
+    code, found = load_plugins(draft.plugins), _COMMANDS[type(draft)](draft)
+    draft.algorithm = canonical("algorithm", draft.algorithm)
+    if "winding" in draft.algorithm:
+        draft.algorithm["winding"] = truth("algorithm.winding", draft.algorithm["winding"])
+    reference = _evaluation(draft, found.theory) if isinstance(draft, Train | Sample) else None
+    paths = [path for source in (found.data, reference, found.start) if source for path in source.paths]
+    found = replace(found, code=code, reference=reference, files={**found.files, **stamps(paths)})
+    return replace(found, stages=tuple(_stage(found, changes) for changes in getattr(draft, "stages", ())))

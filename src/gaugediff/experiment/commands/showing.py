@@ -11,7 +11,7 @@ from unittest.mock import patch
 from omegaconf import OmegaConf
 
 from gaugediff.experiment.commands.jobs import hydra_main
-from gaugediff.experiment.config.arguments import first_job, translate, written
+from gaugediff.experiment.config.arguments import first_job, require_single, translate, written
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.composition import as_current, composed, effective, plain_errors
 from gaugediff.experiment.config.files import print_yaml
@@ -30,7 +30,7 @@ def _settled(command: str, plain: dict[str, Any]) -> dict[str, Any]:
     except Unset:
         return plain
     try:
-        settle(settings)
+        settings = settle(settings).settings
     except InputError as error:
         warnings.warn(f"this would not run: {error}", stacklevel=1)
     return asdict(settings)
@@ -38,8 +38,7 @@ def _settled(command: str, plain: dict[str, Any]) -> dict[str, Any]:
 
 def _single(catalogue: Catalogue, request: Request) -> list[str]:
     overrides = translate(catalogue, request.arguments)
-    if swept := [text for text in overrides if text not in first_job(overrides)]:
-        raise InputError(f"{swept[0].lstrip('+')} lists several values: give one, to see its job")
+    require_single(overrides, "give one, to see its job")
     return overrides
 
 

@@ -18,9 +18,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from gaugediff.analysis.compare import write_comparison
 from gaugediff.analysis.pages import write_text
-from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, hydra_main, resumable
-from gaugediff.experiment.commands.settle import checkpoint_input, settle
+from gaugediff.experiment.commands.settle import Settled, settle
+from gaugediff.experiment.commands.stored import config_of, keeping_all_data, stored_form
 from gaugediff.experiment.config.arguments import first_job, parsed, quoted, translate
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.composition import as_current, composed, effective, settings_from
@@ -137,14 +137,15 @@ class Sweep:
         if failed and not (searching and done):
             raise InputError(f"{failed} of the sweep's jobs failed: see {_FAILURE} in each, in {directory}")
 
-    def _place(self, settings: Common, numbered: Path) -> tuple[Path, bool]:
+    def _place(self, settled: Settled[Any], numbered: Path) -> tuple[Path, bool]:
         """The job's directory, and whether it holds these settings. A number may now mean another job."""
         shuffled = any("shuffle(" in argument for argument in self.request.arguments)
         if not self.begun or not (shuffled or is_started(numbered)):
             return numbered, False
         for folder in (numbered, *sorted(path for path in numbered.parent.iterdir() if path.is_dir())):
-            stored = parts.stored_form(folder, settings)
-            if stored and not changed_settings(stored, parts.config_of(settings)):
+            settings = keeping_all_data(settled, folder).settings
+            stored = stored_form(folder, settings)
+            if stored and not changed_settings(stored, config_of(settings)):
                 return folder, True
         spare = itertools.chain([numbered], (Path(f"{numbered}-{n}") for n in itertools.count(2)))
         return next(path for path in spare if not is_started(path)), False
@@ -156,14 +157,13 @@ class Sweep:
         with plain_warnings(), exit_on_signals():  # a launcher's worker has neither yet
             try:
                 (directory / _FAILURE).unlink(missing_ok=True)
-                settings = _sweepable(settings_from(catalogue, config, context))
-                code, files = settle(settings)
+                settled = settle(_sweepable(settings_from(catalogue, config, context)))
+                settings, code, files = settled.settings, dict(settled.code), dict(settled.files)
                 inputs = {"plugins": code, "files": catalogue.digests(dict(context.runtime.choices))}
-                if isinstance(settings, Train) and settings.init is not None:
-                    inputs["init"] = checkpoint_input(settings.init)
+                inputs["checkpoint"] = dict(settled.checkpoint_stamp)
                 _require_same(root, inputs, settings, files)
                 numbered = directory
-                directory, known = self._place(settings, numbered)
+                directory, known = self._place(settled, numbered)
                 if directory != numbered and not any(numbered.iterdir()):
                     numbered.rmdir()
                 (directory / _FAILURE).unlink(missing_ok=True)
@@ -171,7 +171,7 @@ class Sweep:
                 same = all(recorded.get(name, stamp) == stamp for name, stamp in (code | files).items())
                 if not (known and same and (directory / REPORT).exists()):
                     job = Job(directory, self.request.typed, root.name)
-                    execute(settings, replace(job, resuming=self.resuming and known))
+                    execute(settled, replace(job, resuming=self.resuming and known))
             except Exception as error:
                 say(f"job {context.job.num} failed: {describe(error)}")
                 details = "" if is_expected(error) else traceback.format_exc()

@@ -18,12 +18,33 @@ def _dynamics(options: argparse.Namespace) -> dict[str, Any]:
     return stated
 
 
+def _observables(options: argparse.Namespace) -> dict[str, Any]:
+    """Those that are named, and those that the plugins register."""
+    from gaugediff.experiment.runs.plugins import (
+        imported_observables,
+        named_observable,
+        plugin_module,
+        with_plugins,
+    )
+    from gaugediff.registry import parts
+
+    plugins, names = (
+        [word.strip() for text in texts for word in text.split(",") if word.strip()]
+        for texts in (options.plugins, options.observables)
+    )
+    chosen = list(map(named_observable, names))
+    homes = tuple(f"{plugin_module(plugin)}." for plugin in with_plugins(plugins, chosen))
+    registered = [name for name, f in parts("observable").items() if f"{f.__module__}.".startswith(homes)]
+    return imported_observables([*chosen, *(name for name in registered if name not in chosen)])
+
+
 def _measure(options: argparse.Namespace) -> None:
     from gaugediff.analysis.measurements import measure_source
-    from gaugediff.experiment.commands.settle import make_backend
+    from gaugediff.experiment.commands.hardware import make_backend
     from gaugediff.experiment.console import progress
     from gaugediff.storage.files import open_source
 
+    observables = _observables(options)
     backend = make_backend(options.backend, options.device, options.dtype)
     source = open_source(options.files, options.lattice, boundary=options.boundary, group=options.group)
     with progress("measuring", len(source), " configurations", delay=2) as bar:
@@ -36,6 +57,7 @@ def _measure(options: argparse.Namespace) -> None:
             progress=bar.update,
             beta=options.beta,
             dynamics=_dynamics(options),
+            observables=observables,
         )
     print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())
 

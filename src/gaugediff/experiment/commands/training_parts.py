@@ -5,21 +5,24 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.experiment.commands import parts
-from gaugediff.experiment.commands.settle import backend_of, files_of, theory_of
+from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.schema import Train
 from gaugediff.experiment.runs.assessment import measured_reference
 from gaugediff.experiment.runs.dashboards import Dashboard
 from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory, require_training_memory
-from gaugediff.experiment.runs.plugins import instantiate
+from gaugediff.experiment.runs.plugins import imported, imported_observables, instantiate
 from gaugediff.experiment.runs.processes import listed
 from gaugediff.experiment.runs.userdata import files_ensemble
+from gaugediff.fields.randomness import generator
+from gaugediff.fields.windows import Window
 from gaugediff.physics.actions import UNKNOWN
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
@@ -38,9 +41,10 @@ def _factory(setting: str, choice: Any) -> Any:
     return instantiate(setting, choice, partial=True)
 
 
-def module_of(settings: Train) -> ScoreModule:
+def module_of(settled: Settled[Train]) -> ScoreModule:
     """The untrained module. Building it checks the settings of theory, training and evaluation."""
-    theory, backend = theory_of(settings).on(settings.data.window), backend_of(settings)
+    settings, backend = settled.settings, settled.backend
+    theory = settled.theory.on(settings.data.window)
 
     def build(on: Theory) -> ScoreModel:
         with seeded(settings.seed, "weights"):
@@ -51,26 +55,26 @@ def module_of(settings: Train) -> ScoreModule:
         model.recipe = replace(model.recipe, network=settings.model)
         return model
 
-    require_memory(theory_of(settings), backend, chains=min(settings.chains, settings.data.train or 0))
-    parts.check_evaluation(settings, theory)
+    require_memory(settled.theory, backend, chains=min(settings.chains, settings.data.train or 0))
+    parts.check_evaluation(settled, theory)
+    models = []
     for lattice in (None, *settings.data.lattices):
         require_training_memory(theory.on(lattice), backend, settings.batch_size, build)
-        build(theory.on(lattice))
-    optimizer, scheduler = (
-        _factory("optimizer", settings.optimizer),
-        _factory("scheduler", settings.scheduler),
-    )
+        models.append(build(theory.on(lattice)))
+    optimizer = _factory("optimizer", settings.optimizer)
+    scheduler = _factory("scheduler", settings.scheduler)
+    sampler, corrector = parts.sampling_parts(settled)
     module = ScoreModule(
         theory,
-        build(theory),
-        loss=asdict(settings.loss),
+        models[0],
+        loss=imported("loss", settings.loss) if isinstance(settings.loss, dict) else asdict(settings.loss),
         optimizer=optimizer,
         learning_rate=settings.learning_rate,
         scheduler=scheduler,
         warmup=settings.warmup,
         clip=settings.clip,
-        sampler=settings.sampler,
-        corrector=settings.corrector,
+        sampler=sampler,
+        corrector=corrector,
         backend=settings.backend,
         seed=settings.seed,
     )
@@ -81,28 +85,49 @@ def module_of(settings: Train) -> ScoreModule:
                 scheduler(made)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot build the optimizer or the scheduler: {error}") from None
+    if isinstance(settings.loss, dict):
+        _rehearse_loss(settled, module)
     return module
 
 
-def _counts(settings: Train) -> tuple[int, int]:
+def _rehearse_loss(settled: Settled[Train], module: ScoreModule) -> None:
+    """A user's loss shows its faults before any data are made."""
+    data, model, rng = settled.settings.data, module.model, generator(0, device=settled.backend.device)
+    inside = Window(settled.theory.lattice, model.theory.lattice, data.margin).inside if data.window else None
+    links = model.backend.haar(model.theory.group, model.theory.lattice, 2, rng)
+    with seeded(0, "rehearsal"), model.evaluating():
+        module.loss.terms(model, links, rng, inside)
+        with torch.no_grad():
+            metrics = module.loss.validation(model, links, rng, inside)
+    watched = [getattr(callback, "monitor", None) for callback in own_callbacks(settled)]
+    if "val/loss" in watched and "val/loss" not in metrics:
+        raise InputError(
+            "a callback watches val/loss, which a loss without model.noise does not have: "
+            "set the callback's monitor=val/own_loss"
+        )
+
+
+def _counts(settled: Settled[Train]) -> tuple[int, int]:
     """The configurations for training and for validation."""
+    settings = settled.settings
     train, val = settings.data.train, settings.data.val
     if train is not None:
         return train, validation_size(train, val, own=False)
-    total = len(files_of(settings) or ())
+    total = len(settled.data or ())
     if val is None and settings.test and settings.action == UNKNOWN and settings.reference is None:
         val = min(settings.test, total // 5)  # they are the reference too
     val = validation_size(total, val, own=True)
     return total - val, val
 
 
-def trainer_arguments(settings: Train, directory: Path, processes: int = 1) -> dict[str, Any]:
+def trainer_arguments(settled: Settled[Train], directory: Path, processes: int = 1) -> dict[str, Any]:
     """Without callbacks and loggers."""
+    settings = settled.settings
     given = {key: value for key, value in settings.trainer.items() if key not in ("callbacks", "logger")}
     given = instantiate("trainer", given)
     kind, _, index = settings.device.partition(":")
     accumulated = require_count("trainer.accumulate_grad_batches", given.get("accumulate_grad_batches", 1))
-    (train, val), steps = _counts(settings), settings.steps
+    (train, val), steps = _counts(settled), settings.steps
     if settings.epochs is not None:
         steps = math.ceil(
             settings.epochs
@@ -126,7 +151,8 @@ def trainer_arguments(settings: Train, directory: Path, processes: int = 1) -> d
     )
 
 
-def own_callbacks(settings: Train) -> list[Callback]:
+def own_callbacks(settled: Settled[Train]) -> list[Callback]:
+    settings = settled.settings
     named = {f"callbacks.{name}": node for name, node in settings.callbacks.items()}
     named |= {
         f"trainer.callbacks.{k}": node for k, node in enumerate(_nodes(settings.trainer.get("callbacks")))
@@ -137,9 +163,10 @@ def own_callbacks(settings: Train) -> list[Callback]:
             callbacks.append(instantiate(setting, node))
             if not isinstance(callbacks[-1], Callback):
                 raise InputError(f"{setting} needs a _target_ that is a Lightning callback")
-            if getattr(callbacks[-1], "monitor", None) == "val/loss" and not _counts(settings)[1]:
+            watched = str(getattr(callbacks[-1], "monitor", None))
+            if watched.startswith("val/") and not _counts(settled)[1]:
                 raise InputError(
-                    f"{setting} watches val/loss, and there are no validation data: set data.val"
+                    f"{setting} watches {watched}, and there are no validation data: set data.val"
                 )
     return callbacks
 
@@ -166,21 +193,20 @@ def own_loggers(settings: Train) -> list[Logger]:
     return loggers
 
 
-def reference_of(settings: Train, monte_carlo: MonteCarlo) -> Source | None:
+def reference_of(settled: Settled[Train], monte_carlo: MonteCarlo) -> Source | None:
     """For an unknown action it is the held-out files."""
-    if monte_carlo.theory.is_known or settings.reference is not None or (files := files_of(settings)) is None:
-        return parts.reference_of(settings, monte_carlo)
-    train, val = _counts(settings)
-    return (
-        Slice(files_ensemble(files, settings.cache), range(train, train + val))
-        if settings.test and val > 1
-        else None
-    )
+    if monte_carlo.theory.is_known or settled.reference is not None or settled.data is None:
+        return parts.reference_of(settled, monte_carlo)
+    train, val = _counts(settled)
+    if not settled.settings.test or val < 2:
+        return None
+    return Slice(files_ensemble(settled.data, settled.settings.cache), range(train, train + val))
 
 
-def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
+def data_of(settled: Settled[Train], monte_carlo: MonteCarlo) -> EnsembleDataModule:
     """The ensembles are made now, since other ranks would time out waiting for a long generation."""
-    theory, cache, (train, val) = theory_of(settings), settings.cache, _counts(settings)
+    settings, theory = settled.settings, settled.theory
+    cache, (train, val) = settings.cache, _counts(settled)
 
     def made(stream: str, count: int, **changes: Any) -> Any:
         by_beta = {
@@ -189,8 +215,8 @@ def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
         }
         return by_beta if settings.betas else by_beta[theory.beta]
 
-    if (source := files_of(settings)) is not None:
-        ensemble, validation = files_ensemble(source, cache), val
+    if settled.data is not None:
+        ensemble, validation = files_ensemble(settled.data, cache), val
     else:
         ensemble = made("train", train)
         validation = val and made("validation", val, seed=VALIDATION_SEED, chains=VALIDATION_CHAINS)
@@ -210,24 +236,21 @@ def data_of(settings: Train, monte_carlo: MonteCarlo) -> EnsembleDataModule:
         window=settings.data.window,
         margin=settings.data.margin,
     )
-    own = source is not None or settings.reference is not None
-    if (
-        own
-        and not settings.betas
-        and (reference := parts.reference_of(settings, monte_carlo))
-        and reference.lattice == theory.lattice
-    ):
-        require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
+    if (settled.data or settled.reference) and not settings.betas:
+        reference = parts.reference_of(settled, monte_carlo)
+        if reference and reference.lattice == theory.lattice:
+            require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")
     return data
 
 
-def monitor_of(settings: Train) -> list[SampleCallback]:
+def monitor_of(settled: Settled[Train]) -> list[SampleCallback]:
     """Without its reference, which takes time to make."""
+    settings = settled.settings
     monitor = SampleCallback(
         settings.monitor.every or 1,
         settings.monitor.samples,
-        settings.monitor.sampler,
-        observables=settings.observables,
+        imported("monitor.sampler", settings.monitor.sampler),
+        observables=imported_observables(settings.observables),
         reference=0,
         batch_size=settings.sample_batch,
         seed=settings.seed,
@@ -235,8 +258,6 @@ def monitor_of(settings: Train) -> list[SampleCallback]:
     return [monitor] if settings.monitor.every else []
 
 
-def give_reference(monitor: SampleCallback, settings: Train, monte_carlo: MonteCarlo) -> None:
-    if (ensemble := reference_of(settings, monte_carlo)) is not None:
-        theory, backend = monte_carlo.theory, monte_carlo.backend
-        names = parts.observables_of(settings, theory)
-        monitor.reference = measured_reference(ensemble, theory, backend, names, settings.sample_batch)
+def give_reference(monitor: SampleCallback, settled: Settled[Train], source: Source, theory: Theory) -> None:
+    names, size = parts.observables_of(settled, theory), settled.settings.sample_batch
+    monitor.reference = measured_reference(source, theory, settled.backend, names, size)

@@ -15,12 +15,14 @@ from hydra.errors import HydraException
 from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.files import PATHS
-from gaugediff.experiment.config.layers import OFF, leaves
-from gaugediff.experiment.config.schema import SCHEMAS, keys
-from gaugediff.problems import InputError, unknown
+from gaugediff.experiment.config.layers import OFF, assign, leaves, listed_observables, named_loss
+from gaugediff.experiment.config.schema import SCHEMAS, keys, unknown_setting
+from gaugediff.problems import InputError
 
 _EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/launcher=s": "slurm"}
 _LONGEST_RANGE = 100_000
+
+Assignment = tuple[str, str, str | None]
 
 
 @cache
@@ -43,6 +45,8 @@ def written(value: Any) -> str:
     """A plain value in Hydra's grammar."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(written, value))}]"
+    if isinstance(value, dict):
+        return f"{{{','.join(f'{key}:{written(item)}' for key, item in value.items())}}}"
     return "null" if value is None else quoted(value) if isinstance(value, str) else str(value)
 
 
@@ -94,9 +98,9 @@ def _options(catalogue: Catalogue, group: str, text: str) -> str:
 def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
     if text == "null" or (text[0] in "'\"" and key != "plugins"):
         return text
-    if key in ("plugins", "observables"):
+    if key == "plugins" or (key == "observables" and "{" not in text):
         return written(_words(text))
-    if key in PATHS:  # Hydra would take the folder 5.90 for a number
+    if key in (*PATHS, "algorithm.start"):  # Hydra would take the folder 5.90 for a number
         return (
             ",".join(map(quoted, _words(text)))
             if multirun and "," in text and key != "cache"
@@ -115,7 +119,7 @@ def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
     return text
 
 
-def _assignments(argument: str) -> Iterator[tuple[str, str, str | None]]:
+def _assignments(argument: str) -> Iterator[Assignment]:
     """(sign, key, value). Several come from `key={a:1,b:2}`. `wandb agent` writes `--key=<Python>`."""
     match = re.fullmatch(r"(--|~|\+{0,2})([^=\s]+)(?:=(.+))?", argument, re.DOTALL)
     if match is None or (match[3] is None and match[1] != "~"):
@@ -128,8 +132,30 @@ def _assignments(argument: str) -> Iterator[tuple[str, str, str | None]]:
             text = "null" if value is None else text
     if isinstance(value, dict) and value and not key.startswith("hydra") and sign != "~":
         yield from ((sign, name, written(leaf)) for name, leaf in leaves(value, f"{key}."))
+    elif key == "loss" and text not in (None, "null") and text[0] not in "{[":
+        yield sign, f"loss.{next(iter(named_loss(text)))}", text
     else:
         yield sign, key, text
+
+
+def _with_observables(assignments: list[Assignment]) -> list[Assignment]:
+    """`observables` is a list, to which `observables.mine._target_=...` adds."""
+    tree: dict[str, Any] = {}
+    listed: Any = []
+    rest = []
+    for sign, key, text in assignments:
+        if key.startswith("observables.") and text is not None:
+            if not isinstance(value := _value(text), str | int | float | list):
+                raise InputError(f"{key}={text} must be one value")
+            assign(tree, key.partition(".")[2], value)
+            continue
+        if key == "observables":
+            listed = _value(_spelled(key, text or "null", False, False)) or []
+        rest.append((sign, key, text))
+    if not tree:
+        return assignments
+    whole = written([*(listed if isinstance(listed, list) else _words(listed)), *listed_observables(tree)])
+    return [*(found for found in rest if found[1] != "observables"), ("", "observables", whole)]
 
 
 def translate(
@@ -137,7 +163,7 @@ def translate(
 ) -> list[str]:
     """Quote paths, settle the spelling of options, expand sweeps, and refuse unknown names."""
     known, overrides = keys(SCHEMAS[catalogue.command]), list[str]()
-    assignments = [found for argument in arguments for found in _assignments(argument)]
+    assignments = _with_observables([found for argument in arguments for found in _assignments(argument)])
     given = {key: text for sign, key, text in assignments if sign != "~"}
     catalogue.open_names = "plugins" in given
     if all(given.get(key) not in (None, "null") for key in ("steps", "epochs")):
@@ -169,8 +195,7 @@ def translate(
                 "~" if sign == "~" else "++"
             )  # a part knows its settings, also those that its file leaves out
         elif key not in known:
-            names = {name for name in [*known, *catalogue.groups] if not name.endswith(".")}
-            raise unknown("setting", key, names)
+            raise unknown_setting(key, [*known, *catalogue.groups])
         elif sign == "+":
             sign = "++"
         overrides.append(
@@ -189,3 +214,9 @@ def first_job(overrides: Sequence[str]) -> list[str]:
         elif not override.is_sweep_override():
             first.append(text)
     return first
+
+
+def require_single(overrides: Sequence[str], remedy: str) -> None:
+    for text in overrides:
+        if parsed(text).is_sweep_override():
+            raise InputError(f"{text.lstrip('+')} lists several values: {remedy}")

@@ -14,7 +14,16 @@ from hydra.core.plugins import Plugins
 from omegaconf.errors import OmegaConfBaseException
 
 from gaugediff.experiment.config.files import CONF, read_yaml
-from gaugediff.experiment.config.layers import GLOBAL, OFF, PARTS, Layer, leaves, merged
+from gaugediff.experiment.config.layers import (
+    GLOBAL,
+    OFF,
+    PARTS,
+    Layer,
+    leaves,
+    listed_observables,
+    merged,
+    named_loss,
+)
 from gaugediff.problems import InputError, unknown
 
 PRESETS = ("experiment", "sweep")
@@ -107,6 +116,10 @@ class Catalogue:
             for word in reversed(key.split(".")):
                 tree = {word: tree}
             values |= merged(values, tree)
+        if isinstance(values.get("observables"), dict):
+            values["observables"] = listed_observables(values["observables"])
+        if isinstance(values.get("loss"), str):
+            values["loss"] = named_loss(values["loss"])
         for group in [group for group in self.groups if group in values and group not in PRESETS]:
             value = values[group]
             if isinstance(value, dict):

@@ -25,6 +25,14 @@ _ALIASES = {
     "trainer.log_every_n_steps": "log_every",
 }
 _KINETIC = ("sampler", "sampler.stride", "sampler.friction")
+_CHOOSING = {
+    "optimizer._target_",
+    "scheduler._target_",
+    "loss._target_",
+    "loss.name",
+    "monitor.sampler._target_",
+}
+"""Settings that choose a part without a group, which then starts without the last one's settings."""
 _ABSENT = object()
 
 
@@ -38,6 +46,9 @@ class Layer:
 
     def states(self, key: str) -> bool:
         return key in self.chosen or key in self.overridden or key in self.values
+
+
+Restart = Callable[[str, Any, Sequence[Layer]], None]
 
 
 def leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -76,6 +87,27 @@ def assign(tree: dict[str, Any], key: str, value: Any = _ABSENT) -> None:
         tree[last] = value
 
 
+def start_files(algorithm: Any) -> str | None:
+    """What `algorithm.start` names, unless that is a hot or a cold start."""
+    start = lookup(algorithm, "start", "hot")
+    return None if start in ("hot", "cold") else str(start)
+
+
+def named_loss(word: str) -> dict[str, str]:
+    """`loss: word`, which is a registered name or a function's dotted path."""
+    return {"_target_" if "." in word else "name": word}
+
+
+def listed_observables(tree: Mapping[str, Any]) -> list[Any]:
+    """From the settings of one function, or from functions by name."""
+    if "_target_" in tree:
+        return [dict(tree)]
+    return [
+        {"name": name} | (dict(node) if isinstance(node, Mapping) else {"_target_": node})
+        for name, node in tree.items()
+    ]
+
+
 def settle_layers(
     config: dict[str, Any], layers: Sequence[Layer], tree: Callable[[str, Any], dict[str, Any]]
 ) -> None:
@@ -83,7 +115,7 @@ def settle_layers(
     merged_values = dict(leaves(config))
 
     def restart(group: str, start: Any, later: Sequence[Layer]) -> None:
-        config[group] = start
+        assign(config, group, start)
         for key in (key for layer in later for key in layer.values if key.startswith(f"{group}.")):
             assign(config, key, merged_values.get(key, _ABSENT))
 
@@ -96,12 +128,42 @@ def settle_layers(
                 if "device" in own and not any("device" in other.values for other in later):
                     config["device"] = own["device"]
             restart(group, own[group], later)
-        for group in ("optimizer", "scheduler"):
-            if f"{group}._target_" in layer.values and isinstance(config.get(group), dict):
+        for key in _CHOOSING & layer.values.keys():
+            if isinstance(lookup(config, group := key.rpartition(".")[0]), dict):
                 restart(group, {}, later)
+    if "beta" in config and "checkpoint" not in config and start_files(config.get("algorithm")):
+        _leave_open(config, layers, restart, ("action", "fermions"))
     if "trainer" in config:
         _lengths(config, layers)
+        _stages(config, layers)
         _unstated(config, layers, tree, restart)
+
+
+def _leave_open(
+    config: dict[str, Any], layers: Sequence[Layer], restart: Restart, groups: Sequence[str]
+) -> None:
+    """A checkpoint or files decide these groups and the theory, where no layer does."""
+    for key in (*groups, "group", "dimension", "lattice", "beta"):
+        if not any(layer.states(key) for layer in layers):
+            restart(key, {} if key in groups else None, layers)
+
+
+def _stages(config: dict[str, Any], layers: Sequence[Layer]) -> None:
+    """What a later layer states holds for every stage. Its `init` takes the place of a preset's stages."""
+    place = max((k for k, layer in enumerate(layers) if "stages" in layer.values), default=len(layers))
+    stated = {
+        _ALIASES.get(key, key) for layer in layers[place + 1 :] for key in (*layer.values, *layer.chosen)
+    }
+    stated |= set(LENGTH[:3]) if stated & set(LENGTH[:3]) else set()
+    stated |= {"lattice"} if "dimension" in stated else set()
+    stated |= {key.rpartition(".")[0] for key in stated & _CHOOSING}
+    if "init" in stated and config.get("init") is not None:
+        config["stages"] = []
+    if isinstance(stages := config.get("stages"), list) and all(isinstance(stage, dict) for stage in stages):
+        config["stages"] = [
+            {key: value for key, value in leaves(stage) if not {key, key.partition(".")[0]} & stated}
+            for stage in stages
+        ]
 
 
 def _lengths(config: dict[str, Any], layers: Sequence[Layer]) -> None:
@@ -130,7 +192,7 @@ def _unstated(
     config: dict[str, Any],
     layers: Sequence[Layer],
     tree: Callable[[str, Any], dict[str, Any]],
-    restart: Callable[[str, Any, Sequence[Layer]], None],
+    restart: Restart,
 ) -> None:
     """Defaults that depend on other settings. Those that come from `init` are left open."""
 
@@ -138,12 +200,9 @@ def _unstated(
         return any(layer.states(key) for layer in layers)
 
     if config.get("init") is not None:
-        for group in ("model", "schedule", "sampler", "corrector", "action", "fermions"):
-            if not stated(group):
-                restart(group, {}, layers)
-        for key in ("group", "dimension", "lattice", "beta"):
-            if not stated(key):
-                config[key] = None
+        _leave_open(
+            config, layers, restart, ("model", "schedule", "sampler", "corrector", "action", "fermions")
+        )
     elif config.get("dimension") == 0 and not stated("model"):  # the default network needs a lattice
         restart("model", tree("model", "mlp")["model"], layers)
     elif lookup(config, "model.name") == "conv" and not stated("model"):
@@ -156,10 +215,8 @@ def _unstated(
     if lookup(config, "action.name") == "unknown":
         if lookup(config, "sampler.name") == "kinetic" and not any(map(stated, _KINETIC)):
             restart("sampler", tree("sampler", "ode")["sampler"], layers)
-        for key, value in (
-            ("loss.weight", "sigma"),
-            ("loss.target", "noise"),
-            ("batch_size", 16),
-        ):  # each is noised twice
-            if not stated(key):
+        own = stated("loss._target_") or lookup(config, "loss.name", "score_matching") != "score_matching"
+        noised_twice = {"loss.weight": "sigma", "loss.target": "noise", "batch_size": 16}
+        for key, value in noised_twice.items():
+            if not (own or stated(key)):
                 assign(config, key, value)

@@ -4,7 +4,7 @@ A default here is for the stored config of a run that began before the setting e
 """
 
 import typing
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any, TypeVar
 
@@ -71,7 +71,7 @@ class Evaluation(Common):
     chain: bool
     test: int
     diagnostics: bool
-    observables: list[str]
+    observables: list[Any]
     flow: float
     cache: str | None
     objective: Objective
@@ -137,7 +137,8 @@ class Sample(Evaluation):
 class Train(Physics, Evaluation):
     model: Part
     schedule: Part
-    loss: Loss
+    loss: Any
+    """A `Loss`, or the part that names the user's own."""
     data: Data
     steps: int | None
     epochs: int | None
@@ -156,12 +157,15 @@ class Train(Physics, Evaluation):
     init: str | None = None
     val_every: int = 100
     betas: list[float] = field(default_factory=list)
+    stages: list[Any] = field(default_factory=list)
 
     def check(self) -> None:
         super().check()
         _require_counts(self, steps=1, epochs=1, batch_size=1, log_every=1, save_every=1, val_every=1)
         _require_counts(self.data, "data.", train=1, val=0, lattices_train=1, lattices_every=2, margin=1)
         _require_counts(self.monitor, "monitor.", every=0, samples=2)
+        if not isinstance(self.loss, Loss | dict):
+            raise InputError(f"loss holds settings, as in loss._target_=mine.my_loss, not {self.loss!r}")
         if self.epochs is not None:
             self.steps = None
         limits = self.steps, self.epochs, self.trainer.get("max_epochs"), self.trainer.get("max_time")
@@ -181,6 +185,15 @@ class Train(Physics, Evaluation):
             raise InputError("give either betas or data.lattices")
 
 
+_TEMPLATE = {
+    "ckpt_path": "go on with `gaugediff resume <run directory>`, start from weights with init=<checkpoint>, "
+    "or judge them with `gaugediff sample checkpoint=<checkpoint>`",
+    "debug": "take one step with trainer.fast_dev_run=true, find a NaN with trainer.detect_anomaly=true, "
+    "or profile with trainer.profiler=simple",
+    "hparams_search": "search with sweep=optuna",
+}
+"""Our ways for the habits of the Lightning-Hydra template."""
+
 SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate}
 Settings = TypeVar("Settings", bound=Common)
 
@@ -191,9 +204,21 @@ def keys(schema: type, prefix: str = "") -> list[str]:
     for name, kind in typing.get_type_hints(schema).items():
         key = prefix + name
         found += [key, *keys(kind, f"{key}.")] if is_dataclass(kind) else [key]  # type: ignore[arg-type]
-        if kind == Part or name in ("optimizer", "scheduler"):
+        if kind == Part or name in ("optimizer", "scheduler", "loss"):
             found.append(f"{key}.")
+        if name == "loss":
+            found += keys(Loss, "loss.")
     return found
+
+
+def unknown_setting(key: str, known: Iterable[str]) -> InputError:
+    if (ours := _TEMPLATE.get(key.partition(".")[0])) is not None:
+        return InputError(f"there is no setting '{key}': {ours}")
+    return unknown("setting", key, {name for name in known if not name.endswith(".")})
+
+
+def _is_score_matching(loss: Any) -> bool:
+    return isinstance(loss, dict) and not loss.keys() & {"name", "_target_"}
 
 
 def _spelled(schema: Any, values: Any) -> Any:
@@ -204,11 +229,13 @@ def _spelled(schema: Any, values: Any) -> Any:
     for name, kind in typing.get_type_hints(schema).items():
         if name not in values:
             continue
-        if is_dataclass(kind):
+        if name == "loss" and _is_score_matching(values[name]):
+            values[name] = _spelled(Loss, values[name])
+        elif is_dataclass(kind):
             values[name] = _spelled(kind, values[name])
         elif kind in (int, int | None):
             values[name] = whole_number(values[name])
-        elif kind == list[str] and not isinstance(values[name], list):
+        elif (kind == list[str] or name == "observables") and not isinstance(values[name], list):
             values[name] = [word.strip() for word in str(values[name] or "").split(",") if word.strip()]
     return values
 
@@ -216,13 +243,14 @@ def _spelled(schema: Any, values: Any) -> Any:
 def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
     """Resolve a config, convert it to the schema's types and check its ranges."""
     try:
-        plain = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
-        settings: Any = OmegaConf.to_object(
-            OmegaConf.merge(OmegaConf.structured(schema), _spelled(schema, plain))
-        )
+        plain: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
+        typed = OmegaConf.structured(schema)
+        if schema is Train and _is_score_matching(plain.get("loss")):
+            typed.loss = OmegaConf.structured(Loss)
+        settings: Any = OmegaConf.to_object(OmegaConf.merge(typed, _spelled(schema, plain)))
     except OmegaConfBaseException as error:
         if isinstance(error, KeyError):
-            raise unknown("setting", error.full_key, keys(schema)) from None
+            raise unknown_setting(str(error.full_key), keys(schema)) from None
         if isinstance(error, MissingMandatoryValue) or "Incompatible value 'None'" in str(error):
             raise Unset(str(error.full_key)) from None
         raise InputError(f"{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None

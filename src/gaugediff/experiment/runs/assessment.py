@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,17 +27,17 @@ from gaugediff.experiment.runs.sampling import TRACED_SAMPLES, Sampling
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.relaxation import relax
-from gaugediff.physics.observables import measure, standard_observables
+from gaugediff.physics.observables import Observables, measure, standard_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.source import BATCH_BYTES, Source
 
 _RELAXATION = {"updates": 60, "chains": 32}
-UNCOUNTED = "the staple sums of a plain PyTorch network or action are not counted, so the cost is unknown"
+UNCOUNTED = "the staple sums of plain PyTorch code are not counted, so the cost is unknown"
 
 
 def measured(
-    ensemble: Source, backend: Backend, names: Sequence[str], size: int, theory: Theory, checked: bool = True
+    ensemble: Source, backend: Backend, names: Observables, size: int, theory: Theory, checked: bool = True
 ) -> Series:
     def batches() -> Iterator[Tensor]:
         with progress("measuring", len(ensemble), " configurations", delay=2) as bar:
@@ -49,12 +49,12 @@ def measured(
 
 
 def measured_reference(
-    source: Source, theory: Theory, backend: Backend, names: Sequence[str], size: int
+    source: Source, theory: Theory, backend: Backend, names: Observables, size: int
 ) -> Series:
     """On another lattice it tells of the loops alone, whose spread follows the volume."""
     if source.lattice == theory.lattice:
         return measured(source, backend, names, size, theory, checked=False)
-    loops = [name for name in names if name[0].isdigit()]
+    loops = {name: None for name, own in names.items() if name[0].isdigit() and own is None}
     series = measured(
         source, backend, loops, max(1, min(size, BATCH_BYTES // source.row_bytes)), theory, checked=False
     )
@@ -66,7 +66,7 @@ class Assessment:
     """What is measured on the samples of a `sampling`, and against which reference."""
 
     sampling: Sampling
-    names: list[str]
+    names: Observables
     reference: Source | None
     flow: float = 0.0
     lag: bool = False
@@ -119,9 +119,10 @@ class Assessment:
             )
         return found
 
-    def run(self, directory: Path, raw_path: Path, out: Path) -> Run:
+    def run(self, directory: Path, out: Path) -> Run:
         """Correct the raw samples into `out` if that is another file, and measure them and the reference."""
-        sampling, reference, raw = self.sampling, self.reference, Ensemble(raw_path)
+        sampling, reference, raw_path = self.sampling, self.reference, self.sampling.raw_path(directory, out)
+        raw = Ensemble(raw_path)
         model, theory, samples = sampling.model, sampling.model.theory, self._series(raw)
         cost = Cost(raw.attributes["staples_per_sample"], raw.attributes["seconds_per_sample"])
         facts: dict[str, Any] = {"parameters": sum(weight.numel() for weight in model.parameters())}

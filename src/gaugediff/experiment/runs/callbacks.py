@@ -18,6 +18,7 @@ from gaugediff.storage.checkpoint import save
 
 TIME_BINS = 10
 BIN_NAMES = [f"loss_by_time/{k / TIME_BINS:.1f}-{(k + 1) / TIME_BINS:.1f}" for k in range(TIME_BINS)]
+_NO_TIME = -1.0
 _STOPS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1, signal.SIGUSR2)
 
 
@@ -75,8 +76,8 @@ class Progress(AfterSteps):
             self.bar.update()
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.bar is not None and "val/loss" in trainer.callback_metrics:
-            self.bar.set_postfix_str(f"val/loss {trainer.callback_metrics['val/loss']:.2f}", refresh=False)
+        if self.bar is not None and (name := pl_module.loss.monitor) in trainer.callback_metrics:
+            self.bar.set_postfix_str(f"{name} {trainer.callback_metrics[name]:.5g}", refresh=False)
 
     def on_train_end(self, *_: Any) -> None:
         if self.bar is not None:
@@ -104,7 +105,10 @@ class LossLog(AfterSteps):
         self.rate = float(optimizer.param_groups[0]["lr"])
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: Any, **__: Any) -> None:
-        self.unlogged.append(torch.stack([outputs["losses"].float(), outputs["t"].float()]))
+        losses, t = outputs["losses"].float(), outputs["t"]
+        self.unlogged.append(
+            torch.stack([losses, torch.full_like(losses, _NO_TIME) if t is None else t.float()])
+        )
         super().on_train_batch_end(trainer, pl_module)
 
     def after_step(self, trainer: Trainer, pl_module: Any) -> None:
@@ -120,7 +124,7 @@ class LossLog(AfterSteps):
         _require_finite(trainer, pairs)
         losses, times = np.hstack([pair.cpu().double().numpy() for pair in pairs])
         bins = np.minimum(times * TIME_BINS, TIME_BINS - 1).astype(int)
-        by_time = {BIN_NAMES[k]: float(losses[bins == k].mean()) for k in np.unique(bins)}
+        by_time = {BIN_NAMES[k]: float(losses[bins == k].mean()) for k in np.unique(bins) if k >= 0}
         for logger in trainer.loggers:
             logger.log_metrics(
                 {"loss": float(losses.mean()), "learning_rate": self.rate, **by_time}, trainer.global_step

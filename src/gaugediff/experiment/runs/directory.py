@@ -23,6 +23,7 @@ SUMMARY = "summary.json"
 REPORT = "report.html"
 TRACE = "reverse.npz"
 METRICS = "metrics.csv"
+STAGE = "checkpoints/stage{}.ckpt"
 INCIDENTAL = ("overwrite", "cache")
 """Settings that do not change a result."""
 _RESULTS = (
@@ -130,6 +131,7 @@ def _take(
         _remove(directory, _RESULTS)
     elif changed or edited or (upgraded and overwrite):
         found = [name for name in _PRODUCTS if (directory / name).exists()]
+        found += [str(path.relative_to(directory)) for path in directory.glob(STAGE.format("*"))]
         if (found or job.resuming) and not overwrite:
             other = f"a run with another {changed[0]}" if changed else f"a run since whose start {edited}"
             remedy = (

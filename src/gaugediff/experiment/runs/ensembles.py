@@ -15,10 +15,12 @@ from platformdirs import user_cache_path
 
 from gaugediff.experiment.console import progress, say
 from gaugediff.fields.backend import Backend
-from gaugediff.montecarlo.chains import Chains, frozen_charge
+from gaugediff.montecarlo.chains import Chains, build_algorithm, frozen_charge
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import Part
+from gaugediff.storage.collection import Collection
+from gaugediff.storage.files import stamps
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
 
@@ -76,6 +78,24 @@ class MonteCarlo:
     chains: int
     code: list[str] = field(default_factory=list)
     """Hashes of the plugins, if one of them defines the algorithm or the action."""
+    start: Collection | None = None
+    """The files that the algorithm's `start` names."""
+
+    def __post_init__(self) -> None:
+        if self.theory.is_known:
+            build_algorithm(self.theory, self._update)
+        if self.start is not None and self.start.group != self.theory.group:
+            raise InputError(f"algorithm.start holds {self.start.group}, not {self.theory.group}")
+
+    @property
+    def _update(self) -> Part:
+        return {key: x for key, x in self.algorithm.items() if key != "start" or self.start is None}
+
+    @property
+    def _inputs(self) -> dict[str, Any]:
+        """What a job depends on beside its settings."""
+        found = {"code": self.code, "start": self.start and stamps(self.start.paths)}
+        return {key: value for key, value in found.items() if value}
 
     def write(
         self,
@@ -88,8 +108,9 @@ class MonteCarlo:
     ) -> None:
         """Goes on from an interrupted writer with the same `job`."""
         theory, count = self.theory, min(self.chains, samples)
-        chains = Chains(theory, self.algorithm, self.backend, self.seed, stream, count)
-        job = {**job, "code": self.code} if self.code else job
+        start = None if self.start is None else self.start.read(slice(max(0, len(self.start) - count), None))
+        chains = Chains(theory, self._update, self.backend, self.seed, stream, count, start)
+        job = {**job, **self._inputs}
         options = {"overwrite": overwrite, "dtype": self.backend.dtype}
         writer = EnsembleWriter(path, theory.group, theory.lattice, samples, job, **options)  # type: ignore[arg-type]
         origin = {"theory": theory.to_dict(), "seed": self.seed, "chains": count}
@@ -108,7 +129,7 @@ class MonteCarlo:
             "chains": min(self.chains, samples),
             "arithmetic": [backend.resolve(theory.group), precision, torch.device(backend.device).type],
             "gaugediff": version("gaugediff"),
-        } | ({"code": self.code} if self.code else {})
+        } | self._inputs
         label = f"{theory.group.name}_{theory.lattice}_beta{theory.beta:g}_{stream}"
         ensemble = cached(
             cache, label, job, lambda path: self.write(path, stream, samples, job, {"config": job})

@@ -71,3 +71,38 @@ class MetricsFile(Logger):
                 csv.DictWriter(file, names, lineterminator="\n").writerow(row)
                 return
         self._write([*self.rows(), row])
+
+
+class LaterStage(Logger):
+    """Counts on from the steps of earlier stages. Metrics that depend on the lattice get the `prefix`."""
+
+    def __init__(self, logger: Logger, done: int, prefix: str) -> None:
+        super().__init__()
+        self.logger, self.done, self.prefix = logger, done, prefix
+
+    @property
+    def name(self) -> str | None:
+        return self.logger.name
+
+    @property
+    def version(self) -> int | str | None:
+        return self.logger.version
+
+    @property
+    def save_dir(self) -> str | None:
+        return self.logger.save_dir
+
+    @property
+    def experiment(self) -> Any:
+        return getattr(self.logger, "experiment", None)
+
+    def log_hyperparams(self, params: Any, *_: Any, **__: Any) -> None:
+        """The first stage has logged them."""
+
+    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        extensive = ("val/", "train/", "monitor/")
+        named = {self.prefix * name.startswith(extensive) + name: value for name, value in metrics.items()}
+        self.logger.log_metrics(named, self.done + (step or 0))
+
+    def save(self) -> None:
+        self.logger.save()

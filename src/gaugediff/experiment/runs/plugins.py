@@ -3,6 +3,7 @@
 import hashlib
 import importlib
 import importlib.util
+import inspect
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
@@ -14,8 +15,9 @@ import hydra.utils
 from hydra.errors import InstantiationException
 from torch import nn
 
+from gaugediff.functions import ARGUMENTS, PLUGIN_PREFIX, build_function
 from gaugediff.problems import InputError
-from gaugediff.storage.checkpoint import PLUGIN_PREFIX
+from gaugediff.registry import Part
 
 _LIBRARIES = [
     Path(__file__).parents[2],
@@ -23,6 +25,15 @@ _LIBRARIES = [
 ]
 _LOADED: dict[str, dict[str, tuple[str, str]]] = {}
 """For each plugin, its modules with their files and the hashes that those had when they were imported."""
+
+
+def absolute(path: str) -> str:
+    """A path that still holds when a run is resumed from another folder."""
+    return str(Path(path).expanduser().absolute())
+
+
+def plugin_module(plugin: str) -> str:
+    return PLUGIN_PREFIX + Path(plugin).stem if plugin.endswith(".py") else plugin
 
 
 def file_hash(path: Path | str) -> str:
@@ -40,7 +51,7 @@ def _run_file(path: Path) -> str:
     """From the source itself: Python's bytecode cache misses an edit within the same second."""
     if not path.is_file():
         raise InputError(f"plugin {path}: no such file")
-    module = ModuleType(PLUGIN_PREFIX + path.stem)
+    module = ModuleType(plugin_module(str(path)))
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     try:
@@ -101,7 +112,7 @@ def targets(tree: Any) -> Iterator[str]:
         yield from targets(branch)
 
 
-def plugins_for(target: str, plugins: Iterable[str]) -> list[str]:
+def _plugins_for(target: str, plugins: Iterable[str]) -> list[str]:
     """The user's module or file behind a `_target_`, unless it is a library's or among `plugins` already."""
     top = target.partition(".")[0]
     if not top.isidentifier() or any(
@@ -117,17 +128,36 @@ def plugins_for(target: str, plugins: Iterable[str]) -> list[str]:
     return [] if _is_library(getattr(module, "__file__", None) or __file__) else [module.__name__]
 
 
-def trusted_target(stored: Mapping[str, Any], plugins: Iterable[str]) -> str | None:
-    """A checkpoint's network class, if it is an `nn.Module` that one of the user's own plugins defines."""
+def with_plugins(plugins: Iterable[str], config: Any) -> list[str]:
+    """Load the plugins, and the user's code behind the config's targets. Returns their lasting names."""
+    names = [absolute(name) if name.endswith(".py") else name for name in plugins]
+    load_plugins(names)
+    for target in targets(config):
+        names += _plugins_for(target, names)
+    load_plugins(names)
+    return list(dict.fromkeys(names))
+
+
+def _is_of_kind(kind: str, found: Any, settings: Mapping[str, Any]) -> bool:
+    if kind == "network":
+        return isinstance(found, type) and issubclass(found, nn.Module)
+    if isinstance(found, type):
+        return any("__call__" in vars(base) for base in found.__mro__)
+    first = (
+        list(inspect.signature(found).parameters)[: len(ARGUMENTS[kind])] if inspect.isfunction(found) else []
+    )
+    return len(first) == len(ARGUMENTS[kind]) and not settings.keys() & set(first)
+
+
+def trusted_target(kind: str, stored: Mapping[str, Any], plugins: Iterable[str]) -> str | None:
+    """A checkpoint's `_target_`, if one of the user's own plugins defines it, as a part of that kind."""
     home, _, name = str(stored["_target_"]).rpartition(".")
-    home = home.removeprefix(PLUGIN_PREFIX)
     for plugin in plugins:
-        is_file = plugin.endswith(".py")
-        if home == (Path(plugin).stem if is_file else plugin) or (is_file and home == "__main__"):
-            stem = Path(plugin).stem if is_file else plugin
-            module = sys.modules[PLUGIN_PREFIX + stem if is_file else plugin]
+        module = sys.modules[plugin_module(plugin)]
+        stem = module.__name__.removeprefix(PLUGIN_PREFIX)
+        if home in (stem, module.__name__) or (plugin.endswith(".py") and home == "__main__"):
             found = vars(module).get(name)
-            if isinstance(found, type) and issubclass(found, nn.Module):
+            if _is_of_kind(kind, found, stored):
                 own = f"{found.__module__}.".startswith(f"{module.__name__}.")
                 return f"{stem}.{name}" if own else None
     return None
@@ -143,3 +173,34 @@ def instantiate(setting: str, node: Any, partial: bool = False) -> Any:
     except InstantiationException as error:
         cause = str(error.__cause__ or error).splitlines()
         raise InputError(f"{setting}: cannot build {next(targets(node))}: {' '.join(cause[:2])}") from None
+
+
+def imported(setting: str, part: Part) -> Part:
+    """A part of the user's config, whose `_target_` becomes the class or function itself."""
+    if "_target_" not in part:
+        return part
+    found = instantiate(setting, part, partial=True)
+    return {"_target_": found.func, **found.keywords}
+
+
+def named_observable(choice: Any) -> str | Part:
+    """One of `observables`: a name, or the `name`, the `_target_` and the settings of a function."""
+    if not isinstance(choice, Mapping):
+        return named_observable({"_target_": choice}) if "." in str(choice) else str(choice)
+    if "_target_" not in choice:
+        raise InputError(f"the observable {dict(choice)} needs a _target_, such as mine.my_observable")
+    return {"name": str(choice["_target_"]).rpartition(".")[2], **choice}
+
+
+def imported_observables(choices: Iterable[str | Part]) -> dict[str, Any]:
+    """As `gaugediff.measure` takes them."""
+    found: dict[str, Any] = {}
+    for choice in choices:
+        if isinstance(choice, str):
+            found.setdefault(choice, None)
+            continue
+        if found.get(name := choice["name"]) is not None:
+            raise InputError(f"two observables are called {name}: write observables.<name>._target_=...")
+        part = imported("observables", {key: value for key, value in choice.items() if key != "name"})
+        found[name] = build_function("observable", part)
+    return found

@@ -12,8 +12,9 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from gaugediff.diffusion.drawing import SampleSet, Tracer, build_sampler, draw_batch
+from gaugediff.diffusion.drawing import SampleSet, Tracer, draw_batch
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_sampler import build_sampler, is_function
 from gaugediff.diffusion.sampler import Observer
 from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import progress
@@ -28,6 +29,7 @@ from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
 
 TRACED_SAMPLES = 256
+NEEDS_WEIGHTS = "chain=true needs weighted samples: add sampler=exact"
 
 
 def _from_all_ranks(value: Any) -> list[Any]:
@@ -70,9 +72,17 @@ class Sampling:
 
     def rehearse(self) -> SampleSet:
         """A short run, which shows faults early and compiles the kernels before anything is timed."""
-        short = self.sampler | ({"steps": 2} if self.sampler.get("steps", 0) > 2 else {})
+        is_long = not is_function(self.sampler) and self.sampler.get("steps", 0) > 2
+        short = self.sampler | ({"steps": 2} if is_long else {})
         count, rng = min(self.batch_size, self.samples, 16), generator(0, device=self.model.backend.device)
-        return draw_batch(self.model, build_sampler(short, self.corrector), count, rng)
+        samples = draw_batch(self.model, build_sampler(short, self.corrector), count, rng)
+        if self.chain and samples.log_weights is None:
+            raise InputError(NEEDS_WEIGHTS)
+        return samples
+
+    def raw_path(self, directory: Path, out: Path) -> Path:
+        """Where the samples are before any correction."""
+        return directory / "raw.h5" if self.finish or self.chain else out
 
     def _writer(self, path: Path, job: Mapping[str, Any], weighted: bool) -> EnsembleWriter:
         theory, dtype = self.model.theory, self.model.backend.dtype
@@ -169,6 +179,7 @@ def _store(writer: EnsembleWriter, state: dict[str, Any], batch: SampleSet, trac
     state["staples"] += batch.staples * len(batch)
     state["seconds"] += batch.seconds * len(batch)
     for tracer in tracers:
-        state["times"] = tracer.times
-        state["traces"].append(torch.from_numpy(np.stack(tracer.rows)))
+        if state["times"] in ([], tracer.times):  # a user's sampler may choose other times for each batch
+            state["times"] = tracer.times
+            state["traces"].append(torch.from_numpy(np.stack(tracer.rows)))
     writer.save(state)

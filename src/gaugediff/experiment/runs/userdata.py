@@ -1,19 +1,13 @@
 """The user's own files, as training data or as the reference."""
 
-from collections.abc import Iterable
 from pathlib import Path
 
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.ensembles import cached
 from gaugediff.fields.group import Group
 from gaugediff.storage.collection import Collection
-from gaugediff.storage.files import collect, open_source
+from gaugediff.storage.files import collect, open_source, stamps
 from gaugediff.storage.hdf5 import Ensemble
-
-
-def stamps(paths: Iterable[Path]) -> dict[str, str]:
-    """The size and time of each file: reading a large ensemble for a hash would take too long."""
-    return {str(path): f"{path.stat().st_size} bytes, {path.stat().st_mtime_ns} ns" for path in paths}
 
 
 def open_files(path: str, lattice: object, group: object, boundary: str = "periodic") -> Collection:

@@ -1,0 +1,27 @@
+"""Where gaugediff's own parts are. The registry asks for them on first use, and knows no module's name."""
+
+import pkgutil
+from functools import cache
+from importlib import import_module
+
+_HOMES = {
+    "action": "physics",
+    "term": "physics",
+    "observable": "physics",
+    "algorithm": "montecarlo",
+    "network": "networks",
+    "schedule": "diffusion",
+    "loss": "diffusion",
+    "sampler": "diffusion",
+    "corrector": "diffusion",
+    "field method": "compat",
+    "field function": "compat",
+}
+
+
+@cache
+def load(kind: str) -> None:
+    """Import the modules that register the parts of a kind."""
+    home = import_module(f"gaugediff.{_HOMES[kind]}")
+    for module in pkgutil.iter_modules(getattr(home, "__path__", [])):
+        import_module(f"{home.__name__}.{module.name}")

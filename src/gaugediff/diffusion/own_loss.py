@@ -1,0 +1,98 @@
+"""A loss that the user wrote."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gaugediff.diffusion.forward import Inside, watch_noising
+from gaugediff.diffusion.loss import Loss, ScoreMatching, Terms, default_loss
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.fields.field import Field
+from gaugediff.fields.own import OwnFunction
+from gaugediff.functions import (
+    FunctionChoice,
+    build_function,
+    function_part,
+    is_chosen,
+    is_note,
+    name_of,
+    noted,
+)
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import InputError
+from gaugediff.registry import IfNeeded, Part, call
+
+
+class FunctionLoss(Loss):
+    """`function(model, links, rng)` returns the losses (B,), or those and their diffusion times."""
+
+    monitor = "val/own_loss"
+
+    def __init__(self, function: OwnFunction) -> None:
+        self.function = function
+
+    def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
+        function = self.function
+        result = function(model, links, rng, **self._mask(links, inside))
+        losses, t = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        losses = function.numbers(losses, links)
+        if torch.is_grad_enabled() and not losses.requires_grad:
+            raise InputError(f"{function.label} does not depend on the weights: compute it from model.score")
+        return Terms(losses, None if t is None else function.numbers(t, links, "one time"))
+
+    def _mask(self, links: Field, inside: Inside) -> dict[str, Tensor]:
+        """Near the cuts of a window the links are wrong, and a loss must leave them out."""
+        if "inside" not in self.function.parameters:
+            if inside is None:
+                return {}
+            raise InputError(
+                f"on windows, {self.function.label} needs the argument `inside`, "
+                "the mask (*L, D) of the links that count"
+            )
+        mask = torch.zeros(links.lattice.links, dtype=torch.bool)
+        mask[slice(None) if inside is None else torch.from_numpy(inside)] = True
+        return {"inside": mask.view(links.lattice.link_shape).to(links.device)}
+
+    def validation(
+        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None
+    ) -> dict[str, Tensor]:
+        """`val/loss` has a meaning only if the network learns the score of our forward process."""
+        with watch_noising() as noising:
+            own = {"val/own_loss": self.terms(model, links, rng.clone_state(), inside).losses}
+        return own | (super().validation(model, links, rng, inside) if noising.count else {})
+
+
+class _Missing(Loss):
+    """A checkpoint's own loss, without which its model can still sample."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def terms(self, *_: Any, **__: Any) -> Terms:
+        raise InputError(f"the checkpoint was trained with the loss {self.name}: give loss= again")
+
+    validation = terms  # type: ignore[assignment]
+
+
+def build_loss(choice: FunctionChoice | None, theory: Theory) -> tuple[Loss, Part]:
+    """The loss, and its settings in plain values. Settings without a name change the default loss."""
+    part = function_part("loss", asdict(choice) if type(choice) is ScoreMatching else choice)
+    if is_note(part):
+        return _Missing(name_of(part)), part
+    if not is_chosen(part) or part.get("name") == "score_matching":
+        changes: Mapping[str, Any] = {key: value for key, value in part.items() if key != "name"}
+        loss = call(ScoreMatching, "the loss", {**default_loss(theory), **changes})
+        stored = asdict(loss)
+    else:
+        made = build_function("loss", part, inside=IfNeeded(None))
+        loss = (
+            made
+            if isinstance(made, Loss)
+            else FunctionLoss(OwnFunction(f"the loss {name_of(part)}", made, 1))
+        )
+        stored = noted("loss", part)
+    loss.require_theory(theory)
+    return loss, stored

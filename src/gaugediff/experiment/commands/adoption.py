@@ -1,0 +1,124 @@
+"""What a checkpoint or the user's files decide, where a draft of the settings leaves it open."""
+
+import warnings
+from typing import Any
+
+from gaugediff.diffusion.own_sampler import chosen_parts
+from gaugediff.experiment.config.schema import Evaluation, Generate, Sample, Train
+from gaugediff.experiment.runs.plugins import targets, trusted_target
+from gaugediff.fields.group import Group
+from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.functions import is_chosen, name_of
+from gaugediff.physics.actions import UNKNOWN, WILSON
+from gaugediff.problems import InputError
+from gaugediff.registry import Part
+from gaugediff.storage.checkpoint import Checkpoint
+from gaugediff.storage.source import Source
+
+PLAIN_THEORY = {"action": WILSON, "fermions": {"name": "none"}}
+"""What a stored theory or config means by leaving these out."""
+_INHERITED = ("model", "schedule", "sampler", "corrector", *PLAIN_THEORY)
+
+
+def _dimension(lattice: Lattice) -> int:
+    return 0 if lattice == MATRIX else lattice.dimension
+
+
+def _place(draft: Train | Generate, group: Group, lattice: Lattice) -> None:
+    draft.group, draft.dimension = group.name, _dimension(lattice)
+    draft.lattice = None if lattice == MATRIX else str(lattice)
+
+
+def adopt_files(draft: Train | Generate, source: Source) -> None:
+    """The group and the lattice. What the user gave as well must agree."""
+    other_group = Group.parse(draft.group or source.group) != source.group
+    if other_group or draft.dimension not in (None, _dimension(source.lattice)):
+        raise InputError(
+            f"the files hold {source.group} on {source.lattice}: drop group, dimension and lattice"
+        )
+    _place(draft, source.group, source.lattice)
+
+
+def adopt_start(draft: Train | Generate, source: Source) -> None:
+    """Chains go on in the theory that their files state, unless the user states another."""
+    adopt_files(draft, source)
+    draft.beta = source.beta if draft.beta is None else draft.beta
+    for kind, plain in PLAIN_THEORY.items():
+        if not is_chosen(given := getattr(draft, kind)):
+            stated = source.dynamics.get(kind, plain)
+            setattr(draft, kind, _plain("the files", kind, plain if stated == UNKNOWN else stated) | given)
+
+
+def _plain(owner: str, kind: str, part: Any) -> Part:
+    """A stored part goes into config.yaml, where nested targets and interpolations would be obeyed."""
+    noted = kind in ("network", "sampler", "corrector")
+    if any(targets([*part.values()] if noted else part)) or "${" in str(part):
+        raise InputError(f"the {kind} {part} of {owner} holds more than plain values: give it in your config")
+    return dict(part)
+
+
+def _stored(checkpoint: Checkpoint, kind: str) -> Part:
+    part = checkpoint.theory.get(kind, PLAIN_THEORY[kind]) if kind in PLAIN_THEORY else vars(checkpoint)[kind]
+    return _plain("the checkpoint", kind, part)
+
+
+def _usable(kind: str, part: Part, checkpoint: Checkpoint, plugins: list[str]) -> Part:
+    """A stored `_target_` is followed only into the plugins that the user named."""
+    if "_target_" in part and (target := trusted_target(kind, part, plugins)):
+        return part | {"_target_": target}
+    checkpoint.require_registered(kind, part)
+    return part
+
+
+def adopt_network(draft: Train | Sample, checkpoint: Checkpoint) -> None:
+    """The user's own, or else the checkpoint's with the user's changes."""
+    given = draft.model
+    if "name" in given or ("_target_" in given and len(given) > 1):
+        return
+    stored = _stored(checkpoint, "network")
+    if "_target_" not in given:
+        draft.model = _usable("network", stored, checkpoint, draft.plugins) | given
+    elif "_target_" in stored:
+        draft.model = stored | given
+
+
+def adopt_sampler(draft: Evaluation, checkpoint: Checkpoint) -> None:
+    given = {"sampler": draft.sampler, "corrector": draft.corrector}
+    stored = [{} if is_chosen(part) else _stored(checkpoint, kind) for kind, part in given.items()]
+    for kind, part in zip(given, chosen_parts(draft.sampler, draft.corrector, *stored), strict=True):
+        if "_target_" not in given[kind]:
+            part = _usable(kind, part, checkpoint, draft.plugins)
+        elif name_of(part).rpartition(".")[2] == name_of(vars(checkpoint)[kind]).rpartition(".")[2]:
+            part = _stored(checkpoint, kind) | part if "_target_" in vars(checkpoint)[kind] else part
+        setattr(draft, kind, part)
+
+
+def leaves_nothing_open(draft: Train) -> bool:
+    """As a run's stored settings do."""
+    return bool(draft.group) and all(is_chosen(getattr(draft, kind)) for kind in _INHERITED)
+
+
+def adopt_init(draft: Train, checkpoint: Checkpoint) -> None:
+    adopt_network(draft, checkpoint)
+    if "name" not in draft.schedule:
+        draft.schedule = _stored(checkpoint, "schedule") | draft.schedule
+        checkpoint.require_registered("schedule", draft.schedule)
+    adopt_sampler(draft, checkpoint)
+    theory, draft.betas = checkpoint.theory_on(), draft.betas or checkpoint.betas
+    for kind in PLAIN_THEORY:
+        if "name" not in (given := getattr(draft, kind)):
+            setattr(draft, kind, _stored(checkpoint, kind) | given)
+    if draft.data.path is None:  # own files decide the theory
+        if draft.dimension is None or draft.lattice is None:
+            if draft.dimension not in (None, _dimension(theory.lattice)):
+                raise InputError(f"init={draft.init} is a model of {theory}: drop dimension")
+            _place(draft, Group.parse(draft.group or theory.group), theory.on(draft.lattice).lattice)
+        draft.group = draft.group or theory.group.name
+        draft.beta = theory.to_dict()["beta"] if draft.beta is None else draft.beta
+    loss = checkpoint.config.get("loss")
+    if isinstance(loss, dict) and is_chosen(loss) and not isinstance(draft.loss, dict):
+        warnings.warn(
+            f"init was trained with the loss {name_of(loss)}, and this run uses score matching: "
+            "name that loss to go on with it",
+            stacklevel=1,
+        )

@@ -1,0 +1,117 @@
+"""One stage of a training: its parts, its checkpoint, and the Trainer's work."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch.loggers import Logger
+
+from gaugediff.experiment.commands import parts
+from gaugediff.experiment.commands import training_parts as setup
+from gaugediff.experiment.commands.settle import Settled
+from gaugediff.experiment.config.layers import LENGTH, lookup
+from gaugediff.experiment.config.schema import Train
+from gaugediff.experiment.console import say
+from gaugediff.experiment.runs.callbacks import LossLog, Progress, Saver
+from gaugediff.experiment.runs.directory import STAGE
+from gaugediff.experiment.runs.metrics import LaterStage
+from gaugediff.experiment.runs.processes import make_trainer
+from gaugediff.problems import InputError
+from gaugediff.storage.checkpoint import LAST, Checkpoint, read_content, save
+from gaugediff.storage.source import Source
+from gaugediff.training import EnsembleDataModule
+from gaugediff.training.migration import resumable
+
+if TYPE_CHECKING:
+    from gaugediff.experiment.commands.session import Session
+
+
+class Stage:
+    """Making it checks its settings. It starts from the weights of the last of the `earlier` stages."""
+
+    def __init__(self, settled: Settled[Train], earlier: Sequence[Stage], name: Path) -> None:
+        self.settled, self.earlier, self.name = settled, tuple(earlier), name
+        self.module, self.monitors = setup.module_of(settled), setup.monitor_of(settled)
+        self.monte_carlo = parts.monte_carlo_of(settled, self.module.theory)
+        self.length = {key: str(lookup(asdict(settled.settings), key)) for key in LENGTH}
+
+    def content(self, directory: Path) -> dict[str, Any]:
+        """Of its checkpoint. Empty until it has taken a step."""
+        content = read_content(directory / self.name) if (directory / self.name).exists() else {}
+        return content if content.get("step") else {}
+
+    def steps_done(self, directory: Path) -> int:
+        return self.content(directory).get("step", 0)
+
+    def is_finished(self, directory: Path) -> bool:
+        return lookup(self.content(directory), "callbacks.Saver.finished") == self.length
+
+    def reference(self) -> Source | None:
+        return setup.reference_of(self.settled, self.monte_carlo)
+
+    def data(self) -> EnsembleDataModule:
+        data = setup.data_of(self.settled, self.monte_carlo)
+        for monitor in self.monitors:
+            if (reference := self.reference()) is not None:
+                setup.give_reference(monitor, self.settled, reference, self.module.theory)
+        return data
+
+    def _loggers(self, session: Session) -> list[Logger]:
+        if not self.earlier:
+            return session.loggers
+        done = sum(stage.steps_done(session.directory) for stage in self.earlier)
+        prefix = f"stage{len(self.earlier) + 1}/" * (self.module.theory != self.earlier[0].module.theory)
+        return [LaterStage(logger, done, prefix) for logger in session.loggers]
+
+    def fit(self, data: EnsembleDataModule, session: Session) -> None:
+        """Train on from the checkpoint, if there is one."""
+        settings, module, path = self.settled.settings, self.module, session.directory / self.name
+        content = self.content(session.directory)
+        if lookup(content, "callbacks.Saver.finished") and session.is_first:
+            say(f"training on from step {content['step']}")
+        if self.earlier:
+            Checkpoint.read(session.directory / self.earlier[-1].name).load_into(module.model.network)
+        arguments = setup.trainer_arguments(self.settled, session.directory, session.processes)
+        module.config = asdict(settings) | {"steps": arguments["max_steps"]}
+        own = setup.own_callbacks(self.settled)
+        bar = [] if make_trainer(arguments, own).progress_bar_callback else [Progress()]
+        module.logs_every_step = bool(own or arguments.get("enable_checkpointing") or not bar)
+        saver = Saver(path, settings.save_every, self.length)
+        callbacks = [*bar, LossLog(settings.log_every), *self.monitors, *own, saver]
+        trainer = make_trainer(arguments, callbacks, self._loggers(session))
+        with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+            warnings.filterwarnings("ignore", module="lightning")  # advice on features that are not used
+            if content.get("version") == 1:
+                data.trainer = trainer
+                upgraded = resumable(content, trainer, module.seed, len(data.train_dataloader()))
+                upgraded["callbacks"] = {"LossLog": {"unlogged": content["training"]["unlogged"]}}
+                save(upgraded, path := Path(folder, "last.ckpt"))
+            trainer.fit(module, datamodule=data, ckpt_path=path if content else None, weights_only=True)
+        if not saver.path.exists():
+            raise InputError(
+                "the Trainer took no step: see trainer.limit_train_batches and trainer.max_epochs"
+            )
+
+
+def stages_of(settled: Settled[Train]) -> list[Stage]:
+    stages: list[Stage] = []
+    for number, each in enumerate([settled, *settled.stages], 1):
+        stages.append(Stage(each, stages, Path(STAGE.format(number)) if settled.stages else LAST))
+    return stages
+
+
+def joined(stages: Sequence[Stage], session: Session) -> Checkpoint:
+    """The run's checkpoint. After several stages it has the first one's theory and the last one's weights."""
+    if len(stages) == 1:
+        return Checkpoint.read(session.directory / LAST)
+    contents = [stage.content(session.directory) for stage in stages]
+    whole = contents[-1] | {key: contents[0][key] for key in ("theory", "config", "hyper_parameters")}
+    whole |= {key: sum(content[key] for content in contents) for key in ("step", "seconds")}
+    if session.is_first:
+        save(whole, session.directory / LAST, overwrite=True)
+    return Checkpoint.of(whole, session.directory / LAST)
