@@ -1,6 +1,7 @@
-"""Programs, configs and stopped runs of the first release."""
+"""Programs, configs and stopped runs of the releases 226ad5b (v1) and 84aac3b (v3)."""
 
 import importlib
+import runpy
 import shutil
 from pathlib import Path
 
@@ -13,8 +14,9 @@ from gaugediff.storage.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 RESULTS = torch.load(FIXTURES / "results_v1.pt", weights_only=True)
+RESULTS_V3 = torch.load(FIXTURES / "results_v3.pt", weights_only=True)
 SHOWN = {
-    "": "InputError hmc load open_source read register write",
+    "": "InputError Theory generate hmc judge load measure open_source read register write",
     ".analysis.measurements": "measure_source",
     ".diffusion.correctors": "HMD Langevin",
     ".diffusion.model": "ScoreModel",
@@ -33,6 +35,9 @@ SHOWN = {
     ".physics.exact_score": "exact_score",
     ".physics.theory": "Theory",
     ".storage.files": "open_source",
+    ".training": "EnsembleDataModule SampleCallback ScoreModule",
+    ".networks.operations": "direction layer layers quadratic weighted_staples",
+    ".compat": "direction layer leapfrog",
 }
 
 
@@ -112,3 +117,21 @@ def test_a_stopped_run_goes_on_under_its_own_command_and_its_config_starts_anoth
         "train", f"experiment={FIXTURES}/stopped_v1/lattice/config.yaml", "cache=cache", "hydra.run.dir=again"
     )
     assert Checkpoint.read("again").network == Checkpoint.read("run").network
+
+
+@pytest.fixture(scope="module")
+def program():
+    return runpy.run_path(str(FIXTURES / "program_v3.py"))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("call", RESULTS_V3["calls"])
+def test_a_later_program(call, program):
+    function, *arguments = call.split()
+    assert_close(program[function](*arguments), RESULTS_V3["calls"][call], rtol=2e-4, atol=2e-4)
+
+
+def test_a_later_stopped_run_ends_as_it_would_have(cli):
+    shutil.copytree(FIXTURES / "stopped_v3/matrix", "run")
+    assert "7/12" in cli("resume", "run").err
+    assert_close(Checkpoint.read("run").weights, RESULTS_V3["matrix_weights"], rtol=0, atol=1e-4)
