@@ -10,17 +10,20 @@ from pathlib import Path
 from typing import Any
 
 import gaugediff
-from gaugediff import training
+from gaugediff import nn, training
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.experiment.config.files import CONF, read_yaml
+from gaugediff.fields.group import Group
 from gaugediff.registry import parts
 
 _NOTE = "`python docs/generate.py` writes this page from {}.\n"
 _METHODS: dict[Any, tuple[str, ...]] = {
     gaugediff.Theory: ("action", "force", "schwinger_dyson", "on", "at"),
-    ScoreModel: ("sample", "score"),
+    ScoreModel: ("sample", "score", "velocity", "noise", "log_prob", "given"),
+    Group: ("exp", "log", "gaussian_like", "haar"),
+    nn.Network: ("adapt_to",),
     Verdict: ("to_dict",),
 }
 _KINDS = {
@@ -39,6 +42,17 @@ _FILES = {
     "sample": "sample",
     "generate": "generate",
 }
+
+_FURTHER = {
+    "algorithm": [
+        ["`algorithm.start`", "`hot`", "where the chains start: hot, cold, or [your files](chains.md)"],
+        ["`algorithm.winding`", "`false`", "add moves that change the charge, for U(N) in two dimensions"],
+    ],
+    "action": [
+        ["`action.c1`", "that of the option", "the [coefficient of the rectangles](theories.md#actions)"]
+    ],
+}
+"""Settings that every option of a group takes, and that no signature shows."""
 
 
 def _table(headings: list[str], rows: list[list[str]]) -> str:
@@ -84,12 +98,13 @@ def _entry(name: str, value: Any, built: bool = True) -> Iterator[str]:
 def api() -> Iterator[str]:
     yield "# API reference\n"
     yield _NOTE.format("the docstrings")
-    for package in (gaugediff, training):
+    for package in (gaugediff, nn, training):
         yield f"## {package.__name__}\n"
         for name in package.__all__:
-            yield from _entry(name, getattr(package, name))
+            if not inspect.ismodule(value := getattr(package, name)):
+                yield from _entry(name, value)
     yield "## Results\n"
-    for name, kind in (("Model", ScoreModel), ("Samples", SampleSet), ("Verdict", Verdict)):
+    for name, kind in (("Model", ScoreModel), ("Group", Group), ("Samples", SampleSet), ("Verdict", Verdict)):
         yield from _entry(name, kind, built=False)
 
 
@@ -145,7 +160,8 @@ def settings() -> Iterator[str]:
         yield f"## {title}\n"
         yield _table(["Setting", "Default", "Meaning"], _commented(CONF / f"{name}.yaml"))
     yield "## Groups\n"
-    yield "The default of `train` is bold. [method.md](method.md) explains the settings of the parts.\n"
+    yield "The default of `train` is bold. [networks.md](networks.md) and [method.md](method.md) explain the"
+    yield "settings of the parts.\n"
     for entry in read_yaml(CONF / "train.yaml")[0]["defaults"]:
         for group, default in entry.items() if isinstance(entry, dict) else ():
             files = sorted((CONF / group).glob("*.yaml"))
@@ -158,6 +174,8 @@ def settings() -> Iterator[str]:
             yield _table(
                 ["Option", "Settings"], [[f"**{a}**" if a == f"`{default}`" else a, b] for a, b in rows]
             )
+            if group in _FURTHER:
+                yield _table(["Further setting", "Default", "Meaning"], _FURTHER[group])
 
 
 PAGES = {"api.md": api, "settings.md": settings}
