@@ -9,7 +9,8 @@ import numpy as np
 
 import gaugediff
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.lanes import launch, tables
+from gaugediff.fields.lanes.compiler import launch
+from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
 from gaugediff.montecarlo.hmc import HMC

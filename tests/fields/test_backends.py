@@ -19,7 +19,7 @@ from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
-from gaugediff.fields.lanes import launch
+from gaugediff.fields.lanes.compiler import launch
 from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 import gaugediff
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU, U
-from gaugediff.fields.lanes import launch, tables
+from gaugediff.fields.lanes.compiler import launch
 from gaugediff.fields.lanes.field import TiledField
-from gaugediff.fields.lanes.tiling import CELL, members, tiled
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.tiling import CELL, members, tiled
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import HeatBath, subgroup_sweep
 from gaugediff.montecarlo.hmc import HMC

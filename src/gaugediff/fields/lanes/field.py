@@ -10,26 +10,18 @@ from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
-from gaugediff.fields.lanes import kernels
-from gaugediff.fields.lanes.autograd import (
-    Algebra,
-    Dot,
-    Pack,
-    Product,
-    Scale,
-    Staples,
-    Unpack,
-    adjoint,
-    refuse_gradients,
-    tasks_of,
-    to_lanes,
-)
-from gaugediff.fields.lanes.fused import FUSED
-from gaugediff.fields.lanes.heap import expect_fields
-from gaugediff.fields.lanes.launch import rows, vector_width
-from gaugediff.fields.lanes.tasks import STREAM, chunks
-from gaugediff.fields.lanes.tiling import CELL, TURN, Tiling, members, places, tiled, turns
-from gaugediff.fields.lanes.values import Phase
+from gaugediff.fields.lanes.compiler.launch import vector_width
+from gaugediff.fields.lanes.compiler.values import Phase
+from gaugediff.fields.lanes.fused.shared import FUSED
+from gaugediff.fields.lanes.kernels import basic
+from gaugediff.fields.lanes.kernels.basic import Algebra, Dot, Product, Scale, adjoint_field
+from gaugediff.fields.lanes.kernels.operation import refuse_gradients
+from gaugediff.fields.lanes.kernels.packing import Pack, Unpack
+from gaugediff.fields.lanes.kernels.plaquettes import Staples
+from gaugediff.fields.lanes.layout.arrays import rows, to_lanes
+from gaugediff.fields.lanes.layout.heap import expect_fields
+from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_of
+from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lattice import Lattice
 
 LARGE = 1 << 14  # links from which a few configurations are cut into tiles
@@ -167,7 +159,7 @@ class LaneField(Field):
         return self._with(Product.run(*self._with_broadcast(other), adjoint_left, adjoint_right))
 
     def adjoint(self) -> Self:
-        return self._with(adjoint(self.data))
+        return self._with(adjoint_field(self.data))
 
     def algebra(self) -> Self:
         return self._with(Algebra.run(self.data, self._phase))
@@ -184,24 +176,24 @@ class LaneField(Field):
         return self._with(Staples.run(self.data, self._tiling))
 
     def move(self, step: Self, factor: Factor = 1.0) -> Self:
-        return self._make(kernels.move, self, step, self._factor(factor), self._phase)
+        return self._make(basic.move, self, step, self._factor(factor), self._phase)
 
     def where(self, keep: Tensor, other: Self) -> Self:
-        return self._make(kernels.choose, self, other, self._factor(keep))
+        return self._make(basic.choose, self, other, self._factor(keep))
 
     def project(self) -> Self:
-        return self._make(kernels.project_group, self, self._phase)
+        return self._make(basic.project_group, self, self._phase)
 
     def reunitarise(self) -> Self:
-        return self._make(kernels.orthonormalise, self, self._phase)
+        return self._make(basic.orthonormalise, self, self._phase)
 
     def noise(self, rng: torch.Generator, factor: Factor = 1.0) -> Self:
         states = self._states(rng)
-        return self._make(kernels.gaussian, states, self._factor(factor), self._phase, tasks=len(states))
+        return self._make(basic.gaussian, states, self._factor(factor), self._phase, tasks=len(states))
 
     def haar(self, rng: torch.Generator) -> Self:
         states = self._states(rng)
-        return self._make(kernels.haar, states, self._phase, tasks=len(states))
+        return self._make(basic.haar, states, self._phase, tasks=len(states))
 
 
 class TiledField(LaneField):
@@ -244,7 +236,7 @@ class TiledField(LaneField):
                 where,
                 turns(tiling),
             )
-            kernels.shift(tasks_of(out), rows(out), misses, rows(self.data), *walk)
+            basic.shift(tasks_of(out), rows(out), misses, rows(self.data), *walk)
             if not misses[0]:
                 return self._with(out)
         found = torch.from_numpy(where[index].astype(np.int64))

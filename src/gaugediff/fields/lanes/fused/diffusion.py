@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes import kernels, moments, sweeps
-from gaugediff.fields.lanes.autograd import Sums, refuse_gradients, tasks_of, to_lanes
 from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments, sweep, sweep_tasks, totals
+from gaugediff.fields.lanes.kernels import dynamics, moments, sweeps
+from gaugediff.fields.lanes.kernels.operation import refuse_gradients
+from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
+from gaugediff.fields.lanes.layout.tasks import tasks_of
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -22,7 +24,7 @@ def runge_kutta_stage(
     links: LaneField, total: LaneField, step: LaneField, stage: LaneField, ahead: float, weight: float
 ) -> tuple[LaneField, LaneField]:
     sums, operands = links._empty(), (links, total, step, stage, float(ahead), float(weight))
-    return links._make(kernels.runge_kutta_stage, sums, *operands, links._phase), sums
+    return links._make(dynamics.runge_kutta_stage, sums, *operands, links._phase), sums
 
 
 @fused
@@ -33,7 +35,7 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
     total, factors = links._empty(), to_lanes(links._for_each(deviations.T, len(deviations)), links._width)
     states = links._states(rng, None, len(deviations))
     arguments = total, links, states, factors, links._phase
-    return links._make(kernels.random_walk, *arguments, tasks=len(states)), total
+    return links._make(dynamics.random_walk, *arguments, tasks=len(states)), total
 
 
 def _guided(

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_SWEEP
-from gaugediff.fields.lanes import kernels, sweeps, tables
-from gaugediff.fields.lanes.autograd import Sums, tasks_of
+from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.fused.shared import fused, sweep, sweep_tasks, totals
-from gaugediff.fields.lanes.launch import cells
+from gaugediff.fields.lanes.kernels import dynamics, sweeps
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums
+from gaugediff.fields.lanes.layout.tasks import tasks_of
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 @fused
 def distance_from_group(links: LaneField) -> Tensor:
     sums = Sums(links.data, tasks_of(links.data))
-    kernels.distance_from_group(len(sums.cells), *links._operands(sums.cells, links, links._phase))
+    dynamics.distance_from_group(len(sums.cells), *links._operands(sums.cells, links, links._phase))
     return totals(links, sums)
 
 

@@ -13,13 +13,16 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.group import U
-from gaugediff.fields.lanes import moments, tables
-from gaugediff.fields.lanes.autograd import Direction, Quadratic, WeightedStaples, tasks_of
 from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments
-from gaugediff.fields.lanes.gated import GatedStack
-from gaugediff.fields.lanes.mixing import Mix
-from gaugediff.fields.lanes.stack import Stack
-from gaugediff.fields.lanes.tiling import turns
+from gaugediff.fields.lanes.kernels import moments
+from gaugediff.fields.lanes.kernels.direction import Direction
+from gaugediff.fields.lanes.kernels.gated import GatedStack
+from gaugediff.fields.lanes.kernels.mixing import Mix
+from gaugediff.fields.lanes.kernels.stack import Stack
+from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.tasks import tasks_of
+from gaugediff.fields.lanes.layout.tiling import turns
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_FORCE
 from gaugediff.fields.field import Factor
-from gaugediff.fields.lanes import kernels, plaquettes, rectangles, tables
-from gaugediff.fields.lanes.autograd import Sums, tasks_of
+from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.fused.shared import copied, fused, totals
-from gaugediff.fields.lanes.launch import cells, rows
-from gaugediff.fields.lanes.tasks import chunks
-from gaugediff.fields.lanes.tiling import turns
+from gaugediff.fields.lanes.kernels import dynamics, plaquettes, rectangles
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums, rows
+from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
+from gaugediff.fields.lanes.layout.tiling import turns
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -34,7 +35,7 @@ def staple_kick(
     links: LaneField, staples: LaneField, factor: Factor, momentum: LaneField | None = None
 ) -> LaneField:
     arguments = links, momentum or links, links._factor(factor), momentum is not None, links._phase
-    kernels.kick(tasks_of(links.data), *links._operands(staples, *arguments))
+    dynamics.kick(tasks_of(links.data), *links._operands(staples, *arguments))
     return staples
 
 
@@ -48,7 +49,7 @@ def plaquette_leapfrog(
     s, kick = rows(links._empty().data), links._factor(-coupling * step)
     staples = plaquettes.staples.bind(*tables.by_plaquettes(links._tiling, s, u))
     whole, half = (
-        kernels.kick_and_move.bind(tasks, u, p, s, kick, links._factor(x), links._phase)
+        dynamics.kick_and_move.bind(tasks, u, p, s, kick, links._factor(x), links._phase)
         for x in (step, step / 2)
     )
     links._charge(steps)

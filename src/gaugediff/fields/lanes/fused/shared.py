@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes import tables
-from gaugediff.fields.lanes.autograd import Sums, refuse_gradients
-from gaugediff.fields.lanes.tasks import chunks
-from gaugediff.fields.lanes.tiling import turns
+from gaugediff.fields.lanes.kernels.operation import refuse_gradients
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums
+from gaugediff.fields.lanes.layout.tasks import chunks
+from gaugediff.fields.lanes.layout.tiling import turns
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField

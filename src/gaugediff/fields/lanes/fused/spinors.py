@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes import dirac
-from gaugediff.fields.lanes.autograd import Pack, from_lanes, refuse_gradients
 from gaugediff.fields.lanes.fused.shared import fused
-from gaugediff.fields.lanes.launch import rows
+from gaugediff.fields.lanes.kernels import dirac
+from gaugediff.fields.lanes.kernels.operation import refuse_gradients
+from gaugediff.fields.lanes.kernels.packing import Pack
+from gaugediff.fields.lanes.layout.arrays import from_lanes, rows
 from gaugediff.fields.spinors import charge_hops, hops, spins
 
 if TYPE_CHECKING:

@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes.autograd import Operation, Sums, remember, to_lanes
-from gaugediff.fields.lanes.formulas import (
+from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
     adjoint,
@@ -18,11 +17,12 @@ from gaugediff.fields.lanes.formulas import (
     real_product,
     store,
 )
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel, cells
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, chunks
-from gaugediff.fields.lanes.tiling import staple
-from gaugediff.fields.lanes.values import Phase
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.values import Phase
+from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
+from gaugediff.fields.lanes.layout.neighbours import staple
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
 
 @Kernel
@@ -101,7 +101,7 @@ class Polynomials(Operation):
         return force, smeared
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @once_differentiable
     def backward(ctx: Any, dforce: Tensor, dsmeared: Tensor) -> tuple[Tensor | None, ...]:
         (moments, u), (batch, *terms) = ctx.saved_tensors, ctx.shape
         total = Sums(u, len(u) * chunks(u.shape[2]), *terms)

@@ -1,17 +1,19 @@
 """Between (B, entries) and (blocks, entries, lanes), by transposing squares of lanes x lanes."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from llvmlite import ir
 from torch import Tensor
 
-from gaugediff.fields.lanes.formulas import store
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel, cells
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, chunks
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import INT
+from gaugediff.fields.lanes.compiler.formulas import store
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.values import INT
+from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
 
 @formula
@@ -79,3 +81,27 @@ def unpack(packed: Tensor, batch: int) -> Tensor:
     squares = cells(packed.reshape(blocks, -1, width, width))
     _unpack(tasks, out.view(batch, -1, 1, width), scratch, scratch.unsqueeze(2), squares)
     return out
+
+
+class Pack(Operation):
+    """(B, entries) -> (blocks, entries, lanes). Spare lanes repeat the last one if `pad`, else are 0."""
+
+    @staticmethod
+    def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
+        remember(ctx, batch=len(plain))
+        return pack(plain.detach(), width, pad)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return Unpack.run(gradient, ctx.batch), None, None
+
+
+class Unpack(Operation):
+    @staticmethod
+    def forward(ctx: Any, packed: Tensor, batch: int) -> Tensor:
+        remember(ctx, width=packed.shape[-1])
+        return unpack(packed.detach(), batch)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return Pack.run(gradient, ctx.width, False), None

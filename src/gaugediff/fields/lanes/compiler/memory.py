@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 from numba.core.cgutils import alloca_once_value, for_range, get_or_insert_function
 
-from gaugediff.fields.lanes.values import INT, Complex, Entries, Matrix, Real, Row, assemble, colours
+from gaugediff.fields.lanes.compiler.values import INT, Complex, Entries, Matrix, Real, Row, assemble, colours
 
 
 class _VolatileLoad(ir.LoadInstr):

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from itertools import combinations
 
-from gaugediff.fields.lanes.elementary import log, on_circle, uniform
-from gaugediff.fields.lanes.formulas import (
+from gaugediff.fields.lanes.compiler.elementary import log, on_circle, uniform
+from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
     add_to,
@@ -18,13 +18,10 @@ from gaugediff.fields.lanes.formulas import (
     normalised_trace,
     store,
 )
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.tasks import chunk
-from gaugediff.fields.lanes.tiling import across, link_staples, staple
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import (
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
     Phase,
@@ -33,6 +30,8 @@ from gaugediff.fields.lanes.values import (
     sum_of_products,
     where,
 )
+from gaugediff.fields.lanes.layout.neighbours import across, link_staples, staple
+from gaugediff.fields.lanes.layout.tasks import chunk
 
 Quaternion = tuple[Complex, Complex]  # the first row of an SU(2) matrix
 

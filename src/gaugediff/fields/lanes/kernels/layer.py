@@ -2,14 +2,23 @@
 
 from functools import partial
 
-from gaugediff.fields.lanes.formulas import add_to, conj, dot, inner, load, prefetch, store, store_product
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.memory import Cell, Cells
-from gaugediff.fields.lanes.tasks import chunk
-from gaugediff.fields.lanes.tiling import CELL, link_staples
-from gaugediff.fields.lanes.tracing import dagger, formula
-from gaugediff.fields.lanes.values import Complex, Matrix, Real, Row, row_of, row_times
+from gaugediff.fields.lanes.compiler.formulas import (
+    add_to,
+    conj,
+    dot,
+    inner,
+    load,
+    prefetch,
+    store,
+    store_product,
+)
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.memory import Cell, Cells
+from gaugediff.fields.lanes.compiler.tracing import dagger, formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, Row, row_of, row_times
+from gaugediff.fields.lanes.layout.neighbours import link_staples
+from gaugediff.fields.lanes.layout.tasks import chunk
+from gaugediff.fields.lanes.layout.tiling import CELL
 
 CHUNK = 256  # links of a task
 

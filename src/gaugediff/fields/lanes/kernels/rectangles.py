@@ -5,14 +5,13 @@ is the change of the plaquettes' staples when each link moves along its detour. 
 c0 / 3 of the link itself in that move adds the plaquettes. The kernels take one plane at a time.
 """
 
-from gaugediff.fields.lanes.formulas import add_product, adjoint, plus_product
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, part
-from gaugediff.fields.lanes.tiling import across
-from gaugediff.fields.lanes.tracing import dagger, formula
-from gaugediff.fields.lanes.values import Matrix, Real, product_entries
+from gaugediff.fields.lanes.compiler.formulas import add_product, adjoint, plus_product
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import dagger, formula
+from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
+from gaugediff.fields.lanes.layout.neighbours import across
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
 
 
 @formula

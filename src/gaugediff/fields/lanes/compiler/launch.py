@@ -20,7 +20,10 @@ from numba.core.cgutils import alloca_once_value, voidptr_t
 from numba.extending import intrinsic
 from torch import Tensor
 
-from gaugediff.fields.lanes.tracing import cell_dtype
+from gaugediff.fields.lanes.compiler.tracing import cell_dtype
+
+Array = Any
+"""In a kernel: a NumPy array, of cells or of numbers."""
 
 _WORD = ir.IntType(64)
 _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, voidptr_t])
@@ -44,7 +47,7 @@ def cache_directory() -> Path | None:
     numba itself would miss an edit to a formula in another file. And it does not lock its cache, so unlike
     machines that share a home folder could get each other's code.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
     digest = hashlib.sha256(sources + f"{numba.__version__} {_features()}".encode()).hexdigest()[:16]
     root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gaugediff")
@@ -143,12 +146,6 @@ def cells(tensor: Tensor) -> np.ndarray:
     """View (..., size, width) as an array (...) of cells."""
     array = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
     return np.ndarray(array.shape[:-2], cell_dtype(array.dtype, *array.shape[-2:]), array)
-
-
-def rows(field: Tensor) -> np.ndarray:
-    """The cells of (blocks, channels, ...), with one row for each channel of each block."""
-    array = cells(field)
-    return array.reshape(-1, *array.shape[2:])
 
 
 class Kernel:

@@ -4,10 +4,10 @@ import math
 
 from llvmlite import ir
 
-from gaugediff.fields.lanes.elementary import complex_normal, on_circle, unit_circle
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.tracing import Like, formula
-from gaugediff.fields.lanes.values import (
+from gaugediff.fields.lanes.compiler.elementary import complex_normal, on_circle, unit_circle
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import Like, formula
+from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
     Phase,

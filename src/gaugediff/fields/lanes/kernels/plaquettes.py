@@ -1,6 +1,11 @@
 """Kernels that walk over plaquettes. Those that write staples are called through `tables.by_plaquettes`."""
 
-from gaugediff.fields.lanes.formulas import (
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gaugediff.fields.lanes.compiler.formulas import (
     accumulate_product,
     add_in_double,
     add_product,
@@ -9,12 +14,16 @@ from gaugediff.fields.lanes.formulas import (
     plus_product,
     prefetch,
 )
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.tables import FIRST
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, part
-from gaugediff.fields.lanes.tiling import CELL, across
-from gaugediff.fields.lanes.tracing import dagger
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.tracing import dagger
+from gaugediff.fields.lanes.kernels.basic import adjoint_field
+from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import rows
+from gaugediff.fields.lanes.layout.neighbours import across
+from gaugediff.fields.lanes.layout.tables import FIRST
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
+from gaugediff.fields.lanes.layout.tiling import CELL, Tiling
 
 
 @Kernel
@@ -93,3 +102,19 @@ def staples_backward(
                 add_product(g[p[1]], adjoint(dy), c)
             if p[6]:
                 add_product(g[p[2]], dy, b)
+
+
+class Staples(Operation):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, tiling: Tiling) -> Tensor:
+        remember(ctx, v, tiling=tiling)
+        out = v.new_empty(v.shape)
+        staples(*tables.by_plaquettes(tiling, rows(out), rows(v)))
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        v, out = rows(ctx.saved_tensors[0]), gradient.new_zeros(gradient.shape)
+        staples_backward(*tables.by_plaquettes(ctx.tiling, rows(out), v, rows(adjoint_field(gradient))))
+        return out, None

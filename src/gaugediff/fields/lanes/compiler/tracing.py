@@ -12,8 +12,8 @@ from numba import types
 from numba.core.cgutils import get_item_pointer, get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gaugediff.fields.lanes.memory import Cell, Cells
-from gaugediff.fields.lanes.values import INT, Complex, Matrix, Real, assemble
+from gaugediff.fields.lanes.compiler.memory import Cell, Cells
+from gaugediff.fields.lanes.compiler.values import INT, Complex, Matrix, Real, assemble
 
 _FIELD = "gaugediff_lanes"
 

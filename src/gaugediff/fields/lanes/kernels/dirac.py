@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gaugediff.fields.lanes.formulas import add_in_double
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Complex, Matrix, Real, colours, sum_of_products
+from gaugediff.fields.lanes.compiler.formulas import add_in_double
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, colours, sum_of_products
 from gaugediff.fields.spinors import gamma_blocks
 
 

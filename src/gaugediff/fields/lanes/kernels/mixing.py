@@ -3,16 +3,16 @@
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes.autograd import Operation, from_lanes, remember, to_lanes
-from gaugediff.fields.lanes.formulas import store
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, chunks
-from gaugediff.fields.lanes.tracing import Like, cell_dtype, formula
-from gaugediff.fields.lanes.values import Complex, Matrix
+from gaugediff.fields.lanes.compiler.formulas import store
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.tracing import Like, cell_dtype, formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix
+from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout.arrays import from_lanes, to_lanes
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
 
 def apart(a: Complex, b: Complex) -> Complex:
@@ -68,7 +68,7 @@ class Mix(Operation):
         return _combined(m, w)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         m, w = ctx.saved_tensors
         dw = m.new_empty(len(m), chunks(m.shape[2]), *w.shape[1:], m.shape[-1])

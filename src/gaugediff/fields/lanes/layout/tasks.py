@@ -3,6 +3,7 @@
 from typing import Any
 
 from numba.extending import register_jitable
+from torch import Tensor
 
 CHUNK = 64
 STREAM = 1024  # links that share a random generator
@@ -25,3 +26,8 @@ def part(task: int, starts: Any) -> tuple[int, Any]:
     """The same for parts that begin at `starts`, the last of which is the end."""
     each = len(starts) - 1
     return task // each, range(starts[task % each], starts[task % each + 1])
+
+
+def tasks_of(field: Tensor) -> int:
+    blocks, channels, links = field.shape[:3]
+    return blocks * channels * chunks(links)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gaugediff.fields.lanes.launch import threads
-from gaugediff.fields.lanes.tasks import STREAM
-from gaugediff.fields.lanes.tiling import Tiling, members, places, turns
+from gaugediff.fields.lanes.compiler.launch import threads
+from gaugediff.fields.lanes.layout.tasks import STREAM
+from gaugediff.fields.lanes.layout.tiling import Tiling, members, places, turns
 from gaugediff.fields.lattice import (
     Lattice,
     distant_links,
@@ -122,3 +122,8 @@ def sweep(tiling: Tiling, order: str) -> tuple[list[Table], int]:
         return [links.astype(np.uint32) for links in sets], _SWEPT
     whole = np.concatenate(sets) if order == "torch" else np.arange(tile.links)
     return [whole.astype(np.uint32)], tile.links
+
+
+def by_rows(tiling: Tiling, *fields: np.ndarray) -> tuple[Any, ...]:
+    """The arguments of a staple kernel, for fields of cells (blocks, channels, links)."""
+    return by_plaquettes(tiling, *[field.reshape(-1, field.shape[2]) for field in fields])

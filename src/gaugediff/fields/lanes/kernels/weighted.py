@@ -1,6 +1,11 @@
 """`weighted_staples` and `quadratic`, which are linear in their weights, and their gradients."""
 
-from gaugediff.fields.lanes.formulas import (
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
     adjoint,
@@ -12,13 +17,16 @@ from gaugediff.fields.lanes.formulas import (
     real_product,
     store,
 )
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel
-from gaugediff.fields.lanes.tables import FIRST
-from gaugediff.fields.lanes.tasks import CHUNK, chunk, part
-from gaugediff.fields.lanes.tiling import CELL, across
-from gaugediff.fields.lanes.tracing import formula
-from gaugediff.fields.lanes.values import Complex, Matrix
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix
+from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
+from gaugediff.fields.lanes.layout.neighbours import across
+from gaugediff.fields.lanes.layout.tables import FIRST
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks, part, tasks_of
+from gaugediff.fields.lanes.layout.tiling import CELL, Tiling, turns
 
 
 @formula
@@ -94,3 +102,39 @@ def quadratic_gradients(task: int, out: Array, gradient: Array, field: Array) ->
         add_in_double(sums[0], dot(gradient[row, link], m @ m))
         add_in_double(sums[1], real_product(overlap, z))
         add_in_double(sums[2], real_product(overlap, conj(z)))
+
+
+class WeightedStaples(Operation):
+    """Differentiable in the weights (B, 6) alone."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, weights: Tensor, tiling: Tiling) -> Tensor:
+        remember(ctx, u, batch=len(weights), tiling=tiling)
+        out = u.new_empty(u.shape)
+        staples(*tables.by_plaquettes(tiling, rows(out), rows(u), to_lanes(weights, u.shape[-1])))
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        (u,), table = ctx.saved_tensors, tables.plaquettes(ctx.tiling)
+        sums, operands = Sums(u, len(u) * chunks(len(table)), 6), (rows(gradient), rows(u), table)
+        staples_gradients(len(sums.cells), sums.cells, *operands, turns(ctx.tiling))
+        return None, sums.totals(ctx.batch), None
+
+
+class Quadratic(Operation):
+    """Differentiable in the weights (B, 3) alone."""
+
+    @staticmethod
+    def forward(ctx: Any, m: Tensor, weights: Tensor) -> Tensor:
+        remember(ctx, m, batch=len(weights))
+        return by_links(quadratic, m, rows(m), to_lanes(weights, m.shape[-1]))
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        (m,) = ctx.saved_tensors
+        sums = Sums(m, tasks_of(m), 3)
+        quadratic_gradients(len(sums.cells), sums.cells, rows(gradient), rows(m))
+        return None, sums.totals(ctx.batch)

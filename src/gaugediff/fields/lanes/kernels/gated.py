@@ -9,19 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes import plaquettes
-from gaugediff.fields.lanes.autograd import Operation, from_lanes, remember, to_lanes
-from gaugediff.fields.lanes.formulas import add_to, adjoint, load, store
-from gaugediff.fields.lanes.kernels import Array
-from gaugediff.fields.lanes.launch import Kernel, cells
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.mixing import apart, dot_apart, times_apart
-from gaugediff.fields.lanes.stack import allocate, by_rows, carve
-from gaugediff.fields.lanes.tasks import chunk, chunks
-from gaugediff.fields.lanes.tiling import Tiling
-from gaugediff.fields.lanes.tracing import Like, formula
-from gaugediff.fields.lanes.values import Complex, Matrix, Real
+from gaugediff.fields.lanes.compiler.formulas import add_to, adjoint, load, store
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.tracing import Like, formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real
+from gaugediff.fields.lanes.kernels import plaquettes
+from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart
+from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
+from gaugediff.fields.lanes.layout.tables import by_rows
+from gaugediff.fields.lanes.layout.tasks import chunk, chunks
+from gaugediff.fields.lanes.layout.tiling import Tiling
 
 _ROOT_HALF = math.sqrt(0.5)
 _CHUNK = 256
@@ -206,7 +207,7 @@ class GatedStack(Operation):
         return result
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (state, links, memory), (shapes, mixing, bias, share, tiling, batch) = ctx.saved_tensors, ctx.plan
         (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]

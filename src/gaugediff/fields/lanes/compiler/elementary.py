@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from gaugediff.fields.lanes.memory import Cell
-from gaugediff.fields.lanes.values import INT, Complex, Real, where
+from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.values import INT, Complex, Real, where
 
 
 def _integers(like: ir.Value, value: int) -> ir.Value:

@@ -4,7 +4,6 @@ A kernel pushes the interpreter out of the CPU's cache, which makes Python after
 So all calls of a pass are prepared first, on NumPy views, and then run back to back.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
@@ -12,44 +11,26 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes import plaquettes, tables
-from gaugediff.fields.lanes.autograd import Operation, from_lanes, to_lanes
-from gaugediff.fields.lanes.launch import cells
-from gaugediff.fields.lanes.layer import CHUNK, mix, mix_backward
-from gaugediff.fields.lanes.tasks import chunks
-from gaugediff.fields.lanes.tiling import Tiling, turns
-from gaugediff.fields.lanes.tracing import cell_dtype
-from gaugediff.fields.lanes.values import colours
+from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.lanes.compiler.values import colours
+from gaugediff.fields.lanes.kernels import plaquettes
+from gaugediff.fields.lanes.kernels.layer import CHUNK, mix, mix_backward
+from gaugediff.fields.lanes.kernels.operation import Operation
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
+from gaugediff.fields.lanes.layout.tables import by_rows
+from gaugediff.fields.lanes.layout.tasks import chunks
+from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
 _NO_TABLE = np.empty((0, 1, 6), np.uint32)
 _FLOAT = np.dtype(np.float32)
 
 
-def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
-    """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
-    count = width * sum(map(math.prod, shapes))
-    block = torch.from_numpy(np.empty(count + 16, _FLOAT))  # NumPy asks for huge pages, which fault in faster
-    memory = block[-block.data_ptr() % 64 // 4 :][:count]
-    return memory, carve(memory, width, shapes)
-
-
-def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
-    buffer, arrays, offset = memory.numpy(), [], 0
-    for *shape, size in shapes:
-        arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))
-        offset += arrays[-1].nbytes
-    return arrays
-
-
 def _narrow(field: np.ndarray, channels: int) -> np.ndarray:
     """The same memory as a field with fewer channels."""
     return np.ndarray((len(field), channels, field.shape[2]), field.dtype, field)
-
-
-def by_rows(tiling: Tiling, *fields: np.ndarray) -> tuple[Any, ...]:
-    """The arguments of a staple kernel, for fields of cells (blocks, channels, links)."""
-    return tables.by_plaquettes(tiling, *[field.reshape(-1, field.shape[2]) for field in fields])
 
 
 def _by_layer(lanes: np.ndarray, channels: Sequence[int], kinds: int) -> list[np.ndarray]:
@@ -109,7 +90,7 @@ class Stack(Operation):
         return result
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (v, base, result, memory), (channels, tiling, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
         (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad

@@ -1,0 +1,1 @@
+"""The kernels, each beside the `Operation` that makes it differentiable, if it has one."""

@@ -1,0 +1,1 @@
+"""Where the links of a lattice lie in memory, and in which order tasks visit them."""

@@ -1,0 +1,65 @@
+"""Arrays of cells for kernels: views of fields, numbers for each configuration, sums and scratch space."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.lanes.compiler.tracing import cell_dtype
+
+_FLOAT = np.dtype(np.float32)
+
+
+def rows(field: Tensor) -> np.ndarray:
+    """The cells of (blocks, channels, ...), with one row for each channel of each block."""
+    array = cells(field)
+    return array.reshape(-1, *array.shape[2:])
+
+
+def to_lanes(values: Tensor, width: int, pad: bool = True) -> np.ndarray:
+    """Real (B, ...) -> cells (blocks, ...). Spare lanes repeat the last one if `pad`, else are 0.
+
+    For a few numbers, which NumPy moves faster than torch.
+    """
+    array = np.asarray(values.numpy(force=True), np.float32)
+    if spare := -len(array) % width:
+        array = np.concatenate([array, (array[-1:] if pad else np.zeros_like(array[:1])).repeat(spare, 0)])
+    lanes = array.reshape(len(array) // width, width, -1).transpose(0, 2, 1).copy()
+    return np.ndarray((len(lanes), *array.shape[1:]), cell_dtype(lanes.dtype, 1, width), lanes)
+
+
+def from_lanes(lanes: np.ndarray, batch: int) -> Tensor:
+    """Numbers (blocks, entries, lanes) -> (B, entries)."""
+    return torch.from_numpy(lanes.transpose(0, 2, 1).reshape(-1, lanes.shape[1])[:batch])
+
+
+class Sums:
+    """A `cells` array of doubles, with `terms` for each task to add to."""
+
+    def __init__(self, field: Tensor, tasks: int, *terms: int) -> None:
+        self._numbers = np.zeros((len(field), tasks // len(field), math.prod(terms), field.shape[-1]))
+        kind = cell_dtype(self._numbers.dtype, 1, field.shape[-1])
+        self.cells = np.ndarray((tasks, *terms), kind, self._numbers)
+
+    def totals(self, batch: int) -> Tensor:
+        """(B, terms)."""
+        return from_lanes(self._numbers.sum(1), batch)
+
+
+def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
+    """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
+    count = width * sum(map(math.prod, shapes))
+    block = torch.from_numpy(np.empty(count + 16, _FLOAT))  # NumPy asks for huge pages, which fault in faster
+    memory = block[-block.data_ptr() % 64 // 4 :][:count]
+    return memory, carve(memory, width, shapes)
+
+
+def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+    buffer, arrays, offset = memory.numpy(), [], 0
+    for *shape, size in shapes:
+        arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))
+        offset += arrays[-1].nbytes
+    return arrays
