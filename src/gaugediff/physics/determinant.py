@@ -68,13 +68,14 @@ class Pseudofermions(Potential):
     phi: Tensor
     shift: float = 0.0
     start: tuple[Field, Tensor] | None = None
-    """The links for which phi = M^† eta was drawn, and the value there, |eta|^2, which takes no solve."""
+    """The links for which phi = M^† eta was drawn, and eta. The value there is |eta|^2, without a solve."""
     dear: ClassVar[bool] = True
 
     def value(self, links: Field) -> Tensor:
         """In a form whose error is of second order in the solver's."""
         if self.start is not None and links is self.start[0]:
-            return self.start[1]
+            eta = self.start[1]
+            return inner(eta, eta)[:, 0]
         dirac = Dirac(self.fermions, links)
         image = dirac.schur(x := dirac.solve_normal(self.phi, _ENERGY))
         return (2 * inner(self.phi, x) - inner(image, image))[:, 0]
@@ -84,7 +85,7 @@ class Pseudofermions(Potential):
         dirac = Dirac(self.fermions, links)
         x, kappa, a = dirac.solve_normal(self.phi, _FORCE, self.shift), dirac.kappa, dirac.diagonal
         x_odd = dirac.over_diagonal(hop(dirac.links, x, 1))
-        y = chiral(x, a, a.conjugate()) - kappa**2 * hop(dirac.links, x_odd, 0)
+        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0)
         y_odd = chiral(hop(dirac.links, chiral(y, 1, -1), 1), 1 / a.conjugate(), -1 / a)
         staples = hop_staples(dirac.links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
         return staple_kick(dirac.links, staples, 2 * kappa**2 * step, momentum)
@@ -118,7 +119,7 @@ class Determinant(ByAutograd):
 
     def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Pseudofermions:
         phi = Dirac(self.fermions, links).schur(eta := _noise(links, rng), adjoint=True)
-        return Pseudofermions(self.fermions, phi, shift, (links, inner(eta, eta)[:, 0]))
+        return Pseudofermions(self.fermions, phi, shift, (links, eta))
 
     def safe_shift(self, links: Field, rng: torch.Generator) -> float:
         """The energy error that a shift causes is about shift sqrt(Tr (M^† M)^-2)."""

@@ -127,7 +127,11 @@ class Dirac:
         return self.kappa * torch.stack([hop(self.links, spinor[:, :, 1 - p], p) for p in (0, 1)], 2)
 
     def __call__(self, spinor: Tensor) -> Tensor:
-        return _times(spinor, self.diagonal) - self.hop(spinor)
+        return self.times_diagonal(spinor) - self.hop(spinor)
+
+    def times_diagonal(self, spinor: Tensor) -> Tensor:
+        """A."""
+        return _times(spinor, self.diagonal)
 
     def over_diagonal(self, spinor: Tensor) -> Tensor:
         """A^-1."""
