@@ -80,8 +80,9 @@ def neighbours(lattice: Lattice) -> NDArray[np.int32]:
     return np.array([[np.roll(sites, step, mu).ravel() for mu in axes] for step in (-1, 1)])
 
 
-def staples_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.uint32]:
-    """(links of the sites x, D - 1, 6): the upper staple a b^† c^† and the lower one d^† e^† f."""
+def staples_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDArray[np.uint32]:
+    """(links of the `sites` or all, D - 1, 6): the upper staple a b^† c^† and the lower one d^† e^† f."""
+    x = np.arange(lattice.sites) if sites is None else sites
     d, (ahead, behind) = lattice.dimension, neighbours(lattice)
     table = [
         [
@@ -97,19 +98,16 @@ def staples_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.uint32]:
     return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, d - 1, 6).astype(np.uint32, order="C")
 
 
-def staples_by_link(lattice: Lattice) -> NDArray[np.uint32]:
-    return staples_of(lattice, np.arange(lattice.sites))
-
-
-def rectangles_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.int32]:
-    """(links of the sites x, 6 (D - 1), 5): the paths that close each into a rectangle. ~l is l backwards."""
+def rectangles_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDArray[np.int32]:
+    """(links of the `sites` or all, 6 (D - 1), 5): the rest of each rectangle. ~l is l backwards."""
+    x = np.arange(lattice.sites) if sites is None else sites
     d, moves = lattice.dimension, neighbours(lattice)
 
-    def walk(sites: NDArray[np.int32], steps: list[tuple[int, int]]) -> list[NDArray[np.int32]]:
+    def walk(here: NDArray[np.int32], steps: list[tuple[int, int]]) -> list[NDArray[np.int32]]:
         path = []
         for axis, backwards in steps:
-            before, sites = sites, moves[backwards, axis, sites]
-            path.append(~(sites * d + axis) if backwards else before * d + axis)
+            before, here = here, moves[backwards, axis, here]
+            path.append(~(here * d + axis) if backwards else before * d + axis)
         return path
 
     def shapes(mu: int, nu: int, side: int) -> list[list[tuple[int, int]]]:
@@ -127,10 +125,6 @@ def rectangles_of(lattice: Lattice, x: np.ndarray) -> NDArray[np.int32]:
         for mu in range(d)
     ]
     return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, -1, 5).astype(np.int32, order="C")
-
-
-def rectangles_by_link(lattice: Lattice) -> NDArray[np.int32]:
-    return rectangles_of(lattice, np.arange(lattice.sites))
 
 
 def _ring_colours(extent: int, apart: int) -> NDArray[np.int64]:

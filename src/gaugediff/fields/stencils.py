@@ -82,24 +82,24 @@ def _staple_table(lattice: Lattice, device: torch.device) -> Tensor:
     return torch.as_tensor(staples_by_link(lattice).astype("int64"), device=device)
 
 
-def loops_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Tensor:
-    """U S on a set of links."""
+def _staples_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The upper and the lower staple of a set of links, plane by plane."""
     charge(len(matrices) * len(index))
-    total = matrices.new_zeros(())
     for plane in _staple_table(lattice, matrices.device)[index].unbind(1):
         a, b, c, d, e, f = (select(matrices, links) for links in plane.unbind(1))
-        total = matmul(a, matmul(c, b).mH) + matmul(matmul(e, d).mH, f) + total
-    return matmul(select(matrices, index), total)
+        yield matmul(a, matmul(c, b).mH), matmul(matmul(e, d).mH, f)
+
+
+def loops_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Tensor:
+    """U S on a set of links."""
+    planes = (upper + lower for upper, lower in _staples_at(matrices, lattice, index))
+    return matmul(select(matrices, index), sum(planes, matrices.new_zeros(())))
 
 
 def plaquettes_at(matrices: Tensor, lattice: Lattice, index: Tensor) -> Iterator[Tensor]:
     """The terms of `loops_at`, one by one."""
-    charge(len(matrices) * len(index))
     own = select(matrices, index)
-    for plane in _staple_table(lattice, matrices.device)[index].unbind(1):
-        a, b, c, d, e, f = (select(matrices, links) for links in plane.unbind(1))
-        yield matmul(own, matmul(a, matmul(c, b).mH))
-        yield matmul(own, matmul(matmul(e, d).mH, f))
+    return (matmul(own, staple) for pair in _staples_at(matrices, lattice, index) for staple in pair)
 
 
 @cache

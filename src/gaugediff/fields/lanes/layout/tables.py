@@ -16,8 +16,8 @@ from gaugediff.fields.lattice import (
     distant_links,
     independent_links,
     neighbours,
-    rectangles_of,
-    staples_of,
+    rectangles_by_link,
+    staples_by_link,
 )
 
 Table = NDArray[np.uint32]
@@ -97,14 +97,14 @@ def by_plaquettes(tiling: Tiling, *arguments: Any, plane: int | None = None) -> 
 
 @cache
 def staples(tiling: Tiling) -> Table:
-    """`staples_of` a tile, as places."""
-    return places(tiling, tiling.lattice.dimension)[staples_of(tiling.lattice, _first_tile(tiling))]
+    """`staples_by_link` for a tile, as places."""
+    return places(tiling, tiling.lattice.dimension)[staples_by_link(tiling.lattice, _first_tile(tiling))]
 
 
 @cache
 def rectangles(tiling: Tiling) -> NDArray[np.int64]:
-    """`rectangles_of` a tile, as places."""
-    paths = rectangles_of(tiling.lattice, _first_tile(tiling))
+    """`rectangles_by_link` for a tile, as places."""
+    paths = rectangles_by_link(tiling.lattice, _first_tile(tiling))
     found = places(tiling, tiling.lattice.dimension)[np.maximum(paths, ~paths)].astype(np.int64)
     return np.where(paths < 0, ~found, found)
 
