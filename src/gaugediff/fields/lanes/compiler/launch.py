@@ -1,25 +1,20 @@
-"""Compiles kernels, caches them on disk, and spreads their tasks over threads."""
+"""Calls kernels, and spreads their tasks over threads."""
 
-import hashlib
-import os
-import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 import numba
 import numpy as np
-import platformdirs
 import torch
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core.cgutils import alloca_once_value, voidptr_t
 from numba.extending import intrinsic
 from torch import Tensor
 
+from gaugediff.fields.lanes.compiler.cache import compiled
 from gaugediff.fields.lanes.compiler.tracing import cell_dtype
 
 Array = Any
@@ -30,57 +25,8 @@ _TASK = ir.FunctionType(ir.VoidType(), [_WORD, _WORD, voidptr_t])
 _this_thread = threading.local()
 
 
-def _features() -> str:
-    return numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten()
-
-
-@cache
-def vector_width() -> int:
-    """Sixteen lanes would take two registers each without AVX-512, and a matrix would no longer fit."""
-    return 16 if "+avx512f" in _features() else 8
-
-
-@cache
-def cache_directory() -> Path | None:
-    """Named after the CPU and every source file here.
-
-    numba itself would miss an edit to a formula in another file. And it does not lock its cache, so unlike
-    machines that share a home folder could get each other's code.
-    """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    cpu = numba.config.CPU_NAME or binding.get_host_cpu_name()
-    digest = hashlib.sha256(sources + f"{numba.__version__} {_features()}".encode()).hexdigest()[:16]
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("gaugediff")
-    directory = Path(root) / f"kernels-{cpu}-{digest}"
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=directory).close()
-    except OSError:
-        return None
-    return directory
-
-
-@cache
-def _compile(function: Callable[..., Any], signature: tuple[types.Type, ...], **options: bool) -> Any:
-    """numba's result for one signature.
-
-    Each signature gets a copy of the function under its own name. Under one name, processes that fill the
-    cache side by side can give two signatures the same file or symbol, and then run the wrong code.
-    """
-    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
-    copy.__qualname__ += "_" + hashlib.sha256(repr((signature, options)).encode()).hexdigest()[:16]
-    directory, previous = cache_directory(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(directory or "")  # read once, when the function is decorated
-    try:
-        dispatcher = numba.njit(cache=directory is not None, nogil=True, error_model="numpy", **options)(copy)
-    finally:
-        numba.config.CACHE_DIR = previous
-    dispatcher.compile(signature)
-    return dispatcher.overloads[signature]
-
-
-def _address(compiled: Any) -> int:
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+def _address(code: Any) -> int:
+    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
 
 
 def _call(context: Any, builder: ir.IRBuilder, address: ir.Value, kinds: Any, values: Any) -> None:
@@ -130,10 +76,16 @@ def _launch(spread: int, body: int, tasks: int, arguments: tuple[Any, ...]) -> N
     _hand_over(spread, body, tasks, arguments)
 
 
+def _launcher(kinds: Sequence[types.Type]) -> Callable[..., None]:
+    """`_launch` only passes arrays on. Without their element types, one copy serves every group and width."""
+    opaque = [types.Array(types.voidptr, x.ndim, "A") if isinstance(x, types.Array) else x for x in kinds]
+    return compiled(_launch, (*[types.int64] * 3, types.Tuple(opaque)), _nrt=False).entry_point
+
+
 @cache
 def _spread_address(parallel: bool) -> int:
     threads = torch.get_num_threads()
-    address = _address(_compile(_spread, (types.int64,) * 4, parallel=parallel))
+    address = _address(compiled(_spread, (types.int64,) * 4, parallel=parallel))
     torch.set_num_threads(threads)  # starting numba's pool changes the count, through OpenMP
     return address
 
@@ -168,9 +120,8 @@ class Kernel:
         key = tuple([(x.dtype, x.ndim) if type(x) is np.ndarray else type(x) for x in arguments])
         if (entry := self._known.get(key)) is None:
             kinds = numba.typeof(arguments)
-            body = _compile(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
-            launch = _compile(_launch, (*[types.int64] * 3, kinds)).entry_point
-            entry = self._known[key] = _address(body), launch
+            body = compiled(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
+            entry = self._known[key] = _address(body), _launcher(kinds)
         count = threads() if tasks > 1 else 1
         spread = _spread_address(count > 1)
         if count > 1 and getattr(_this_thread, "threads", None) != count:  # asking numba is slow
