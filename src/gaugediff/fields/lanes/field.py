@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
-from gaugediff.fields.lanes.compiler.launch import vector_width
+from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.fused.shared import FUSED
 from gaugediff.fields.lanes.kernels import basic
@@ -137,6 +137,11 @@ class LaneField(Field):
         if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
             raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
 
+    def _require_constant(self) -> None:
+        """One channel, and no gradient wanted for it."""
+        self._require_alike()
+        refuse_gradients(self.data)
+
     def _operands(self, *arguments: Any) -> list[Any]:
         """For a kernel of single-channel fields that has no backward pass."""
         self._require_alike(*arguments)
@@ -147,6 +152,7 @@ class LaneField(Field):
         return self._with(self.data.new_empty(self.data.shape))
 
     def _make(self, kernel: Callable[..., None], *arguments: Any, tasks: int | None = None) -> Self:
+        """A new field, which the kernel fills as its first argument. Its default tasks are `tasks_of`."""
         out = self._empty()
         kernel(tasks or tasks_of(self.data), *self._operands(out, *arguments))
         return out

@@ -12,6 +12,7 @@ from gaugediff.fields.lanes.compiler.values import (
     Matrix,
     Phase,
     Real,
+    product,
     product_entries,
     repeat_while,
     row_of,
@@ -59,8 +60,7 @@ def accumulate_product(cell: Cell, a: Matrix, b: Matrix, first: ir.Value) -> Non
 
 @formula
 def plus_product(start: Matrix, a: Matrix, b: Matrix) -> Matrix:
-    entries = dict(product_entries(a, b, start))
-    return Matrix.of(a.n, lambda i, j: entries[i, j])
+    return product(a, b, start)
 
 
 @formula
@@ -71,12 +71,8 @@ def add_in_double(cell: Cell, term: Real) -> None:
 
 @formula
 def load(value: Matrix) -> Matrix:
+    """Into registers. A variable that is set in several places needs this, to have one type."""
     return value
-
-
-@formula
-def adjoint(m: Matrix) -> Matrix:
-    return m.H
 
 
 @formula
@@ -115,7 +111,7 @@ def dot(a: Matrix, b: Matrix) -> Real:
 def add_staples(
     total: Cell, first: ir.Value, a: Matrix, b: Matrix, c: Matrix, d: Matrix, e: Matrix, f: Matrix
 ) -> None:
-    """One plane's two staples of a link; see `lattice.staples_of`."""
+    """One plane's two staples of a link; see `lattice.staples_by_link`."""
     start = total.or_zeros(first).value
     for i in range(a.n):
         total.store_row(i, row_times(row_times(row_of(a, i), b.H), c.H, row_of(start, i)))

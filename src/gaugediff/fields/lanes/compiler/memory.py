@@ -55,6 +55,10 @@ class Cell:
         for (i, j), z in entries:
             self.put(i * colours(self.size) + j, z)
 
+    def stream(self, m: Matrix) -> None:
+        """Compute and store one entry at a time. Of this cell, an entry may read only its own place."""
+        self.store_entries(((i, j), m[i, j]) for i in range(m.n) for j in range(m.n))
+
     def store_row(self, i: int, row: Row) -> None:
         self.store_entries(((i, j), z) for j, z in enumerate(row))
 

@@ -106,24 +106,16 @@ def _leave(builder: ir.IRBuilder, value: Real | Complex | Matrix) -> ir.Value:
     return bundle
 
 
-def _define(
-    key: Callable[..., Any], result: object, wants_cell: list[bool], *patterns: tuple[Any, ...]
-) -> None:
-    """Teach numba that `key(...)` in a kernel means the code that `key` emits on lane values."""
-
-    def result_type(*kinds: types.Type) -> types.Type | None:
-        shapes = [shape for shape in map(_shape, kinds) if shape is not None]
-        if not shapes or len(kinds) != len(wants_cell):
-            return None
-        largest, width = shapes[0] if result is Like else max(shapes)
-        return types.none if result is None else Lanes({Real: 1, Complex: 2}.get(result, largest), width)  # type: ignore[call-overload]
+def _lowering(key: Callable[..., Any], wants_cell: list[bool]) -> Callable[..., ir.Value]:
+    """What numba calls for `key(...)` in a kernel. It runs `key` on lane values, which emits the code."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
         width = next(shape[1] for shape in map(_shape, signature.args) if shape is not None)
+        void = signature.return_type == types.none
         builder.function.attributes.alignstack = 64  # or LLVM spills vectors across cache lines
         builder.function.attributes.add("nounwind")  # llvmlite drops the alignment if it stands alone
         # One function per formula and module, inlined by LLVM: emitting code from Python is slow.
-        returned = ir.VoidType() if result is None else context.get_value_type(signature.return_type)
+        returned = ir.VoidType() if void else context.get_value_type(signature.return_type)
         shape = ir.FunctionType(returned, [argument.type for argument in arguments])
         name = f"{key.__module__}.{key.__name__}" + "".join(f".{kind._code}" for kind in signature.args)
         function = get_or_insert_function(builder.module, shape, name)
@@ -136,15 +128,30 @@ def _define(
                 value = _enter(context, inner, kind, argument, width)
                 values.append(value.value if isinstance(value, Cell) and not as_cell else value)
             answer = key(*values)
-            inner.ret_void() if result is None else inner.ret(_leave(inner, answer))
+            inner.ret_void() if void else inner.ret(_leave(inner, answer))
         call = builder.call(function, arguments)
-        return context.get_dummy_value() if result is None else call
+        return context.get_dummy_value() if void else call
+
+    return lower
+
+
+def _define(
+    key: Callable[..., Any], result: object, wants_cell: list[bool], *patterns: tuple[Any, ...]
+) -> None:
+    """Teach numba that `key(...)` in a kernel means the code that `key` emits on lane values."""
+
+    def result_type(*kinds: types.Type) -> types.Type | None:
+        shapes = [shape for shape in map(_shape, kinds) if shape is not None]
+        if not shapes or len(kinds) != len(wants_cell):
+            return None
+        largest, width = shapes[0] if result is Like else max(shapes)
+        return types.none if result is None else Lanes({Real: 1, Complex: 2}.get(result, largest), width)  # type: ignore[call-overload]
 
     names = [inspect.Parameter(f"a{i}", inspect.Parameter.POSITIONAL_ONLY) for i in range(len(wants_cell))]
     result_type.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
     type_callable(key)(lambda context: result_type)
     for pattern in patterns:
-        lower_builtin(key, *pattern)(lower)
+        lower_builtin(key, *pattern)(_lowering(key, wants_cell))
 
 
 def formula(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -159,10 +166,17 @@ def formula(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+def _adjoint(m: Matrix) -> Matrix:
+    return m.H
+
+
 @intrinsic
-def dagger(_: Any, element: Any) -> Any:
-    """In a kernel: the adjoint of an array element, as a view of it."""
-    return Adjoint(element)(element), lambda context, builder, signature, values: values[0]
+def adjoint(_: Any, m: Any) -> Any:
+    """In a kernel: m^†. That of an array element is a view, which sees later stores to the element."""
+    if isinstance(m, types.Record):
+        return Adjoint(m)(m), lambda context, builder, signature, values: values[0]
+    shape = _shape(m)
+    return shape and (Lanes(*shape)(m), _lowering(_adjoint, [False]))
 
 
 for _operator in (operator.add, operator.sub, operator.mul, operator.matmul):

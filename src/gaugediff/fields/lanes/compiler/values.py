@@ -182,8 +182,7 @@ class Matrix:
     __rmul__ = __mul__
 
     def __matmul__(self, other: "Matrix") -> "Matrix":
-        entries = dict(product_entries(self, other))
-        return Matrix(self.n, lambda i, j: entries[i, j])
+        return product(self, other)
 
     def trace(self) -> Complex:
         return sum((self[i, i] for i in range(1, self.n)), self[0, 0])
@@ -214,6 +213,12 @@ def product_entries(a: Matrix, b: Matrix, start: Matrix | None = None) -> Entrie
     for i in range(a.n):
         row = row_times(row_of(a, i), b, row_of(start, i) if start else ())
         yield from (((i, j), z) for j, z in enumerate(row))
+
+
+def product(a: Matrix, b: Matrix, start: Matrix | None = None) -> Matrix:
+    """start + a b, in registers."""
+    entries = dict(product_entries(a, b, start))
+    return Matrix.of(a.n, lambda i, j: entries[i, j])
 
 
 def row_of(m: Matrix, i: int) -> Row:

@@ -51,13 +51,13 @@ def direction(links: LaneField, target: LaneField, factor: Tensor) -> LaneField:
 @fused
 def weighted_staples(links: LaneField, weights: Tensor) -> LaneField:
     links._charge()
-    links._operands(links)
+    links._require_constant()
     return links._with(WeightedStaples.run(links.data, links._for_each(weights, 6), links._tiling))
 
 
 @fused
 def quadratic(field: LaneField, weights: Tensor) -> LaneField:
-    field._operands(field)
+    field._require_constant()
     return field._with(Quadratic.run(field.data, field._for_each(weights, 3)))
 
 

@@ -59,7 +59,7 @@ def sweep(kernel: Callable[..., None], links: LaneField, order: str, *arguments:
 
 
 def require_moments(field: LaneField, like: LaneField) -> None:
-    like._operands(like)
+    like._require_constant()
     refuse_gradients(field.data)
     if field.channels != 3 or field.data[:, :1].shape != like.data.shape:
         raise ValueError(f"moments {tuple(field.data.shape)} do not fit a field {tuple(like.data.shape)}")

@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler import formulas
-from gaugediff.fields.lanes.compiler.formulas import add_in_double, adjoint, algebra, dot, exp, store
+from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, exp, load, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase, colours
 from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
 from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
@@ -44,8 +45,8 @@ def shift(
 def product(task: int, out: Array, a: Array, b: Array, adjoint_left: bool, adjoint_right: bool) -> None:
     row, links = chunk(task, out.shape[1], CHUNK)
     for link in links:
-        left = adjoint(a[row, link]) if adjoint_left else formulas.load(a[row, link])
-        right = adjoint(b[row, link]) if adjoint_right else formulas.load(b[row, link])
+        left = load(adjoint(a[row, link])) if adjoint_left else load(a[row, link])
+        right = load(adjoint(b[row, link])) if adjoint_right else load(b[row, link])
         store(out[row, link], left @ right)
 
 

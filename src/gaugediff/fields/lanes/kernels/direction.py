@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes.compiler.formulas import add_in_double, adjoint, algebra, dot, store
+from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
 from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gaugediff.fields.lanes.compiler.formulas import add_to, adjoint, load, store
+from gaugediff.fields.lanes.compiler.formulas import add_to, load, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
-from gaugediff.fields.lanes.compiler.tracing import Like, formula
+from gaugediff.fields.lanes.compiler.tracing import Like, adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real
 from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart

@@ -14,7 +14,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
-from gaugediff.fields.lanes.compiler.tracing import dagger, formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, Row, row_of, row_times
 from gaugediff.fields.lanes.layout.neighbours import link_staples
 from gaugediff.fields.lanes.layout.tasks import chunk
@@ -79,21 +79,19 @@ def _store_output(
 
 @formula
 def _store_scaled(out: Cell, m: Matrix, z: Complex | Real) -> None:
-    out.store_entries(((i, j), m[i, j] * z) for i in range(m.n) for j in range(m.n))
+    out.stream(Matrix(m.n, lambda i, j: m[i, j] * z))
 
 
 @formula
 def _add_scaled(out: Cell, m: Matrix, z: Complex) -> None:
-    out.store_entries(
-        ((i, j), out.value[i, j].add_product(m[i, j], z)) for i in range(m.n) for j in range(m.n)
-    )
+    out.stream(Matrix(m.n, lambda i, j: out.value[i, j].add_product(m[i, j], z)))
 
 
 @formula
 def _store_tangent(out: Cell, g: Matrix, y: Matrix, factor: Real) -> None:
     """The gradient before the normalisation that gave y."""
     along = y.inner(g).re * (1 / y.n)
-    out.store_entries(((i, j), (g[i, j] - y[i, j] * along) * factor) for i in range(y.n) for j in range(y.n))
+    out.stream(Matrix(y.n, lambda i, j: (g[i, j] - y[i, j] * along) * factor))
 
 
 @formula
@@ -222,8 +220,8 @@ def mix_backward(
             scale = conj(tau + 1)
             square = scale * scale * -1
             _store_mixture(s2, wo[1], ss)
-            store_product(right, dx[o], dagger(b))
-            store_product(ds2[o], dagger(b), right)
+            store_product(right, dx[o], adjoint(b))
+            store_product(ds2[o], adjoint(b), right)
             store(dtau[o], inner(b, dx[o]) - 2 * scale * inner(s2, ds2[o]))
             _store_scaled(ds2[o], ds2[o], square)
             if for_base:
@@ -233,7 +231,7 @@ def mix_backward(
             prefetch(direction[block, i, ahead])
             prefetch(dv[block, i, ahead])
             for o in range(outputs):
-                add_to(dwb[o, 0, i], dot(dagger(ss[i]), dx[o]))
+                add_to(dwb[o, 0, i], dot(adjoint(ss[i]), dx[o]))
                 add_to(dwb[o, 1, i], dot(ss[i], ds2[o]))
                 _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
             for o in range(outputs if residual else 0):
@@ -243,7 +241,7 @@ def mix_backward(
                 dtrace = dtrace + _tau(wb[o, 2, i], wb[o, 3, i], dtau[o])
             dtrace = dtrace * (1 / n)
             if for_base:
-                _add_scaled(db, dagger(ss[i]), dtrace)
+                _add_scaled(db, adjoint(ss[i]), dtrace)
             if for_inputs:
                 _store_direction(
                     direction[block, i, link], b, conj(dtrace), wb[:, 0, i], dx, wb[:, 1, i], ds2

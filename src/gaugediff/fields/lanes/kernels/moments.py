@@ -8,7 +8,6 @@ from torch.autograd.function import once_differentiable
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
-    adjoint,
     algebra,
     conj,
     dot,
@@ -18,6 +17,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
     store,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.kernels.operation import Operation, remember
 from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes

@@ -9,13 +9,12 @@ from gaugediff.fields.lanes.compiler.formulas import (
     accumulate_product,
     add_in_double,
     add_product,
-    adjoint,
     dot,
     plus_product,
     prefetch,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
-from gaugediff.fields.lanes.compiler.tracing import dagger
+from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, remember
 from gaugediff.fields.lanes.layout import tables
@@ -46,18 +45,18 @@ def staples(task: int, out: Array, field: Array, table: Array, starts: Array, tu
         a, b = across(u, p[0], turns), across(u, p[1], turns)
         c, d = across(u, p[2], turns), across(u, p[3], turns)
         if p[4]:
-            x = b @ dagger(c)
-            accumulate_product(s[p[0]], x, dagger(d), p[4] == FIRST)
+            x = b @ adjoint(c)
+            accumulate_product(s[p[0]], x, adjoint(d), p[4] == FIRST)
             prefetch(u[q[1] & CELL])
-            accumulate_product(s[p[3]], adjoint(x), dagger(a), p[7] == FIRST)
+            accumulate_product(s[p[3]], adjoint(x), adjoint(a), p[7] == FIRST)
             prefetch(u[q[2] & CELL])
         if p[5] or p[6]:
-            y = dagger(d) @ a
+            y = adjoint(d) @ a
             if p[5]:
-                accumulate_product(s[p[1]], dagger(c), y, p[5] == FIRST)
+                accumulate_product(s[p[1]], adjoint(c), y, p[5] == FIRST)
                 prefetch(s[q[1] & CELL])
             if p[6]:
-                accumulate_product(s[p[2]], dagger(b), adjoint(y), p[6] == FIRST)
+                accumulate_product(s[p[2]], adjoint(b), adjoint(y), p[6] == FIRST)
                 prefetch(s[q[2] & CELL])
 
 
@@ -79,25 +78,25 @@ def staples_backward(
         da, db = across(h, p[0], turns), across(h, p[1], turns)
         dc, dd = across(h, p[2], turns), across(h, p[3], turns)
         if p[4]:
-            x = b @ dagger(c)
+            x = b @ adjoint(c)
             add_product(g[p[0]], dd, adjoint(x))
             prefetch(u[q[1] & CELL])
             add_product(g[p[3]], da, x)
             prefetch(u[q[2] & CELL])
-            dx = plus_product(db @ dagger(c), b, dagger(dc))
+            dx = plus_product(db @ adjoint(c), b, adjoint(dc))
             add_product(g[p[0]], d, adjoint(dx))
             prefetch(h[q[1] & CELL])
             add_product(g[p[3]], a, dx)
             prefetch(h[q[2] & CELL])
         if p[5] or p[6]:
-            y = dagger(d) @ a
+            y = adjoint(d) @ a
             if p[5]:
                 add_product(g[p[1]], adjoint(y), dc)
                 prefetch(g[q[1] & CELL])
             if p[6]:
                 add_product(g[p[2]], y, db)
                 prefetch(g[q[2] & CELL])
-            dy = plus_product(dagger(dd) @ a, dagger(d), da)
+            dy = plus_product(adjoint(dd) @ a, adjoint(d), da)
             if p[5]:
                 add_product(g[p[1]], adjoint(dy), c)
             if p[6]:

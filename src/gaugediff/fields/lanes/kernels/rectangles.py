@@ -5,10 +5,10 @@ is the change of the plaquettes' staples when each link moves along its detour. 
 c0 / 3 of the link itself in that move adds the plaquettes. The kernels take one plane at a time.
 """
 
-from gaugediff.fields.lanes.compiler.formulas import add_product, adjoint, plus_product
+from gaugediff.fields.lanes.compiler.formulas import add_product, plus_product
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
-from gaugediff.fields.lanes.compiler.tracing import dagger, formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
 from gaugediff.fields.lanes.layout.neighbours import across
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
@@ -28,10 +28,10 @@ def detours(
     for site in sites:
         p = table[site * planes + plane]
         a, b, c, d = u[p[0]], across(u, p[1], turns), across(u, p[2], turns), u[p[3]]
-        x = b @ dagger(c) * c1
+        x = b @ adjoint(c) * c1
         _store_detour(out[row, 0, site], d, adjoint(x), a, c0 / 3)
         _store_detour(out[row, 3, site], a, x, d, c0 / 3)
-        y = dagger(d) @ a * c1
+        y = adjoint(d) @ a * c1
         _store_detour(out[row, 1, site], adjoint(y), c, b, c0 / 3)
         _store_detour(out[row, 2, site], y, b, c, c0 / 3)
 
@@ -49,19 +49,19 @@ def add_staples(
         da, db = across(h[2], p[8], turns), across(h[3], p[9], turns)
         dc, dd = across(h[0], p[10], turns), across(h[1], p[11], turns)
         if p[4]:
-            x = b @ dagger(c)
-            add_product(s[p[0]], x, dagger(dd))
-            add_product(s[p[3]], adjoint(x), dagger(da))
-            dx = plus_product(db @ dagger(c), b, dagger(dc))
-            add_product(s[p[0]], dx, dagger(d))
-            add_product(s[p[3]], adjoint(dx), dagger(a))
-        y = dagger(d) @ a
+            x = b @ adjoint(c)
+            add_product(s[p[0]], x, adjoint(dd))
+            add_product(s[p[3]], adjoint(x), adjoint(da))
+            dx = plus_product(db @ adjoint(c), b, adjoint(dc))
+            add_product(s[p[0]], dx, adjoint(d))
+            add_product(s[p[3]], adjoint(dx), adjoint(a))
+        y = adjoint(d) @ a
         if p[5]:
-            add_product(s[p[1]], dagger(dc), y)
+            add_product(s[p[1]], adjoint(dc), y)
         if p[6]:
-            add_product(s[p[2]], dagger(db), adjoint(y))
-        dy = plus_product(dagger(dd) @ a, dagger(d), da)
+            add_product(s[p[2]], adjoint(db), adjoint(y))
+        dy = plus_product(adjoint(dd) @ a, adjoint(d), da)
         if p[5]:
-            add_product(s[p[1]], dagger(c), dy)
+            add_product(s[p[1]], adjoint(c), dy)
         if p[6]:
-            add_product(s[p[2]], dagger(b), adjoint(dy))
+            add_product(s[p[2]], adjoint(b), adjoint(dy))

@@ -8,7 +8,6 @@ from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
     add_to,
-    adjoint,
     algebra,
     conj,
     determinant,
@@ -20,7 +19,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
-from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
@@ -135,7 +134,7 @@ def subgroup_sweep(
             product = load(u[0])
             for place, step in enumerate(paths[link, path]):
                 cell = across(u, max(step, ~step), turns)
-                factor = load(cell) if step >= 0 else adjoint(cell)
+                factor = load(cell) if step >= 0 else load(adjoint(cell))
                 product = product @ factor if place else factor
             add_to(loop, product * share)
         store(loop, u[link] @ loop)

@@ -8,7 +8,6 @@ from torch.autograd.function import once_differentiable
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
-    adjoint,
     conj,
     dot,
     inner,
@@ -18,7 +17,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
     store,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
-from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
 from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
 from gaugediff.fields.lanes.layout import tables

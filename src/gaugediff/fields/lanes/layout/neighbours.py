@@ -7,8 +7,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from gaugediff.fields.lanes.compiler.formulas import add_staples, adjoint
-from gaugediff.fields.lanes.compiler.tracing import cell_at
+from gaugediff.fields.lanes.compiler.formulas import add_staples
+from gaugediff.fields.lanes.compiler.tracing import adjoint, cell_at
 from gaugediff.fields.lanes.compiler.values import INT
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN
 
