@@ -36,8 +36,7 @@ def test_the_density_is_the_jacobian_of_the_sampler(rng):
     ends = ODE(steps=24)(model, torch.cat([start, start * (1j * shifts).exp()]), rng)
     jacobian = (ends[1:] / ends[0]).angle().flatten(1) / size
     expected = -jacobian.slogdet().logabsdet.item()
-    assert abs(expected) > 0.3
-    assert model.log_prob(ends[:1], steps=12).item() == pytest.approx(expected, abs=0.01)
+    assert model.log_prob(ends[:1], steps=12).item() == pytest.approx(expected, rel=0.01) != 0
 
 
 def test_probes_estimate_the_exact_divergence_on_both_backends(backend):

@@ -82,7 +82,7 @@ def test_a_run_with_own_functions_resumes_and_is_judged(cli, tiny, stop_at, summ
     columns = Path("whole/metrics.csv").read_text().splitlines()[0].split(",")
     assert {"val/loss", "val/own_loss", "monitor/square/bias", "final/square/bias"} <= set(columns)
     assert "my_sampler" in Path("whole/report.html").read_text()
-    assert summary("whole")["cost"]["staples"] == 3 * 21
+    assert summary("whole")["cost"]["samples"]["staples"] == 3 * 21
 
     for name in ("mine", "gaugediff_plugin_mine"):
         monkeypatch.delitem(sys.modules, name)
@@ -208,4 +208,4 @@ def test_the_example_of_flow_matching_is_short_public_and_learns(cli, root, summ
         "logger=csv",
         "hydra.run.dir=run",
     )
-    assert summary("run")["verdict"]["worst_bias"] < 0.5  # Haar noise is 2.9 sigma off
+    assert summary("run")["raw"]["worst_bias"] < 0.5  # Haar noise is 2.9 sigma off

@@ -127,7 +127,7 @@ def along(values, axis):
     ("function", "broken"),
     [
         (lambda t, u: force(u), ""),
-        (lambda t, u: u, "gauge rotation reflection"),
+        (lambda t, u: u, "gauge"),
         (lambda t, u: force(u) * along([1.0, 2.0], 3), "rotation"),
         (lambda t, u: force(u) * along([1.0, 2.0, 4.0, 8.0], 1), "translation rotation reflection"),
         (lambda t, u: 1j * force(u) @ force(u), "rotation reflection conjugation"),

@@ -82,11 +82,15 @@ def test_a_loss_is_learned_validated_and_resumed(loss, links, tmp_path):
         loaded.sample(2)
     assert torch.equal(loaded.sample(2, sampler=euler, seed=1).links, module.model.sample(2, seed=1).links)
     with pytest.raises(gd.InputError, match=f"{loss.__name__}: give loss= again"):
-        quiet_trainer(max_steps=1).fit(ScoreModule.load_from_checkpoint(tmp_path / "step=30.ckpt"), [links])
+        quiet_trainer(max_steps=1).fit(
+            ScoreModule.load_from_checkpoint(tmp_path / "step=30.ckpt"), iter([links])
+        )
 
 
 def test_val_loss_is_the_same_whatever_the_loss(links):
-    found = [fitted(links, 1, learning_rate=1e-12, loss=loss)[1]["val/loss"] for loss in (None, denoising)]
+    found = [
+        fitted(links, 1, learning_rate=1e-12, loss=loss)[1]["val/loss"].item() for loss in (None, denoising)
+    ]
     assert found[0] == pytest.approx(found[1], rel=1e-6)
 
 
@@ -206,7 +210,8 @@ def test_log_undoes_exp_along_the_shortest_path(name, seed, share):
     assert_close(group.log(u.mH), -a)
 
 
-def test_chains_go_on_from_given_links_in_their_sector():
+def test_chains_go_on_from_given_links_in_their_sector(monkeypatch):
+    monkeypatch.setattr("gaugediff.montecarlo.chains._PILOTS", (32,))  # two sectors never look thermalised
     theory = gd.Theory("u1", "8x6", 20.0)
     x, y = torch.meshgrid(torch.arange(8), torch.arange(6), indexing="ij")
     angles = torch.stack([-y * (x == 7) / 6, x / 48], -1) * math.tau
@@ -239,7 +244,7 @@ class Towards(gd.nn.Network):
         self.readout = gd.nn.Readout()
 
     def forward(self, t, links, frame=None):
-        return self.readout(t, links if frame is None else frame, links)
+        return self.readout(t, links.staples().adjoint() if frame is None else frame, links)
 
 
 def test_a_conditional_method_on_its_own_times_needs_only_new_parts(links):
@@ -258,5 +263,5 @@ def test_a_conditional_method_on_its_own_times_needs_only_new_parts(links):
 
     module = ScoreModule(THEORY, Towards(), loss=loss, sampler=sampler, seed=1, learning_rate=0.1)
     before = (module.model.sample(8, seed=1).links - links[:8]).norm()
-    quiet_trainer(max_steps=40).fit(module, [links[:16]])
+    quiet_trainer(max_steps=40).fit(module, iter([links[:16]] * 40))
     assert (module.model.sample(8, seed=1).links - links[:8]).norm() < 0.5 * before

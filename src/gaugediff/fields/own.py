@@ -43,7 +43,7 @@ class OwnFunction:
         if not callable(function):
             raise InputError(f"{label} must be a function or make one, and gave {in_words(function)}")
         self.label, self.function, self.place = label, function, place
-        self.parameters = inspect.signature(function).parameters
+        self.parameters = dict(inspect.signature(function).parameters)
         notes = [str(parameter.annotation) for parameter in self.parameters.values()][place : place + 1]
         stated = set(re.findall(r"\b(?:Field|Tensor)\b", "".join(notes)))
         self.on_fields: bool | None = "Field" in stated if stated or not either else None

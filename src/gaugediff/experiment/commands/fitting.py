@@ -20,7 +20,7 @@ from gaugediff.experiment.console import say
 from gaugediff.experiment.runs.callbacks import LossLog, Progress, Saver
 from gaugediff.experiment.runs.directory import STAGE
 from gaugediff.experiment.runs.metrics import LaterStage
-from gaugediff.experiment.runs.processes import make_trainer
+from gaugediff.experiment.runs.processes import make_trainer, pass_plugins_on
 from gaugediff.problems import InputError
 from gaugediff.storage.checkpoint import LAST, Checkpoint, read_content, save
 from gaugediff.storage.source import Source
@@ -84,6 +84,7 @@ class Stage:
         saver = Saver(path, settings.save_every, self.length)
         callbacks = [*bar, LossLog(settings.log_every), *self.monitors, *own, saver]
         trainer = make_trainer(arguments, callbacks, self._loggers(session))
+        pass_plugins_on(trainer, settings.plugins)
         with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.filterwarnings("ignore", module="lightning")  # advice on features that are not used
             if content.get("version") == 1:

@@ -26,6 +26,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from gaugediff.experiment.console import say
 from gaugediff.experiment.runs import slurm
 from gaugediff.experiment.runs.callbacks import WholeFiles
+from gaugediff.experiment.runs.plugins import load_plugins
 from gaugediff.problems import InputError, unknown
 
 
@@ -90,6 +91,21 @@ def make_trainer(
     if SLURMEnvironment.detect() and (found := next(Path(trainer.default_root_dir).glob("hpc_ckpt_*"), None)):
         raise InputError(f"Lightning would resume from {found}: move it, or change trainer.default_root_dir")
     return trainer
+
+
+class _Plugins:
+    """Loads them in a process that unpickles it."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names = list(names)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return load_plugins, (self.names,)
+
+
+def pass_plugins_on(trainer: Trainer, plugins: Sequence[str]) -> None:
+    """A spawned rank unpickles the strategy first, and must have the user's code before all that follows."""
+    trainer.strategy.__dict__ = {"_gaugediff_plugins": _Plugins(plugins), **vars(trainer.strategy)}
 
 
 @contextmanager
