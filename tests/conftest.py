@@ -38,3 +38,14 @@ def tiles(monkeypatch):
     field._layout.cache_clear()
     yield
     field._layout.cache_clear()
+
+
+@pytest.fixture
+def same_noise(monkeypatch):
+    """Noise fills a field in the order of its memory, which differs between a CPU and the pretend GPU."""
+
+    def in_order(like, rng):
+        return torch.randn(like.shape, generator=rng, dtype=like.dtype, device=like.device)
+
+    for module in ("fields.group", "fields.plain", "montecarlo.winding"):
+        monkeypatch.setattr(f"gaugediff.{module}.normal_like", in_order)

@@ -19,7 +19,7 @@ FURTHER = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", ["own-network", "own-method", "likelihood", "chains"])
+@pytest.mark.parametrize("page", ["own-network", "own-method", "likelihood", "chains", "derivatives"])
 def test_a_page(page, root, cli):
     text, namespace = (root / "docs" / f"{page}.md").read_text(), {"__name__": "page"}
     for pattern, smaller in SMALLER.items():

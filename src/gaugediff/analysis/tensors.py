@@ -15,6 +15,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
+from gaugediff.fields.transforms import refuse_transforms
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
@@ -74,6 +75,7 @@ def measure(
     Without any, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). The
     condensate and the pion need `fermions`, such as `{"kappa": 0.15}`.
     """
+    refuse_transforms("gaugediff.measure")
     quarks, weighted = Fermions.parse(fermions), False
     if isinstance(links, SampleSet):
         group, quarks = group or links.theory.group, quarks or links.theory.fermions
@@ -99,10 +101,14 @@ def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
 
 
 def _series(
-    theory: Theory, links: Tensor, names: Observables, weights: np.ndarray | None, chains: int | None
+    theory: Theory,
+    links: Tensor,
+    names: Observables,
+    weights: np.ndarray | None,
+    chains: int | None,
+    backend: Backend,
 ) -> Series:
     theory.require_fit(links)
-    backend = Backend.of(links)
     pieces, repeats = backend.split(links), Repeats(chains)
     for piece in pieces:
         if piece.isfinite().all():  # others get the verdict `untrusted`
@@ -137,9 +143,9 @@ def judge(
     theory.require_fit(samples)
     names = observables_for(theory, observables)
     weights = None if log_weights is None else checked_weights(log_weights, len(samples))
-    series = _series(theory, samples, names, weights, chains)
+    series = _series(theory, samples, names, weights, chains, backend := Backend.of(samples))
     if isinstance(reference, Tensor):
-        known = _series(theory, reference, names, None, None)
+        known = _series(theory, reference, names, None, None, Backend.of(reference))
         require_apart([samples], [reference], "the samples and the reference")
         return verdict.judge(theory, series, known)
     count = 1024 * (theory.is_known and needs_reference(theory, names)) if reference is None else reference
@@ -147,7 +153,5 @@ def judge(
         raise InputError("reference must be 0 or at least 2: one configuration has no spread")
     if not count:
         return verdict.judge(theory, series)
-    links = run_chains(
-        theory, count, fastest_algorithm(theory), Backend.of(samples), chosen_seed(seed), "test"
-    )
-    return verdict.judge(theory, series, _series(theory, links, names, None, min(64, count)))
+    links = run_chains(theory, count, fastest_algorithm(theory), backend, chosen_seed(seed), "test")
+    return verdict.judge(theory, series, _series(theory, links, names, None, min(64, count), backend))

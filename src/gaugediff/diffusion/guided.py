@@ -7,9 +7,9 @@ from torch import Tensor
 
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import SU, Group, determinant, matmul, norm2, trace
-from gaugediff.fields.stencils import each, link_sets, loops_at, plaquettes_at, replaced, select
+from gaugediff.fields.stencils import LinkSet, each, link_sets, loops_at, plaquettes_at, replaced, select
 
-_Guide = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor, Tensor | float]]
+_Guide = Callable[[Tensor, LinkSet, Tensor], tuple[Tensor, Tensor, Tensor | float]]
 """From all links, a set of them and its noise: k U S, the noise after a linear map, and its log |det|."""
 
 
@@ -29,8 +29,8 @@ def _shaped(group: Group, noise: Tensor, loops: Tensor) -> tuple[Tensor, Tensor]
 def _sweep(links: Field, drift: Field, noise: Field, guide: _Guide) -> tuple[Field, Field, Tensor]:
     u, steps, noises, group = links.matrices(), drift.matrices(), noise.matrices(), links.group
     log_jacobian = u.new_zeros(links.batch, dtype=torch.float64)
-    for index in link_sets(links.lattice, links.device):
-        loops, xi, first = guide(u, index, select(noises, index))
+    for chosen in link_sets(links.lattice, links.device):
+        loops, xi, first = guide(u, chosen, select(noises, index := chosen.index))
         xi, second = _shaped(group, xi, loops)
         step = group.project_algebra(select(steps, index) + xi - loops)
         u, steps = replaced(u, index, matmul(group.exp(step), select(u, index))), replaced(steps, index, step)
@@ -54,7 +54,7 @@ def guided_move(links: Field, drift: Field, noise: Field, stiffness: Tensor) -> 
     Returns the links, A, and the sum of log |det J| in float64, (B,).
     """
     k = each(stiffness.to(links.real_dtype))
-    return _sweep(links, drift, noise, lambda u, index, xi: (loops_at(u, links.lattice, index) * k, xi, 0.0))
+    return _sweep(links, drift, noise, lambda u, chosen, xi: (loops_at(u, chosen) * k, xi, 0.0))
 
 
 @fusable
@@ -66,9 +66,9 @@ def curved_move(links: Field, drift: Field, noise: Field, weights: Tensor) -> tu
     """
     group, (k0, k1, k2) = links.group, map(each, weights.to(links.real_dtype).T)
 
-    def guide(u: Tensor, index: Tensor, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def guide(u: Tensor, chosen: LinkSet, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         total, log_det = u.new_zeros(()), u.real.new_zeros(())
-        for loop in plaquettes_at(u, links.lattice, index):
+        for loop in plaquettes_at(u, chosen):
             z = trace(loop)[..., None, None] / group.n
             total = total + loop * (k0 + k1 * z + k2 * z.conj())
             for turn, c in ((1, (k2 + k1) / (2 * group.n)), (1j, (k2 - k1) / (2 * group.n))):

@@ -19,8 +19,10 @@ from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.diffusion.recipe import Recipe, class_path
 from gaugediff.diffusion.schedules import Schedule, Time
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.devices import full_precision
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.fields.transforms import is_transforming, refuse_transforms
 from gaugediff.functions import FunctionChoice, name_of
 from gaugediff.montecarlo.hmc import require_group
 from gaugediff.networks.building import build_network
@@ -35,14 +37,20 @@ _FEW_COMPONENTS, _PROBES = 64, 2
 
 @contextmanager
 def evaluating(module: nn.Module) -> Iterator[None]:
-    """Evaluation mode, and afterwards the mode that each part had."""
+    """Evaluation mode and no TF32, and afterwards the mode that each part had."""
     modes = [(part, part.training) for part in module.modules()]
     module.eval()
     try:
-        yield
+        with full_precision():
+            yield
     finally:
         for part, training in modes:
             part.training = training
+
+
+def _require_times(in_range: object) -> None:
+    if not in_range:
+        raise InputError("diffusion times must lie between 0 and 1")
 
 
 class ScoreModel(nn.Module):
@@ -62,7 +70,8 @@ class ScoreModel(nn.Module):
         recipe: Recipe | None = None,
     ) -> None:
         super().__init__()
-        self.network, self.schedule, self.theory, self.backend = network, schedule, theory, backend
+        self.network, self.schedule, self.theory = network, schedule, theory
+        self._place = [backend]  # shared by all models on these weights, which move together
         self.recipe = recipe or Recipe({"_target_": class_path(network)}, {"_target_": class_path(schedule)})
         self.conditions: dict[str, Any] = {}
         # The steepness of the force, so that the network's output is of order one at any beta.
@@ -72,6 +81,14 @@ class ScoreModel(nn.Module):
         name, weights = self.recipe.network.get("name", type(self.network).__name__), self.parameters()
         size, sampler = sum(weight.numel() for weight in weights), name_of(self.recipe.sampler)
         return f"<model of {self.subject}; network {name} with {size} weights; sampler {sampler}>"
+
+    @property
+    def backend(self) -> Backend:
+        return self._place[0]
+
+    @backend.setter
+    def backend(self, backend: Backend) -> None:
+        self._place = [backend]
 
     @property
     def subject(self) -> str:
@@ -120,13 +137,13 @@ class ScoreModel(nn.Module):
         if theory == self.theory and conditions is self.conditions:
             return self
         other = ScoreModel(self.network, self.schedule, theory, self.backend, self.recipe)
-        other.training, other.conditions = self.training, conditions
+        other.training, other.conditions, other._place = self.training, conditions, self._place
         return other
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """The backend follows `.to(device)` and `.double()`."""
         probe = fn(torch.empty(0, dtype=self.backend.dtype.to_real(), device=self.backend.device))
-        self.backend = replace(self.backend, device=probe.device, dtype=probe.dtype.to_complex())
+        self._place[0] = replace(self.backend, device=probe.device, dtype=probe.dtype.to_complex())
 
         def convert(tensor: Tensor) -> Tensor:  # torch would drop the imaginary part, or leave the precision
             return tensor.to(probe.device, self.backend.dtype) if tensor.is_complex() else fn(tensor)
@@ -151,44 +168,49 @@ class ScoreModel(nn.Module):
         if not isinstance(links, Field):
             raise InputError("model(t, links) takes a Field: for a tensor, call model.score(t, links)")
         signal = self.schedule.signal(t)
+        known: dict[str, Any] = {"beta": self.theory.beta} if self.theory.is_known else {}
         scale: Factor
         if isinstance(t, Tensor):
             noisiness, scale = (1 - signal).to(links.real_dtype), signal * (self.size * factor)
         else:  # plain numbers, because each small tensor operation costs as much as a pass over a field
-            noisiness = torch.full(
-                (links.batch,), 1 - signal.item(), dtype=links.real_dtype, device=links.device
-            )
+            known["time"] = 1 - signal.item()
+            noisiness = torch.full((links.batch,), known["time"], dtype=links.real_dtype, device=links.device)
             scale = self.size * signal.item() * factor
-        beta = {"beta": self.theory.beta} if self.theory.is_known else {}
-        return evaluate(self.network, noisiness, links, beta | self.conditions) * scale
+        return evaluate(self.network, noisiness, links, known | self.conditions) * scale
 
     # On tensors.
 
     def _times(self, t: Time, links: Tensor) -> Tensor:
         self.theory.require_fit(links, any_extents=True)
-        if isinstance(t, numbers.Real) or (isinstance(t, Tensor) and t.ndim == 0):
-            t = torch.as_tensor(t, dtype=torch.float64).expand(len(links))
+        if isinstance(t, numbers.Real):
+            _require_times(0 <= t <= 1)
+            return torch.full(links.shape[:1], t, dtype=torch.float64, device=links.device)
+        t = t.double().expand(len(links)) if isinstance(t, Tensor) and t.ndim == 0 else t
         if not isinstance(t, Tensor) or t.shape != links.shape[:1]:
             raise InputError(f"t must be a tensor of shape ({len(links)},), one time for each configuration")
-        if t.device.type == "cpu" and not ((t >= 0) & (t <= 1)).all():
-            raise InputError("diffusion times must lie between 0 and 1")
+        if t.device.type == "cpu" and not is_transforming():
+            _require_times(((t >= 0) & (t <= 1)).all())
         return t.to(links.device)
 
-    def _scaled_score(self, t: Tensor, links: Tensor, factor: Callable[[Tensor], Factor]) -> Tensor:
-        pieces = (links,) if self.conditions else self._backend_for(links).split(links)  # they may be batches
-        scores = [
-            self(time, self.pack(piece), factor(time)).unpack()
-            for time, piece in zip(t.split(len(pieces[0])), pieces, strict=True)
-        ]
+    def _scaled_score(self, t: Time, links: Tensor, factor: Callable[[Any], Any]) -> Tensor:
+        times = self._times(t, links)
+        backend = self._backend_for(links).tracing(links, times, *self.conditions.values())
+        pieces = (links,) if self.conditions else backend.split(links)  # they may be batches
+        is_shared = isinstance(t, numbers.Real) and not torch.compiler.is_compiling()
+        scores = []
+        for time, piece in zip(times.split(len(pieces[0])), pieces, strict=True):
+            field = backend.pack(piece, self.theory.group)
+            score = self(float(t), field, float(factor(t))) if is_shared else self(time, field, factor(time))
+            scores.append(score.unpack())
         return scores[0] if len(scores) == 1 else torch.cat(scores)
 
     def score(self, t: Time, links: Tensor) -> Tensor:
         """The algebra field at times t (B,), or at one time, in the shape of the links (B, *L, D, N, N)."""
-        return self._scaled_score(self._times(t, links), links, lambda _: 1.0)
+        return self._scaled_score(t, links, lambda _: 1.0)
 
     def velocity(self, t: Time, links: Tensor) -> Tensor:
         """That of the ODE, dU/dt = velocity U, which is -rate(t) score / 2. It stays finite at t = 1."""
-        return self._scaled_score(self._times(t, links), links, lambda time: self.schedule.rate(time) / -2)
+        return self._scaled_score(t, links, lambda time: self.schedule.rate(time) / -2)
 
     @torch.no_grad()
     def noise(
@@ -198,6 +220,7 @@ class ScoreModel(nn.Module):
 
         `target` and `steps` are the settings `loss.target` and `loss.noise_steps`, with the same defaults.
         """
+        refuse_transforms("model.noise")
         t, target = self._times(t, links).double().clamp_min(1e-12), target or default_target(self.theory)
         if target not in TARGETS:
             raise unknown("target", target, TARGETS)
@@ -218,6 +241,7 @@ class ScoreModel(nn.Module):
             steps: Runge-Kutta steps from the links to Haar noise. Double them to see their error.
             seed: Decides the probes. Without one, they are drawn from torch's global generator.
         """
+        refuse_transforms("model.log_prob")
         links = links.links if isinstance(links, SampleSet) else links
         self.theory.require_fit(links, any_extents=True)
         if probes is None:

@@ -1,35 +1,31 @@
 """The step of the exact sampler for U(1), whose noise is shaped in Fourier space."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 
 _FLATTEST = 0.2  # the least share of its variance that a mode keeps
 
 
-@cache
+@table
 def _momenta(lattice: Lattice, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
     """For the modes of `rfftn`: the direction (*K, D) of gauge transformations, k^2, and how many each is."""
     *rest, last = lattice.extents
-    with torch.inference_mode(False):
-        axes = [
-            *(torch.fft.fftfreq(n, dtype=torch.float64) for n in rest),
-            torch.fft.rfftfreq(last, dtype=torch.float64),
-        ]
-        turns = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
-        difference = torch.exp(1j * math.tau * turns) - 1
-        square = difference.abs().square().sum(-1)
-        count = 2 - ((2 * torch.arange(len(axes[-1]))) % last == 0).double()
-        return (
-            (difference / square.sqrt().clamp_min(1e-30)[..., None]).to(device),
-            square.to(device),
-            count.to(device),
-        )
+    axes = [
+        *(torch.fft.fftfreq(n, dtype=torch.float64) for n in rest),
+        torch.fft.rfftfreq(last, dtype=torch.float64),
+    ]
+    turns = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1)
+    difference = torch.exp(1j * math.tau * turns) - 1
+    square = difference.abs().square().sum(-1)
+    count = 2 - ((2 * torch.arange(len(axes[-1]))) % last == 0).double()
+    gauge = difference / square.sqrt().clamp_min(1e-30)[..., None]
+    return gauge.to(device), square.to(device), count.to(device)
 
 
 def shaped_noise(

@@ -18,6 +18,10 @@ _CONFIGURED = {
 }
 
 
+_HARDWARE = ("device=", "backend=", "dtype=")
+_SETTINGS = {"check": _HARDWARE, "measure": (*_HARDWARE, "plugins=", "observables=")}
+"""Options that may also be written as the other commands' settings are."""
+
 _SHOWN = {
     "--cfg": ("job", "hydra", "all"),
     "--info": ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath"),
@@ -36,6 +40,12 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--boundary", choices=boundaries, default="periodic", help="the files' boundary in time"
     )
+
+
+def _add_hardware_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--backend", default="auto", help="auto, numba or torch")
+    parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
+    parser.add_argument("--device", default="cpu", help="cpu or cuda")
 
 
 def _add_hydra_options(parser: argparse.ArgumentParser, sweeps: bool) -> None:
@@ -92,6 +102,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     )
 
     add("models", "list the shipped models")
+    summary = "compare a device with the CPU in double precision, in agreement and speed"
+    _add_hardware_options(add("check", summary, epilog="example: gaugediff check device=cuda"))
 
     parser = add("measure", "measure observables on gauge files")
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or globs, as one ensemble")
@@ -108,9 +120,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     listing: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
     parser.add_argument("--plugins", **listing, help=".py files or modules, whose observables are added")
     parser.add_argument("--observables", **listing, help="more to measure, such as 4x4 or mine.function")
-    parser.add_argument("--backend", default="auto", help="auto, numba or torch")
-    parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
-    parser.add_argument("--device", default="cpu", help="cpu or cuda")
+    _add_hardware_options(parser)
     _add_reading_options(parser)
 
     parser = add("convert", "convert gauge files to NERSC, ILDG or HDF5")
@@ -197,8 +207,7 @@ def _dispatch(command: str, rest: Sequence[str]) -> None:
 
         resume(options.path, options.overrides, typed)
     else:
-        settings = ("plugins=", "observables=") * (command == "measure")  # as the other commands take them
-        words = [f"--{word}" if word.startswith(settings) else word for word in rest]
+        words = [f"--{word}" if word.startswith(_SETTINGS.get(command, ())) else word for word in rest]
         TOOLS[command](parsers[command].parse_intermixed_args(words))
 
 

@@ -1,6 +1,7 @@
 """The choice between the two implementations of `Field`."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -9,9 +10,11 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.plain import TorchField
+from gaugediff.fields.transforms import is_traced, is_transforming
 from gaugediff.problems import InputError, unknown
 
 _NAMES = ("auto", "numba", "torch")
+_DEVICE_ENTRIES = 1 << 22  # enough to fill a GPU, and with all its copies under 2 GB
 _CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and momenta, stays in the CPU's cache
 
 
@@ -31,10 +34,13 @@ class Backend:
 
     @classmethod
     def of(cls, links: Tensor, name: str = "auto") -> "Backend":
-        """For the device and precision of these links. `auto` is torch if they need gradients."""
+        """For the device and precision of these links."""
         Lattice.of(links)
-        traced = name == "auto" and links.requires_grad and torch.is_grad_enabled()
-        return cls("torch" if traced else name, links.device, links.dtype)
+        return cls(name, links.device, links.dtype).tracing(links)
+
+    def tracing(self, *values: object) -> "Backend":
+        """`auto` is torch for values that need derivatives, since the kernels give first ones only."""
+        return replace(self, name="torch") if self.name == "auto" and is_traced(*values) else self
 
     def resolve(self, group: Group) -> str:
         tuned = group.n <= 2 + group.special
@@ -50,7 +56,7 @@ class Backend:
         """From (B, *L, D, N, N), moved to this backend's device and precision. U(N) must be named."""
         Lattice.of(links)
         links, group = links.to(self.device, self.dtype), group or Group.of(links)
-        if self.resolve(group) == "torch":
+        if self.tracing(links).resolve(group) == "torch":
             return TorchField.of(links, group)
         from gaugediff.fields.lanes.field import LaneField  # importing numba takes a while
 
@@ -66,9 +72,11 @@ class Backend:
         return self.unit(group, lattice, batch).haar(rng)
 
     def split(self, links: Tensor) -> tuple[Tensor, ...]:
-        """A batch (B, *L, D, N, N) in the pieces that run fastest one after another."""
-        if torch.device(self.device).type != "cpu":
+        """A batch (B, *L, D, N, N) in the pieces that run fastest one after another, and fit a GPU."""
+        if is_transforming():
             return (links,)
+        if torch.device(self.device).type != "cpu":
+            return links.split(max(1, _DEVICE_ENTRIES // math.prod(links.shape[1:])))
         return links.split(
             32 * max(1, _CACHED_LINKS // (32 * Lattice.of(links).links), torch.get_num_threads() // 2)
         )

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+import torch
+
 from gaugediff.fields.lattice import Lattice
 
 RECTANGLE_FORCE, RECTANGLE_SWEEP = 3, 6
@@ -45,6 +47,16 @@ def uncounted() -> Iterator[None]:
         _OPEN.reset(token)
 
 
+def _open() -> tuple[Cost, ...]:
+    """Compiled code cannot count."""
+    return () if torch.compiler.is_compiling() else _OPEN.get()
+
+
+def counted() -> list[float]:
+    """Where the open counts stand."""
+    return [cost.links for cost in _open()]
+
+
 def charge(links: float) -> None:
-    for cost in _OPEN.get():
+    for cost in _open():
         cost.links += links

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.cost import charge
+from gaugediff.fields.devices import on_device
 from gaugediff.fields.group import Group, U, determinant
 from gaugediff.fields.lattice import Lattice
 from gaugediff.registry import parts
@@ -171,7 +172,7 @@ class Field(ABC):
 
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
         """Entry l of the result is entry index[l]: a shift, a part, or the links of another `lattice`."""
-        data = self._select(torch.as_tensor(index, device=self.device))
+        data = self._select(on_device(index, self.device))
         return type(self)(data, self.group, lattice or self.lattice, self.batch)
 
     def _select(self, index: Tensor) -> Tensor:

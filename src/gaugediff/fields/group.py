@@ -4,12 +4,15 @@ import cmath
 import math
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import is_launch_bound
+from gaugediff.fields.transforms import is_transforming
 from gaugediff.problems import InputError, require_count
 
 TOLERANCE = 1e-4
@@ -27,17 +30,24 @@ def entries_slowest(matrix: Tensor) -> Tensor:
     return matrix.movedim((-2, -1), (0, 1)).contiguous().movedim((0, 1), (-2, -1))
 
 
+def _product(a: Tensor, b: Tensor, add: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
+    left, right = a.resolve_conj().unsqueeze(-1), b.resolve_conj().unsqueeze(-3)
+    if is_launch_bound(a, 4) and is_launch_bound(b, 4) and a.shape[-1] > 1:
+        return (left * right).sum(-2)
+    columns, rows = left.unbind(-2), right.unbind(-2)
+    total = columns[0] * rows[0]
+    for column, row in zip(columns[1:], rows[1:], strict=True):
+        total = add(total, column, row)
+    return total
+
+
 class _Product(torch.autograd.Function):
     """With its own backward pass, which is two more such products rather than 2 N reductions."""
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
         ctx.save_for_backward(a, b)
-        columns, rows = a.resolve_conj().unsqueeze(-1).unbind(-2), b.resolve_conj().unsqueeze(-3).unbind(-2)
-        total = columns[0] * rows[0]
-        for column, row in zip(columns[1:], rows[1:], strict=True):
-            total.addcmul_(column, row)
-        return total
+        return _product(a, b, Tensor.addcmul_)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -48,8 +58,8 @@ class _Product(torch.autograd.Function):
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b as N elementwise products: faster for small N, if the matrix axes are slowest in memory."""
-    return _Product.apply(a, b)
+    """a @ b by elementwise products, which TF32 does not round. For small N they are faster too."""
+    return _product(a, b, torch.addcmul) if is_transforming() else _Product.apply(a, b)
 
 
 def norm2(matrix: Tensor) -> Tensor:
@@ -156,7 +166,8 @@ class Group(ABC):
         torch.linalg.matrix_exp waits for the device to choose a degree. Squaring exp - 1 rather than exp
         keeps the precision of small steps.
         """
-        if algebra.is_contiguous() and algebra.shape[-1] > 1 and algebra.shape[:-2].numel() > 1:
+        is_slow = algebra.device.type == "cpu" and algebra.is_contiguous()
+        if is_slow and algebra.shape[-1] > 1 and algebra.shape[:-2].numel() > 1:
             return self.exp(entries_slowest(algebra)).contiguous()
         squarings = 5 if algebra.dtype == torch.complex64 else 10
         a = algebra * torch.where(norm2(algebra) <= 32**2, 0.5**squarings, torch.nan)

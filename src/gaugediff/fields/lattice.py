@@ -4,13 +4,14 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gaugediff.fields.devices import table
+from gaugediff.fields.group import matmul
 from gaugediff.problems import InputError
 
 
@@ -72,7 +73,7 @@ MATRIX = Lattice((1,))
 """The one link of a matrix model."""
 
 
-@cache
+@table
 def neighbours(lattice: Lattice) -> NDArray[np.int32]:
     """[0, mu, x] is the site x + mu, and [1, mu, x] the site x - mu."""
     sites = np.arange(lattice.sites, dtype=np.int32).reshape(lattice.extents)
@@ -84,7 +85,7 @@ def staples_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDArra
     """(links of the `sites` or all, D - 1, 6): the upper staple a b^† c^† and the lower one d^† e^† f."""
     x = np.arange(lattice.sites) if sites is None else sites
     d, (ahead, behind) = lattice.dimension, neighbours(lattice)
-    table = [
+    found = [
         [
             [
                 *(ahead[mu, x] * d + nu, ahead[nu, x] * d + mu, x * d + nu),
@@ -95,7 +96,7 @@ def staples_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDArra
         ]
         for mu in range(d)
     ]
-    return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, d - 1, 6).astype(np.uint32, order="C")
+    return np.moveaxis(np.array(found), -1, 0).reshape(len(x) * d, d - 1, 6).astype(np.uint32, order="C")
 
 
 def rectangles_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDArray[np.int32]:
@@ -114,7 +115,7 @@ def rectangles_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDA
         on, back, out, home = (mu, 0), (mu, 1), (nu, side), (nu, 1 - side)
         return [[on, out, back, back, home], [out, back, back, home, on], [out, out, back, home, home]]
 
-    table = [
+    found = [
         [
             walk(moves[0, mu, x], steps)
             for nu in range(d)
@@ -124,7 +125,7 @@ def rectangles_by_link(lattice: Lattice, sites: np.ndarray | None = None) -> NDA
         ]
         for mu in range(d)
     ]
-    return np.moveaxis(np.array(table), -1, 0).reshape(len(x) * d, -1, 5).astype(np.int32, order="C")
+    return np.moveaxis(np.array(found), -1, 0).reshape(len(x) * d, -1, 5).astype(np.int32, order="C")
 
 
 def _ring_colours(extent: int, apart: int) -> NDArray[np.int64]:
@@ -132,7 +133,7 @@ def _ring_colours(extent: int, apart: int) -> NDArray[np.int64]:
     return np.concatenate([np.arange(len(run)) for run in np.array_split(range(extent), extent // apart)])
 
 
-@cache
+@table
 def distant_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     """As `independent_links`, but no two links of a set share a rectangle either."""
     coordinates, sets = np.indices(lattice.extents).reshape(lattice.dimension, -1), []
@@ -144,7 +145,7 @@ def distant_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     return tuple(sets)
 
 
-@cache
+@table
 def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     """Link numbers in sets that cover the lattice, such that no two links of a set share a plaquette."""
     coordinates = np.indices(lattice.extents).reshape(lattice.dimension, -1)
@@ -162,4 +163,4 @@ def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
 def gauge_transform(links: Tensor, g: Tensor) -> Tensor:
     """U_mu(x) -> g(x) U_mu(x) g(x + mu)^†, for links (B, *L, D, N, N) and g (B, *L, N, N)."""
     ahead = torch.stack([g.roll(-1, 1 + mu) for mu in range(links.shape[-3])], -3)
-    return g.unsqueeze(-3) @ links @ ahead.mH
+    return matmul(matmul(g.unsqueeze(-3), links), ahead.mH)

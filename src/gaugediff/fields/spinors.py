@@ -4,19 +4,20 @@ A spinor on the sites of one parity is complex (B, sources, V / 2, spins, N), an
 parity, even and then odd, after the sources. Spins are in a chiral basis: gamma_5 = diag(1, -1) in blocks.
 """
 
-from functools import cache
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from gaugediff.fields.cost import charge
+from gaugediff.fields.devices import constant, on_device, table
 from gaugediff.fields.field import Field, fusable
+from gaugediff.fields.group import matmul
 from gaugediff.fields.lattice import Lattice, neighbours
+from gaugediff.fields.stencils import links_fastest, pieces, select, summed
 
 
-@cache
+@table
 def gamma_blocks(dimension: int) -> NDArray[np.complex128]:
     """e_mu in gamma_mu = [[0, e_mu], [e_mu^†, 0]]. Each row has one entry."""
     if dimension == 2:
@@ -29,28 +30,34 @@ def spins(lattice: Lattice) -> int:
     return 2 ** (lattice.dimension // 2)
 
 
-def projectors(dimension: int, like: Tensor) -> Tensor:
-    """(2, D, spins, spins): 1 - gamma_mu for a hop from ahead, and 1 + gamma_mu for one from behind."""
+@table
+def _projectors(dimension: int) -> NDArray[np.complex128]:
     gammas = np.array([np.block([[0 * e, e], [e.conj().T, 0 * e]]) for e in gamma_blocks(dimension)])
     one = np.eye(gammas.shape[-1])
-    return torch.as_tensor(np.array([one - gammas, one + gammas]), dtype=like.dtype, device=like.device)
+    return np.array([one - gammas, one + gammas])
+
+
+def projectors(dimension: int, like: Tensor) -> Tensor:
+    """(2, D, spins, spins): 1 - gamma_mu for a hop from ahead, and 1 + gamma_mu for one from behind."""
+    return on_device(_projectors(dimension), like.device, like.dtype)
 
 
 def chiral(spinor: Tensor, upper: complex, lower: complex) -> Tensor:
     """Each chirality times its own number."""
     if upper == lower == 1:
         return spinor
-    return spinor * spinor.new_tensor([upper, lower]).repeat_interleave(spinor.shape[-2] // 2)[:, None]
+    half = spinor.shape[-2] // 2
+    return spinor * constant((upper,) * half + (lower,) * half, spinor.dtype, spinor.device)[:, None]
 
 
-@cache
+@table
 def chequered(lattice: Lattice) -> NDArray[np.int64]:
     """(2, V / 2): the even and the odd sites."""
     odd = np.indices(lattice.extents).sum(0).ravel() % 2
     return np.argsort(odd, kind="stable").reshape(2, -1)
 
 
-@cache
+@table
 def hops(lattice: Lattice) -> NDArray[np.uint32]:
     """(parity, V / 2, D, 4): the places of x + mu and x - mu in the other parity, and the links to them."""
     sites, d = chequered(lattice), lattice.dimension
@@ -61,7 +68,7 @@ def hops(lattice: Lattice) -> NDArray[np.uint32]:
 
 
 def hop_table(lattice: Lattice, device: torch.device) -> Tensor:
-    return torch.as_tensor(hops(lattice).astype(np.int64), device=device)
+    return on_device(hops(lattice), device, torch.int64)
 
 
 def charge_hops(links: Field, count: float) -> None:
@@ -74,25 +81,26 @@ def charge_hops(links: Field, count: float) -> None:
 def hop(links: Field, spinor: Tensor, parity: int) -> Tensor:
     """sum_mu (1 - gamma_mu) U_mu(x) psi(x + mu) + (1 + gamma_mu) U_mu(x - mu)^† psi(x - mu), on a parity."""
     charge_hops(links, spinor.shape[:2].numel())
-    u, total = links.matrices()[:, 0], torch.zeros_like(spinor)
-    table, (forward, backward) = (
-        hop_table(links.lattice, u.device)[parity],
-        projectors(links.lattice.dimension, u),
-    )
-    for mu, (ahead, behind, out, back) in enumerate(table.permute(1, 2, 0)):
-        total = total + forward[mu] @ spinor[:, :, ahead] @ u[:, None, out].mT
-        total = total + backward[mu] @ spinor[:, :, behind] @ u[:, None, back].conj()
-    return total
+    u, psi, terms = links.matrices(), links_fastest(spinor), []
+    ahead, behind, out, back = hop_table(links.lattice, u.device)[parity].permute(2, 1, 0)
+    forward, backward = projectors(links.lattice.dimension, u)[:, :, None]
+    for mu in pieces(len(ahead), spinor):
+        first = matmul(matmul(forward[mu], select(psi, ahead[mu])), select(u, out[mu]).mT)
+        second = matmul(matmul(backward[mu], select(psi, behind[mu])), select(u, back[mu]).conj())
+        terms.append(summed(first + second))
+    return sum(terms[1:], terms[0]).contiguous()
 
 
 @fusable
 def hop_staples(links: Field, left: Tensor, right: Tensor) -> Field:
     """S, such that Re Tr U S is each link's part of Re left^† H right, for whole spinors of one source."""
-    table, staples = hop_table(links.lattice, left.device), torch.empty_like(links.matrices())
+    steps, staples = hop_table(links.lattice, left.device), torch.empty_like(links.matrices())
     forward, backward = projectors(links.lattice.dimension, left)
     for parity in (0, 1):
-        for mu, (ahead, _, out, _) in enumerate(table[parity].permute(1, 2, 0)):
-            first = (forward[mu] @ right[:, :, 1 - parity, ahead]).mT @ left[:, :, parity].conj()
-            second = (backward[mu] @ left[:, :, 1 - parity, ahead]).mT @ right[:, :, parity].conj()
+        for mu, (ahead, _, out, _) in enumerate(steps[parity].permute(1, 2, 0)):
+            first = matmul(matmul(forward[mu], right[:, :, 1 - parity, ahead]).mT, left[:, :, parity].conj())
+            second = matmul(
+                matmul(backward[mu], left[:, :, 1 - parity, ahead]).mT, right[:, :, parity].conj()
+            )
             staples[:, :, out] = first + second
     return links.with_matrices(staples)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import lasting
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError, require_count
 
@@ -43,7 +44,7 @@ class Window:
             kept &= (site[axis] >= self.margin) & (
                 site[axis] + (mu == axis) < self.part.extents[axis] - self.margin
             )
-        return np.flatnonzero(kept)
+        return lasting(np.flatnonzero(kept))
 
     def cut(self, links: Tensor, count: int, rng: torch.Generator) -> Tensor:
         """`count` windows at random places, from the configurations (B, *L, D, N, N) in turn."""

@@ -54,7 +54,9 @@ def generate(
     if chains is None:
         chains = _CHAINS if start is None else len(start)
     chosen = Backend(backend, device, dtype)
-    links, facts = _run(theory, count, algorithm, chosen, chosen_seed(seed), "generate", chains, start)
+    links, facts = _run(
+        theory, count, algorithm, chosen, chosen_seed(seed), "generate", chains, start, device
+    )
     return (links, facts) if summary else links
 
 
@@ -67,8 +69,8 @@ def run_chains(
     stream: str,
     chains: int = _CHAINS,
 ) -> Tensor:
-    """Different streams of one seed are independent."""
-    return _run(theory, count, algorithm, backend, seed, stream, chains, None)[0]
+    """Into the memory of the CPU. Different streams of one seed are independent."""
+    return _run(theory, count, algorithm, backend, seed, stream, chains, None, "cpu")[0]
 
 
 def _run(
@@ -80,11 +82,12 @@ def _run(
     stream: str,
     chains: int,
     start: Tensor | None,
+    device: torch.device | str,
 ) -> tuple[Tensor, dict[str, Any]]:
     width = min(require_count("chains", chains), require_count("count", count))
     running = Chains(theory, as_part(algorithm), backend, seed, stream, width, start)
     shape = (count, *theory.lattice.link_shape, theory.group.n, theory.group.n)
-    links = torch.empty(shape, dtype=backend.dtype, device=backend.device)
+    links = torch.empty(shape, dtype=backend.dtype, device=device)
     for rows in links.split(width):
         rows.copy_(running.draw()[: len(rows)])
     return links, running.summary()

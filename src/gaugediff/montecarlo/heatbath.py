@@ -24,8 +24,9 @@ def subgroup_sweep(links: Field, coupling: float, rng: torch.Generator | None, s
     """A heat-bath sweep for exp(coupling sum Re Tr (plaquette + share rectangle)); no `rng` reflects."""
     u, lattice = links.matrices(), links.lattice
     links._charge(RECTANGLE_SWEEP * bool(share))
-    for index in link_sets(lattice, links.device, bool(share)):
-        own, loops = select(u, index), loops_at(u, lattice, index)
+    for chosen in link_sets(lattice, links.device, bool(share)):
+        own = select(u, index := chosen.index)
+        loops = loops_at(u, chosen, own)
         if share:
             loops = loops + share * matmul(own, rectangle_staples(u, lattice, index))
         u = replaced(u, index, update_subgroups(own, loops, coupling, rng, links.group.special))

@@ -107,9 +107,9 @@ def distance_from_group(links: Field) -> Tensor:
 
 
 def require_group(links: Field) -> None:
-    """Checked on a CPU only, since another device would have to be waited for."""
+    """It waits for the device, so it belongs where links come in."""
     if (
-        links.device.type == "cpu"
+        links.device.type != "meta"
         and not distance_from_group(links).max() < 1e-6 + 1e-10 * links.lattice.links
     ):
         raise InputError(f"the links are not in {links.group}")

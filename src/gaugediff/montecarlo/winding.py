@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import matmul, normal_like
 from gaugediff.fields.lattice import Lattice
@@ -18,22 +18,23 @@ from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
 
-@dataclass(frozen=True)
-class _Snake:
+class _Snake(NamedTuple):
     """A path through all plaquettes, row after row, and the wall of links on its right-hand side."""
 
-    wall: np.ndarray
+    wall: Tensor
     """Link numbers in the order of a walk along it. ~l stands for link l backwards."""
-    crossed: np.ndarray
+    crossed: Tensor
     """The links that the path crosses."""
-    places: np.ndarray
+    places: Tensor
     """How many links of the wall come before each of them."""
-    outwards: np.ndarray
+    outwards: Tensor
     """Whether it starts on the wall."""
+    angles: Tensor
+    """By which one winding turns it."""
 
 
-@cache
-def _snake(lattice: Lattice) -> _Snake:
+@table
+def _snake(lattice: Lattice, device: torch.device) -> _Snake:
     width, height = lattice.extents
     path = [(x if y % 2 == 0 else width - 1 - x, y) for y in range(height) for x in range(width)]
     corners = [(0, 0), (1, 0), (1, 1), (0, 1)]  # edge k runs anticlockwise from corner k
@@ -51,7 +52,9 @@ def _snake(lattice: Lattice) -> _Snake:
         places.append(len(wall))
         corner = (exit_edge + 3) % 4
     links = np.array(crossed)
-    return _Snake(np.array(wall), np.where(links < 0, ~links, links), np.array(places), links >= 0)
+    angles = np.where(links >= 0, 1, -1) * np.arange(1, lattice.sites) * (math.tau / lattice.sites)
+    arrays = np.array(wall), np.where(links < 0, ~links, links), np.array(places), links >= 0, angles
+    return _Snake(*(torch.as_tensor(array, device=device) for array in arrays))
 
 
 def _projectors(links: Field, snake: _Snake, rng: torch.Generator) -> Tensor:
@@ -62,9 +65,8 @@ def _projectors(links: Field, snake: _Snake, rng: torch.Generator) -> Tensor:
     while reach < carried.shape[1]:  # all partial products, by doubling
         carried = torch.cat([carried[:, :reach], matmul(carried[:, :-reach], carried[:, reach:])], 1)
         reach *= 2
-    rows = normal_like(u[:, :1, :1].contiguous(), rng) @ carried[:, snake.places]
-    outwards = torch.as_tensor(snake.outwards, device=u.device)[:, None, None]
-    rows = torch.where(outwards, rows, rows @ u[:, snake.crossed].mH)
+    rows = matmul(normal_like(u[:, :1, :1].contiguous(), rng), carried[:, snake.places])
+    rows = torch.where(snake.outwards[:, None, None], rows, matmul(rows, u[:, snake.crossed].mH))
     rows = rows / rows.norm(dim=-1, keepdim=True)
     return rows.mH * rows
 
@@ -75,11 +77,8 @@ def wind(links: Field, turns: Tensor, rng: torch.Generator) -> Field:
     Every plaquette's determinant then turns by 2 pi `turns` / V. The wall stays as it is, so the map keeps
     the measure and the opposite turns undo it. A turn of all colours would change the charge by N only.
     """
-    snake, lattice = _snake(links.lattice), links.lattice
-    shares = np.where(snake.outwards, 1, -1) * np.arange(1, lattice.sites) * (math.tau / lattice.sites)
-    angles = turns.to(links.real_dtype)[:, None] * torch.as_tensor(shares, device=links.device).to(
-        links.real_dtype
-    )
+    snake, lattice = _snake(links.lattice, links.device), links.lattice
+    angles = turns.to(links.real_dtype)[:, None] * snake.angles.to(links.real_dtype)
     excess = torch.complex(angles.cos() - 1, angles.sin())[..., None, None]
     twist = links.group.identity(excess).repeat(links.batch, lattice.links, 1, 1)
     twist[:, snake.crossed] += excess if links.group.n == 1 else excess * _projectors(links, snake, rng)

@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.func import functional_call
 
+from gaugediff.fields.devices import constant
 from gaugediff.fields.field import Field
-from gaugediff.networks.interface import Wrapper
+from gaugediff.networks.interface import Wrapper, evaluate
 from gaugediff.problems import InputError, require_positive
 
 _MOST_TERMS = 4
@@ -49,13 +49,13 @@ class ManyCouplings(Wrapper):
             delattr(self.inner.get_submodule(home), attribute)
             self.inner.get_submodule(home).register_buffer(attribute, weight.new_empty(0), persistent=False)
 
-    def _basis(self, beta: float) -> list[float]:
+    def _basis(self, beta: float) -> tuple[float, ...]:
         low, high = self.betas[0], self.betas[-1]
         angle = math.acos(2 * math.log(min(max(beta, low), high) / low) / math.log(high / low) - 1)
-        return [math.cos(k * angle) / (1 + k) for k in range(self.terms)]
+        return tuple(math.cos(k * angle) / (1 + k) for k in range(self.terms))
 
     def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
-        basis = self._basis(conditions["beta"])
-        flat = [stacked.new_tensor(basis) @ stacked.view(self.terms, -1) for stacked in self.coefficients]
-        weights = {f"inner.{name}": flat[number].view(shape) for name, (number, shape) in self.places.items()}
-        return functional_call(Wrapper(self.inner), weights, (t, links), conditions)
+        basis = constant(self._basis(conditions["beta"]), links.real_dtype, links.device)
+        flat = [basis.to(stacked.dtype) @ stacked.view(self.terms, -1) for stacked in self.coefficients]
+        weights = {name: flat[number].view(shape) for name, (number, shape) in self.places.items()}
+        return evaluate(self.inner, t, links, conditions, weights)

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.transforms import is_transforming
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     ConvStack,
@@ -100,27 +102,49 @@ class GaugeLinkDeep(Network):
             )
             for (start, end), count in zip(pairwise((0, *self.windows, 1)), depths, strict=True)
         )
-        self.condition_names = ("extrapolation",) if shallow else ()
+        self.condition_names = ("time", "extrapolation") if shallow else ("time",)
 
-    def window(self, t: Tensor) -> Tensor:
-        return torch.bucketize(t, t.new_tensor(self.windows) + _ROUNDING)
+    def window(self, t: Any) -> Any:
+        """The number of the network for a time, or for each of a tensor of them."""
+        return sum((t > border + _ROUNDING for border in self.windows), 0 * (t < 0))
 
-    def forward(self, t: Tensor, links: Field, extrapolation: tuple[float, float] = (0.0, 1.0)) -> Field:
+    def forward(
+        self,
+        t: Tensor,
+        links: Field,
+        time: float | None = None,
+        extrapolation: tuple[float, float] = (0.0, 1.0),
+    ) -> Field:
         """With an `extrapolation` (weight, start), it is deep + weight (deep - shallow) after start."""
         weight, start = extrapolation
         factors = weight * (t > start + _ROUNDING).to(t.dtype) if weight else None
+        if time is not None:
+            return self._by_one(self.window(time), t, links, factors)
+        if t.device.type == "cpu" and not is_transforming():
+            return self._each_by_its_own(t, links, factors)
+        # Sorting by time would wait for the device, or could not be traced.
+        first, *rest = (part(t, links, factors) * (self.window(t) == k) for k, part in enumerate(self.parts))
+        return sum(rest, first)
+
+    def _by_one(self, number: int, t: Tensor, links: Field, factors: Tensor | None) -> Field:
+        return self._touching_all(self.parts[number](t, links, factors))
+
+    def _touching_all(self, output: Field) -> Field:
+        """Under DDP every weight must reach the loss."""
+        if not (self.training and torch.is_grad_enabled()):
+            return output
+        return output * (1 + 0 * torch.stack([weight.sum() for weight in self.parameters()]).sum()).expand(
+            output.batch
+        )
+
+    def _each_by_its_own(self, t: Tensor, links: Field, factors: Tensor | None) -> Field:
         places = self.window(t)
-        present = places.unique().tolist()
-        if len(present) == 1:
-            output = self.parts[present[0]](t, links, factors)
-        else:
-            rows, matrices, outputs = [(places == k).nonzero()[:, 0] for k in present], links.matrices(), []
-            for k, chosen in zip(present, rows, strict=True):
-                some = None if factors is None else factors[chosen]
-                outputs.append(
-                    self.parts[k](t[chosen], links.with_matrices(matrices[chosen]), some).matrices()
-                )
-            output = links.with_matrices(torch.cat(outputs)[torch.cat(rows).argsort()])
-        if self.training and len(present) < len(self.parts):  # under DDP every weight must reach the loss
-            output = output * (1 + 0 * sum(weight.sum() for weight in self.parameters())).expand(links.batch)  # type: ignore[union-attr]
-        return output
+        rows = {k: (places == k).nonzero()[:, 0] for k in places.unique().tolist()}
+        if len(rows) == 1:
+            return self._by_one(next(iter(rows)), t, links, factors)
+        matrices, outputs = links.matrices(), []
+        for k, chosen in rows.items():
+            some = None if factors is None else factors[chosen]
+            outputs.append(self.parts[k](t[chosen], links.with_matrices(matrices[chosen]), some).matrices())
+        output = links.with_matrices(torch.cat(outputs)[torch.cat([*rows.values()]).argsort()])
+        return output if len(rows) == len(self.parts) else self._touching_all(output)

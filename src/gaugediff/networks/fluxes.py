@@ -1,11 +1,11 @@
 """A step of unlimited reach for U(1) in two dimensions, where the flux through a plaquette is invariant."""
 
 import math
-from functools import cache
 
 import torch
 from torch import Tensor, nn
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.layers import TimeWeights, all_weights
@@ -14,13 +14,12 @@ _HARMONICS, _CHANNELS = 3, 4
 _SQUARED_MASSES = (0.01, 0.1, 0.4, 1.5, 6.0)
 
 
-@cache
+@table
 def _filters(lattice: Lattice, dtype: torch.dtype, device: torch.device) -> Tensor:
     """m^2 / (m^2 + k^2) for each mass, on the modes of `rfft2`, flattened."""
-    with torch.inference_mode(False):
-        x, y = torch.fft.fftfreq(lattice.extents[0]), torch.fft.rfftfreq(lattice.extents[1])
-        square = 4 * ((math.pi * x).sin()[:, None] ** 2 + (math.pi * y).sin() ** 2)
-        return torch.stack([m / (m + square.flatten()) for m in _SQUARED_MASSES]).to(device, dtype)
+    x, y = torch.fft.fftfreq(lattice.extents[0]), torch.fft.rfftfreq(lattice.extents[1])
+    square = 4 * ((math.pi * x).sin()[:, None] ** 2 + (math.pi * y).sin() ** 2)
+    return torch.stack([m / (m + square.flatten()) for m in _SQUARED_MASSES]).to(device, dtype)
 
 
 def _by_direction(field: Field) -> tuple[Tensor, ...]:

@@ -1,16 +1,16 @@
 """What a network is to the rest of gaugediff, and how one that was written for fields takes tensors."""
 
 import math
+import threading
 from collections.abc import Mapping, Sequence
-from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.cost import charge, count_staples
+from gaugediff.fields.cost import charge, counted
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
@@ -19,8 +19,14 @@ from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import IfNeeded
 
-_INPUT: ContextVar[Field | None] = ContextVar("input", default=None)
-"""The links that a plain module is working on. Layers inside it take their backend and group."""
+
+class _Input(threading.local):
+    """The links that a plain module is working on. Layers inside it take their backend and group."""
+
+    links: Field | None = None
+
+
+_INPUT = _Input()
 
 
 def _is_links(value: object) -> bool:
@@ -39,16 +45,16 @@ def _packed(links: Tensor, like: Field) -> Field:
     return replace(like, lattice=Lattice.of(links[:, 0])).with_matrices(links.flatten(2, -3))
 
 
-def as_fields(values: Sequence[Any]) -> list[Any]:
-    """Links among the values as fields of one backend, which is torch if any of them needs gradients."""
-    like = next((value for value in values if isinstance(value, Field)), None) or _INPUT.get()
+def as_fields(values: Sequence[Any], needs_group: bool = False) -> list[Any]:
+    """Links among the values as fields of one backend, which is torch if any of them needs derivatives."""
+    like = next((value for value in values if isinstance(value, Field)), None) or _INPUT.links
     tensors = [value for value in values if _is_links(value)]
     if not tensors:
         return list(values)
     if like is None:
         last = tensors[-1][:, 0] if _has_channels(tensors[-1]) else tensors[-1]  # a readout's are the links
-        name = "torch" if torch.is_grad_enabled() and any(x.requires_grad for x in tensors) else "auto"
-        like = Backend.of(last, name).pack(last[:1].detach(), Group.guess(last))
+        group = Group.guess(last) if needs_group else None
+        like = Backend.of(last).tracing(*tensors).pack(last[:1].detach(), group)
     return [_packed(value, like) if _is_links(value) else value for value in values]
 
 
@@ -62,7 +68,7 @@ class Layer(nn.Module):
         given = [*arguments[1:], *options.values()]
         if not any(map(_is_links, given)):
             return super().__call__(*arguments, **options)
-        packed, count = as_fields(given), len(arguments[1:])
+        packed, count = as_fields(given, self.transforms_as == "score"), len(arguments[1:])
         named = dict(zip(options, packed[count:], strict=True))
         result = super().__call__(*arguments[:1], *packed[:count], **named)
         on_tensors = not any(isinstance(value, Field) for value in given)
@@ -79,7 +85,8 @@ class Network(Layer):
     transforms_as = "score"
 
     condition_names: Sequence[str] = ()
-    """The keyword arguments of `forward`: `beta`, or names that `model.given(name=...)` fills."""
+    """The keyword arguments of `forward`, which `model.given(name=...)` fills. The model itself fills `beta`,
+    and `time` with t as a number if all configurations share it."""
     windows: Sequence[float] = ()
     """Times at which the network changes abruptly. Importance sampling gives each range an equal share."""
 
@@ -113,27 +120,39 @@ def as_network(module: nn.Module) -> Network:
     return module if isinstance(module, Network) else Wrapper(module)
 
 
-def evaluate(module: nn.Module, t: Tensor, links: Field, conditions: Mapping[str, Any]) -> Field:
+def evaluate(
+    module: nn.Module,
+    t: Tensor,
+    links: Field,
+    conditions: Mapping[str, Any],
+    weights: dict[str, Tensor] | None = None,
+) -> Field:
     """A network's output. It gets the `conditions` that it names, and a plain module gets tensors."""
-    with count_staples() as cost:
-        if isinstance(module, Network):
-            output = module(
-                t, links, **{key: conditions[key] for key in module.condition_names if key in conditions}
-            )
-        else:
-            output = call_on_tensors(module, t, links)
-    if not (isinstance(module, Network) and cost.links) and links.lattice != MATRIX:
+
+    def call(*arguments: Any, **options: Any) -> Any:
+        if weights is None:
+            return module(*arguments, **options)
+        return functional_call(module, weights, arguments, options)
+
+    before = counted()
+    if isinstance(module, Network):
+        output = call(
+            t, links, **{key: conditions[key] for key in module.condition_names if key in conditions}
+        )
+    else:
+        output = call_on_tensors(call, t, links)
+    if not (isinstance(module, Network) and counted() != before) and links.lattice != MATRIX:
         charge(math.nan)  # it may have worked where nothing counts it
     field = field_like(f"the network {type(module).__name__}", output, links)
     return field if field is output else field.algebra()
 
 
 def call_on_tensors(module: Any, t: Tensor, links: Field) -> Any:
-    token = _INPUT.set(links)
+    before, _INPUT.links = _INPUT.links, links
     try:
         return module(t, links.unpack())
     finally:
-        _INPUT.reset(token)
+        _INPUT.links = before
 
 
 def network_context(theory: Theory) -> dict[str, Any]:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cache
 from itertools import pairwise
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.own import in_words
@@ -21,11 +21,10 @@ _FIRST = 0.1  # in units of the plaquette's decay; below, `variance_embedding` i
 FAINT = 0.008  # below this signal the score is close to its first order in beta
 
 
-@cache
+@table
 def _frequencies_and_damping(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    with torch.inference_mode(False):  # or a later training could not use them
-        order = torch.arange(_TERMS, dtype=dtype, device=device)
-        return 2 * order, (1 + order) ** -2
+    order = torch.arange(_TERMS, dtype=dtype, device=device)
+    return 2 * order, (1 + order) ** -2
 
 
 def _chebyshev(x: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
 """Straight lines around the lattice: the part of a score that breaks the centre symmetry."""
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gaugediff.fields.devices import constant, table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
 from gaugediff.networks.interface import Network, Wrapper
@@ -18,7 +18,7 @@ _LINES = "winding_lines."
 _SIZE = 0.05
 
 
-@cache
+@table
 def _ahead(lattice: Lattice, steps: int) -> np.ndarray:
     """For each link, the one that lies `steps` further along its own direction."""
     d = lattice.dimension
@@ -26,7 +26,7 @@ def _ahead(lattice: Lattice, steps: int) -> np.ndarray:
     return one if steps == 1 else one[_ahead(lattice, steps - 1)]
 
 
-@cache
+@table
 def _by_direction(lattice: Lattice, chosen: tuple[int, ...]) -> np.ndarray:
     """From several fields, joined along the links, each direction takes its `chosen` one."""
     return np.arange(lattice.links) + lattice.links * np.tile(chosen, lattice.sites)
@@ -67,7 +67,7 @@ class WindingLines(Network):
     def forward(self, t: Tensor, links: Field) -> Field:
         lattice, embedding, staples = links.lattice, root_embedding(t), links.staples()
         lines = long_staples(links + staples.adjoint() * self.smearing(embedding))
-        alike = self.extents == self.extents.new_tensor(lattice.extents)
+        alike = self.extents == constant(lattice.extents, torch.int64, links.device)
         weights = self.weights(embedding) * torch.stack([alike[:-1].all(), alike[-1]])
         index = _by_direction(lattice, (0,) * (lattice.dimension - 1) + (1,))
         own, around, beside = (

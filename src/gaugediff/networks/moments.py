@@ -4,9 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from gaugediff.fields.field import Field, fusable
-from gaugediff.fields.group import trace
+from gaugediff.fields.group import matmul, trace
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.stencils import plaquettes_at
+from gaugediff.fields.stencils import all_links, plaquettes_at
+from gaugediff.fields.transforms import is_traced
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     GaugeLinkConv,
@@ -25,9 +26,9 @@ _TERMS, _FIRST = 6, 3
 @fusable
 def plaquette_moments(links: Field) -> Field:
     """Three channels: the sums of P, z P and conj(z) P over the plaquettes P of a link, with z = Tr P / N."""
-    u, every = links.matrices(), torch.arange(links.lattice.links, device=links.device)
+    u = links.matrices()
     total = u.new_zeros(())
-    for loop in plaquettes_at(u, links.lattice, every):
+    for loop in plaquettes_at(u, all_links(links.lattice, links.device)):
         z = trace(loop)[..., None, None] / links.group.n
         total = total + torch.cat([loop, z * loop, z.conj() * loop], 1)
     return links.with_matrices(total)
@@ -35,7 +36,7 @@ def plaquette_moments(links: Field) -> Field:
 
 def moments_of(links: Field) -> Field:
     """Kept with the links, since the network and the exact sampler both need them."""
-    if links.data.requires_grad:  # a kept result may have been made without its gradient
+    if is_traced(links.data):  # a kept result may have been made without its gradient
         return plaquette_moments(links)
     if "moments" not in vars(links):
         vars(links)["moments"] = plaquette_moments(links)
@@ -52,9 +53,9 @@ def polynomials(moments: Field, links: Field, weights: Tensor) -> tuple[Field, F
     """
     m, u = moments.matrices(), links.matrices()
     first, z = m[:, :1], trace(m[:, :1])[..., None, None] / links.group.n
-    terms = torch.cat([m, first @ first, z * first, z.conj() * first], 1)
+    terms = torch.cat([m, matmul(first, first), z * first, z.conj() * first], 1)
     x = torch.einsum("bki,bi...->bk...", weights.to(terms.dtype), terms)
-    return links.with_matrices(x[:, :1]).algebra(), links.with_matrices(u + x[:, 1:].mH @ u)
+    return links.with_matrices(x[:, :1]).algebra(), links.with_matrices(u + matmul(x[:, 1:].mH, u))
 
 
 def _selecting(channels: int, chosen: int) -> TimeWeights:

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import matmul, norm2, trace
-from gaugediff.fields.stencils import each, links_fastest, staple_sums
+from gaugediff.fields.stencils import each, links_fastest, replaced, staple_sums
 
 
 def _mix(weights: Tensor, channels: Tensor) -> Tensor:
@@ -52,9 +53,10 @@ def layers(field: Field, weights: Tensor, outputs: Sequence[int], base: Field | 
 @fusable
 def exchange(field: Field, places: Sequence[np.ndarray], old: Sequence[Field], new: Sequence[Field]) -> Field:
     """The field with `new` on the links of `places`, where it held `old`."""
-    order, count = np.arange(field.lattice.links), sum(map(len, places))
-    order[np.concatenate(places)] = len(order) + np.arange(count)
-    return field.join(new, "links").take(order)
+    matrices = field.matrices()
+    for place, part in zip(places, new, strict=True):
+        matrices = replaced(matrices, on_device(place, field.device), part.matrices())
+    return field.with_matrices(matrices)
 
 
 @fusable

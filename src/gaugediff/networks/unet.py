@@ -1,10 +1,9 @@
 """GaugeLinkUNet: layers at several resolutions. Equivariant under translations by 2^depth sites."""
 
-from functools import cache
-
 import numpy as np
 from torch import Tensor, nn
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
 from gaugediff.networks.interface import Layer, Network, require_channels
@@ -14,7 +13,7 @@ from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
 
 
-@cache
+@table
 def _halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray]:
     """The coarse lattice, and the first and second fine link of each of its links."""
     d = fine.dimension

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.cost import charge
+from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
@@ -37,7 +38,7 @@ def log_determinant(links: Tensor, fermions: Fermions, mass: Tensor | None = Non
     half, size, rows = lattice.sites // 2, spins(lattice), dense_rows(n, lattice)
     charge(batch * rows**3 / (9 * n**3 * (lattice.dimension - 1)))  # by the arithmetic of the LU factors
     u = links.to(torch.complex128).reshape(batch, -1, n, n)
-    u = u * torch.as_tensor(boundary_signs(lattice), device=u.device)[:, None, None]
+    u = u * on_device(boundary_signs(lattice), u.device)[:, None, None]
     diagonal = chiral(u.new_ones(batch, size, 1), fermions.diagonal, fermions.diagonal.conjugate())[..., 0]
     diagonal = diagonal if mass is None else diagonal + mass[:, None]
     table, spin = hop_table(lattice, u.device), projectors(lattice.dimension, u).flatten(0, 1)

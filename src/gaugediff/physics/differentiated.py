@@ -15,6 +15,7 @@ from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group, matmul
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import seeded_by
+from gaugediff.fields.transforms import is_traced
 from gaugediff.physics.terms import Term
 from gaugediff.problems import InputError
 
@@ -42,10 +43,15 @@ class ByAutograd(Term):
     def value(self, links: Field) -> Tensor:
         return self._values(links.unpack().to(torch.complex128))
 
-    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+    def _gradient(self, links: Tensor) -> Tensor:
+        if is_traced(links):  # the force is differentiated in its turn
+            return torch.func.grad(lambda u: self.of(u).sum())(links)
         with with_gradients():
-            leaves = (piece.detach().clone().requires_grad_() for piece in self.pieces(links.unpack()))
-            gradient = torch.cat([torch.autograd.grad(self.of(u).sum(), u)[0] for u in leaves])
+            leaf = links.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.of(leaf).sum(), leaf)[0]
+
+    def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
+        gradient = torch.cat([self._gradient(piece) for piece in self.pieces(links.unpack())])
         change = links.pack(gradient).product(links, adjoint_right=True).algebra() * -step
         return change if momentum is None else momentum + change
 

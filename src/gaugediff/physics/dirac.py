@@ -1,12 +1,12 @@
 """Wilson's Dirac operator D = A - kappa H with A = 1 + 2 i kappa mu gamma_5, antiperiodic in time."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.plain import TorchField
@@ -15,6 +15,7 @@ from gaugediff.problems import InputError, require_finite, require_positive, unk
 from gaugediff.registry import Choice, Part, as_part
 
 MOST_ITERATIONS = 10_000
+_BETWEEN_WAITS = 8  # iterations on a GPU; those after convergence change nothing
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,18 @@ def require_chequered(lattice: Lattice) -> None:
         raise InputError(f"fermions need two or four dimensions and even extents, got {lattice}")
 
 
-@cache
+@table
 def boundary_signs(lattice: Lattice) -> np.ndarray:
     """For each link: -1 for those that wrap around time."""
     signs = np.ones(lattice.link_shape, np.int64)
     signs[..., -1, -1] = -1
     return signs.ravel()
+
+
+@table
+def _signed_links(lattice: Lattice) -> np.ndarray:
+    """Each link's place in the links, followed by their negatives."""
+    return np.arange(lattice.links) + lattice.links * (boundary_signs(lattice) < 0)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -97,8 +104,10 @@ def conjugate_gradients(
 
     x, r, p, square = torch.zeros_like(source), source, source, inner(source, source)
     goal, iterations = tolerance**2 * square, torch.zeros_like(square, dtype=torch.int64)
-    for _ in range(limit):
-        if not (pending := square > goal).any():
+    patience = 1 if source.device.type == "cpu" else _BETWEEN_WAITS
+    for done in range(limit):
+        pending = square > goal
+        if done % patience == 0 and not pending.any():
             break
         image = _schur(links, p, kappa, diagonal, False)
         curvature, iterations, before = (
@@ -119,8 +128,7 @@ class Dirac:
     def __init__(self, fermions: Fermions, links: Field) -> None:
         require_chequered(lattice := links.lattice)
         self.fermions, self.kappa, self.diagonal = fermions, fermions.kappa, fermions.diagonal
-        index = np.arange(lattice.links) + lattice.links * (boundary_signs(lattice) < 0)
-        self.links = links.join([-links], "links").take(index)
+        self.links = links.join([-links], "links").take(_signed_links(lattice))
 
     def hop(self, spinor: Tensor) -> Tensor:
         """kappa H, on a whole spinor."""

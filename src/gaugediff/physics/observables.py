@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache, partial
+from functools import cache, partial, reduce
 from itertools import combinations
 from typing import Any
 
@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
-from gaugediff.fields.lattice import MATRIX, Lattice, neighbours
+from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.fields.own import OwnFunction
 from gaugediff.physics.dirac import Fermions
 from gaugediff.physics.quarks import measure_quarks, needs_quarks, quark_observables
@@ -24,12 +25,17 @@ from gaugediff.registry import is_foreign, parts, register
 CHARGES = ("topological_charge", "charge_squared")
 
 
+@table
+def _links_along(lattice: Lattice, mu: int) -> np.ndarray:
+    return np.arange(mu, lattice.links, lattice.dimension)
+
+
 def direction(links: Field, mu: int) -> Field:
     """U_mu(x), with one entry per site."""
-    return links.take(np.arange(mu, links.lattice.links, links.lattice.dimension))
+    return links.take(_links_along(links.lattice, mu))
 
 
-@cache
+@table
 def _shifted_sites(lattice: Lattice, mu: int, steps: int) -> np.ndarray:
     return np.roll(np.arange(lattice.sites).reshape(lattice.extents), -steps, mu).ravel()
 
@@ -78,14 +84,18 @@ def plaquette_temporal(links: Field) -> Tensor:
     return _mean_loop(links, 1, 1, [(mu, time) for mu in range(time)])
 
 
+@table
+def _slice_links(lattice: Lattice, mu: int, place: int) -> np.ndarray:
+    """The links along mu that start at this coordinate."""
+    return (
+        np.arange(lattice.sites).reshape(lattice.extents).take([place], mu).ravel() * lattice.dimension + mu
+    )
+
+
 def polyakov_loop(links: Field, mu: int) -> Tensor:
     """The site average of Tr / N of the line that winds round direction mu, complex (B,)."""
-    lattice = links.lattice
-    sites = np.arange(lattice.sites).reshape(lattice.extents).take([0], mu).ravel()
-    product = links.take(sites * lattice.dimension + mu)
-    for _ in range(lattice.extents[mu] - 1):
-        sites = neighbours(lattice)[0, mu, sites].astype(np.int64)
-        product = product @ links.take(sites * lattice.dimension + mu)
+    steps = (links.take(_slice_links(links.lattice, mu, place)) for place in range(links.lattice.extents[mu]))
+    product = reduce(Field.__matmul__, steps)
     return product.traces().to(torch.complex128).mean(1) / links.group.n
 
 
@@ -205,4 +215,5 @@ def evaluate(links: Field, names: Iterable[str], fermions: Fermions | None = Non
 
 
 def measure(links: Field, names: Iterable[str], fermions: Fermions | None = None) -> dict[str, np.ndarray]:
-    return {name: values.cpu().numpy().copy() for name, values in evaluate(links, names, fermions).items()}
+    found = evaluate(links, names, fermions)
+    return dict(zip(found, torch.stack([*found.values()]).cpu().numpy().copy() if found else (), strict=True))

@@ -1,12 +1,14 @@
 """Observables of the quark propagator D^-1."""
 
 import re
+from functools import reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field
+from gaugediff.fields.group import matmul
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import seeded_by
 from gaugediff.fields.spinors import chequered, chiral, projectors, spins
@@ -61,7 +63,8 @@ def _noisy_condensate(links: Field, fermions: Fermions) -> Tensor:
         torch.eye(spins(lattice), dtype=u.dtype, device=u.device),
         *(1 / z for z in (fermions.diagonal, fermions.diagonal.conjugate())),
     )
-    returns = (a @ forward @ a @ backward @ a + a @ backward @ a @ forward @ a).sum(0) * (order > 2)
+    paths = (reduce(matmul, (a, out, a, back, a)) for out, back in ((forward, backward), (backward, forward)))
+    returns = sum(paths, a.new_zeros(())).sum(0) * (order > 2)
     known = (a + fermions.kappa**2 * returns).trace().real.double() * links.group.n * lattice.sites
     estimates = []
     for numbers in _in_turns(links, _SOURCES):

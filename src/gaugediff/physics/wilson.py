@@ -17,7 +17,7 @@ from gaugediff.physics.terms import Term
 def plaquette_sum(links: Field) -> Tensor:
     """sum_p Re Tr U_p in float64, (B,)."""
     total = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
-    for _, _, (a, b, c, d) in plaquettes(links.matrices(), links.lattice):
+    for a, b, c, d in plaquettes(links.matrices(), links.lattice):
         traces = (matmul(a, b) * matmul(d, c).conj()).sum((-2, -1)).real
         total = total + traces.flatten(1).sum(1, dtype=torch.float64)
     return total

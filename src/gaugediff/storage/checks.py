@@ -5,7 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
-from gaugediff.fields.group import TOLERANCE, Group, trace
+from gaugediff.fields.group import TOLERANCE, Group, matmul, trace
 from gaugediff.problems import InputError
 
 GROUP_TOLERANCE = TOLERANCE
@@ -43,7 +43,8 @@ def distance_from_group(matrices: Tensor, special: bool = True) -> Tensor:
     n = matrices.shape[-1]
     distances = []
     for chunk in matrices.reshape(-1, n, n).split(_CHUNK):
-        excess = torch.view_as_real(chunk @ chunk.mH - torch.eye(n, device=chunk.device))
+        square = chunk @ chunk.mH if chunk.device.type == "cpu" else matmul(chunk, chunk.mH)  # without TF32
+        excess = torch.view_as_real(square - torch.eye(n, device=chunk.device))
         worst = excess.abs().flatten(1).amax(1)
         distances.append(torch.maximum(worst, (torch.linalg.det(chunk) - 1).abs()) if special else worst)
     return torch.cat(distances).nan_to_num(torch.inf, torch.inf).reshape(matrices.shape[:-2])

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule
+from lightning.pytorch.accelerators import CPUAccelerator
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -45,10 +46,13 @@ _ROUNDING = 1e-3  # of a score, after many layers in single precision
 
 
 @contextmanager
-def seeded(seed: int, *stream: int | str) -> Iterator[None]:
-    """Torch's global generator on a named stream, for initial weights and dropout."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.set_state(generator(seed, *stream).get_state())
+def seeded(seed: int, *stream: int | str, device: torch.device | None = None) -> Iterator[None]:
+    """Torch's global generators on a named stream, for initial weights and dropout."""
+    gpus, rng = [device] if device is not None and device.type == "cuda" else [], generator(seed, *stream)
+    with torch.random.fork_rng(devices=gpus, device_type="cuda"):
+        torch.default_generator.set_state(rng.get_state())
+        if gpus:
+            torch.cuda.manual_seed(rng.initial_seed())
         yield
 
 
@@ -63,6 +67,15 @@ def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend:
     if not any(weight.requires_grad for weight in source.parameters()):
         model.requires_grad_(True)
     return model.to(backend.device, backend.dtype.to_real()).train()
+
+
+def _leave_apples_gpu(strategy: Any) -> None:
+    """A plain `Trainer()` picks it, and nothing has been moved there yet."""
+    warnings.warn(
+        'Apple\'s GPUs lack double precision, so the training runs on the CPU: say accelerator="cpu"',
+        stacklevel=1,
+    )
+    strategy.accelerator, strategy._root_device = CPUAccelerator(), torch.device("cpu")
 
 
 class ScoreModule(LightningModule):
@@ -184,9 +197,7 @@ class ScoreModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
-            raise InputError(
-                'Apple\'s GPUs lack the double precision of sums and times: use accelerator="cpu"'
-            )
+            _leave_apples_gpu(self.trainer.strategy)
         if not str(self.trainer.precision).startswith(("32", "64")):
             raise InputError(f"precision={self.trainer.precision} is too low for links: use 32 or 64")
 
@@ -247,7 +258,7 @@ class ScoreModule(LightningModule):
         """Noise depends on the seed, the count of batches and the rank alone, so training resumes exactly."""
         (model, links, inside), place = self._unpacked(batch), (self.batches, self.global_rank)
         rng = generator(self.seed, "noise", *place, device=links.device)
-        with seeded(self.seed, "dropout", *place):
+        with seeded(self.seed, "dropout", *place, device=links.device):
             terms = self.loss.terms(model, links, rng, inside)
         self.batches += 1
         last = self.global_step + 1 == self.trainer.max_steps
@@ -267,7 +278,7 @@ class ScoreModule(LightningModule):
         with torch.inference_mode(False), torch.no_grad():  # a network may use autograd inside
             model, links, inside = self._unpacked(batch)
             rng = generator(0, "validation", batch_idx, device=links.device)
-            with seeded(0, "validation dropout", batch_idx):
+            with seeded(0, "validation dropout", batch_idx, device=links.device):
                 metrics = self.loss.validation(model, links, rng, inside)
         for name, values in metrics.items():
             self.log(name, values.mean(), prog_bar=True, batch_size=links.batch, sync_dist=True)

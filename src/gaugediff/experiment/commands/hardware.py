@@ -19,6 +19,10 @@ def make_backend(name: str, device: str, dtype: str) -> Backend:
         raise unknown("device", device, ("cpu", "cuda"))
     if device != "cpu" and not torch.cuda.is_available():
         raise InputError("this PyTorch sees no CUDA device: use trainer=cpu or device=cpu")
+    if (index := torch.device(device).index) is not None and index >= torch.cuda.device_count():
+        raise InputError(
+            f"there is no device={device}: PyTorch sees {torch.cuda.device_count()} GPUs, from 0"
+        )
     return Backend(name, device, _DTYPES[dtype])
 
 

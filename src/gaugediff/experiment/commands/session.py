@@ -15,8 +15,10 @@ from lightning.pytorch.loggers import Logger
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands import training_parts as setup
 from gaugediff.experiment.commands.fitting import Stage
+from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.commands.stored import config_of, stored_form
 from gaugediff.experiment.config.layers import LENGTH, leaves
+from gaugediff.experiment.config.schema import Train
 from gaugediff.experiment.runs.assessment import UNCOUNTED
 from gaugediff.experiment.runs.dashboards import closing
 from gaugediff.experiment.runs.directory import INCIDENTAL, Job, claim, stored_provenance
@@ -96,13 +98,20 @@ def _claimed(main: Stage, job: Job, probe: Trainer) -> Iterator[Job]:
         yield job
 
 
-@contextmanager
-def session_of(stages: Sequence[Stage], job: Job) -> Iterator[Session]:
-    settled, settings = stages[0].settled, stages[0].settled.settings
-    dashboard, config = setup.dashboard_of(settings), asdict(settings)
+def probe_of(settled: Settled[Train], job: Job) -> Trainer:
+    """A Trainer that only checks the arguments and knows the rank. Its GPU becomes the current one."""
     probe = make_trainer(setup.trainer_arguments(settled, job.directory), setup.own_callbacks(settled))
-    if probe.world_size > 1 and job.sweep and "spawn" not in str(settings.trainer.get("strategy")):
+    if probe.world_size > 1 and job.sweep and "spawn" not in str(settled.settings.trainer.get("strategy")):
         raise InputError("trainer=ddp cannot be swept: every rank would run the whole sweep")
+    if probe.strategy.root_device.type == "cuda":
+        torch.cuda.set_device(probe.strategy.root_device)
+    return probe
+
+
+@contextmanager
+def session_of(stages: Sequence[Stage], job: Job, probe: Trainer) -> Iterator[Session]:
+    settings = stages[0].settled.settings
+    dashboard, config = setup.dashboard_of(settings), asdict(settings)
     loggers = setup.own_loggers(settings)
     with _claimed(stages[0], job, probe) as job, ExitStack() as stack:
         metrics = MetricsFile(job.directory)

@@ -89,4 +89,17 @@ def _models(options: argparse.Namespace) -> None:
     list_models()
 
 
-TOOLS = {"measure": _measure, "convert": _convert, "report": _report, "export": _export, "models": _models}
+def _check(options: argparse.Namespace) -> None:
+    from gaugediff.experiment.commands.check import check
+
+    check(**vars(options))
+
+
+TOOLS = {
+    "check": _check,
+    "measure": _measure,
+    "convert": _convert,
+    "report": _report,
+    "export": _export,
+    "models": _models,
+}

@@ -8,7 +8,7 @@ import numpy as np
 from gaugediff.analysis.run import Run
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.fitting import Stage, joined, stages_of
-from gaugediff.experiment.commands.session import Session, session_of
+from gaugediff.experiment.commands.session import Session, probe_of, session_of
 from gaugediff.experiment.commands.settle import Settled, settle
 from gaugediff.experiment.commands.stored import keeping_all_data
 from gaugediff.experiment.config.schema import Train
@@ -27,9 +27,10 @@ _SAMPLES = "samples.h5"
 def train(settings: Train | Settled[Train], directory: Path | Job) -> Run | None:
     """Train and evaluate in `directory`, going on from its checkpoint. The first rank gets the result."""
     job = directory if isinstance(directory, Job) else Job(directory)
-    stages = stages_of(keeping_all_data(settle(settings), job.directory))
-    main = stages[0]
-    with session_of(stages, job) as session:
+    settled = keeping_all_data(settle(settings), job.directory)
+    probe = probe_of(settled, job)
+    main, *_ = stages = stages_of(settled)
+    with session_of(stages, job, probe) as session:
         try:
             for stage in stages:
                 if not stage.is_finished(session.directory):

@@ -23,6 +23,11 @@ _EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/la
 _LONGEST_RANGE = 100_000
 
 Assignment = tuple[str, str, str | None]
+_DEVICES: dict[tuple[str, str | None], Assignment] = {
+    (key, word): ("", "device", device)
+    for key in ("trainer", "trainer.accelerator")
+    for word, device in (("cpu", "cpu"), ("gpu", "cuda"), ("cuda", "cuda"))
+}
 
 
 @cache
@@ -164,6 +169,8 @@ def translate(
     """Quote paths, settle the spelling of options, expand sweeps, and refuse unknown names."""
     known, overrides = keys(SCHEMAS[catalogue.command]), list[str]()
     assignments = _with_observables([found for argument in arguments for found in _assignments(argument)])
+    if "trainer" not in catalogue.groups:  # the words that trained a model also say where to sample it
+        assignments = [_DEVICES.get((key, text), (sign, key, text)) for sign, key, text in assignments]
     given = {key: text for sign, key, text in assignments if sign != "~"}
     catalogue.open_names = "plugins" in given
     if all(given.get(key) not in (None, "null") for key in ("steps", "epochs")):

@@ -191,6 +191,7 @@ _TEMPLATE = {
     "debug": "take one step with trainer.fast_dev_run=true, find a NaN with trainer.detect_anomaly=true, "
     "or profile with trainer.profiler=simple",
     "hparams_search": "search with sweep=optuna",
+    "trainer": "this command runs in one process, on device=cpu or device=cuda",
 }
 """Our ways for the habits of the Lightning-Hydra template."""
 

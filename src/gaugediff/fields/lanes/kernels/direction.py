@@ -3,13 +3,12 @@
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
-from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, by_links, first_order, remember
 from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, tasks_of
 
@@ -42,7 +41,7 @@ class Direction(Operation):
         return by_links(direction, v, rows(v), rows(u), lanes, phase)
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         v, u = ctx.saved_tensors
         sums, operands = Sums(v, tasks_of(v)), (rows(gradient), rows(v), rows(u), ctx.factor, ctx.phase)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import add_to, load, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
@@ -18,7 +17,7 @@ from gaugediff.fields.lanes.compiler.tracing import Like, adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real
 from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart
-from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
 from gaugediff.fields.lanes.layout.tables import by_rows
 from gaugediff.fields.lanes.layout.tasks import chunk, chunks
@@ -207,7 +206,7 @@ class GatedStack(Operation):
         return result
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (state, links, memory), (shapes, mixing, bias, share, tiling, batch) = ctx.saved_tensors, ctx.plan
         (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]

@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import Like, cell_dtype, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
-from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout.arrays import from_lanes, to_lanes
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
@@ -68,7 +67,7 @@ class Mix(Operation):
         return _combined(m, w)
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         m, w = ctx.saved_tensors
         dw = m.new_empty(len(m), chunks(m.shape[2]), *w.shape[1:], m.shape[-1])

@@ -3,7 +3,6 @@
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
@@ -19,7 +18,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
-from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import staple
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
@@ -101,7 +100,7 @@ class Polynomials(Operation):
         return force, smeared
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, dforce: Tensor, dsmeared: Tensor) -> tuple[Tensor | None, ...]:
         (moments, u), (batch, *terms) = ctx.saved_tensors, ctx.shape
         total = Sums(u, len(u) * chunks(u.shape[2]), *terms)

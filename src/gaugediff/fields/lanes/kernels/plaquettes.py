@@ -3,7 +3,6 @@
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate_product,
@@ -16,7 +15,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
-from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.neighbours import across
@@ -112,7 +111,7 @@ class Staples(Operation):
         return out
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         v, out = rows(ctx.saved_tensors[0]), gradient.new_zeros(gradient.shape)
         staples_backward(*tables.by_plaquettes(ctx.tiling, rows(out), v, rows(adjoint_field(gradient))))

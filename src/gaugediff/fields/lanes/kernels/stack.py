@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.compiler.values import colours
 from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.layer import CHUNK, mix, mix_backward
-from gaugediff.fields.lanes.kernels.operation import Operation
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
 from gaugediff.fields.lanes.layout.tables import by_rows
@@ -90,7 +89,7 @@ class Stack(Operation):
         return result
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (v, base, result, memory), (channels, tiling, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
         (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad

@@ -3,7 +3,6 @@
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
@@ -19,7 +18,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
-from gaugediff.fields.lanes.kernels.operation import Operation, by_links, remember
+from gaugediff.fields.lanes.kernels.operation import Operation, by_links, first_order, remember
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import across
@@ -114,7 +113,7 @@ class WeightedStaples(Operation):
         return out
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
         (u,), table = ctx.saved_tensors, tables.plaquettes(ctx.tiling)
         sums, operands = Sums(u, len(u) * chunks(len(table)), 6), (rows(gradient), rows(u), table)
@@ -131,7 +130,7 @@ class Quadratic(Operation):
         return by_links(quadratic, m, rows(m), to_lanes(weights, m.shape[-1]))
 
     @staticmethod
-    @once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
         (m,) = ctx.saved_tensors
         sums = Sums(m, tasks_of(m), 3)

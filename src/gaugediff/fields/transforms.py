@@ -1,0 +1,28 @@
+"""Telling when torch is differentiating or tracing our code, which only its own operations survive."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from gaugediff.problems import InputError
+
+
+def is_transforming() -> bool:
+    """Whether `torch.compile`, a transform of `torch.func` or forward-mode differentiation is at work."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+    )
+
+
+def is_traced(*values: object) -> bool:
+    """Whether a derivative of any order may be taken through these values."""
+    wanted = any(isinstance(value, Tensor) and value.requires_grad for value in values)
+    return (wanted and torch.is_grad_enabled()) or is_transforming()
+
+
+def refuse_transforms(name: str) -> None:
+    """For a function without derivatives, of which `torch.func` would report zeros."""
+    if is_transforming() and not torch.compiler.is_compiling():
+        raise InputError(f"{name} has no derivatives, and cannot run under torch.func or in forward mode")
