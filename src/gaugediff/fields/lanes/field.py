@@ -18,8 +18,8 @@ from gaugediff.fields.lanes.kernels.basic import Algebra, Dot, Product, Scale, a
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack, Unpack
 from gaugediff.fields.lanes.kernels.plaquettes import Staples
+from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.arrays import rows, to_lanes
-from gaugediff.fields.lanes.layout.heap import expect_fields
 from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_of
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lattice import Lattice
@@ -49,8 +49,8 @@ class LaneField(Field):
     @classmethod
     def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, whole: bool = False) -> Self:
         """From (B, channels, entries, N, N), and if `whole` without tiles."""
-        plain, batch = torch.view_as_real(matrices.resolve_conj()).flatten(3), len(matrices)
-        expect_fields(plain.nbytes)
+        heap.keep_freed_memory()
+        plain, batch = torch.view_as_real(matrices.cfloat().resolve_conj()).flatten(3), len(matrices)
         width, cut = _layout(batch, lattice, 0 if whole else plain.shape[2])
         plain = tiled(lattice, width).cut(plain) if cut else plain
         data = Pack.run(plain.reshape(len(plain), -1), width, True)
@@ -149,7 +149,7 @@ class LaneField(Field):
         return [rows(value.data) if isinstance(value, Field) else value for value in arguments]
 
     def _empty(self) -> Self:
-        return self._with(self.data.new_empty(self.data.shape))
+        return self._with(heap.empty(*self.data.shape))
 
     def _make(self, kernel: Callable[..., None], *arguments: Any, tasks: int | None = None) -> Self:
         """A new field, which the kernel fills as its first argument. Its default tasks are `tasks_of`."""
@@ -160,6 +160,25 @@ class LaneField(Field):
     def _with_broadcast(self, other: Self) -> Sequence[Tensor]:
         pair = self.data, other.data
         return pair if self.data.shape == other.data.shape else torch.broadcast_tensors(*pair)
+
+    # Torch does the arithmetic, but `heap` provides the memory for large results.
+
+    def plus(self, other: Self, factor: float) -> Self:
+        a, b = self.data, other.data
+        return self._with(torch.add(a, b, alpha=factor, out=heap.room_for(a, b)))
+
+    def __add__(self, other: Self) -> Self:
+        return self.plus(other, 1)
+
+    def __sub__(self, other: Self) -> Self:
+        return self.plus(other, -1)
+
+    def __mul__(self, factor: Factor) -> Self:
+        if isinstance(factor, Tensor):
+            return self._scaled(factor)
+        return self._with(torch.mul(self.data, factor, out=heap.room_for(self.data, self.data)))
+
+    __rmul__ = __mul__
 
     def product(self, other: Self, adjoint_left: bool = False, adjoint_right: bool = False) -> Self:
         return self._with(Product.run(*self._with_broadcast(other), adjoint_left, adjoint_right))
@@ -234,7 +253,7 @@ class TiledField(LaneField):
         where = places(tiling, per_site := self._entries // sites)
         if lattice == self.lattice and len(index) in (lattice.links, sites) and not self.data.requires_grad:
             wanted, misses = members(tiling, len(index) // sites), np.zeros(1, np.int64)
-            out = self.data.new_empty(self.batch, self.channels, len(wanted), *self.data.shape[3:])
+            out = heap.empty(self.batch, self.channels, len(wanted), *self.data.shape[3:])
             walk = (
                 np.ascontiguousarray(index, np.int64),
                 wanted,

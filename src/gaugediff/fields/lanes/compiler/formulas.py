@@ -71,7 +71,10 @@ def add_in_double(cell: Cell, term: Real) -> None:
 
 @formula
 def load(value: Matrix) -> Matrix:
-    """Into registers. A variable that is set in several places needs this, to have one type."""
+    """Into registers. A variable that is set in several places needs this, to have one type.
+
+    Loading one factor of a product changes the order of its sums, and so the last bits.
+    """
     return value
 
 

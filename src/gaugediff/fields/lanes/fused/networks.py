@@ -20,7 +20,7 @@ from gaugediff.fields.lanes.kernels.gated import GatedStack
 from gaugediff.fields.lanes.kernels.mixing import Mix
 from gaugediff.fields.lanes.kernels.stack import Stack
 from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 
@@ -64,7 +64,7 @@ def quadratic(field: LaneField, weights: Tensor) -> LaneField:
 @fused
 def plaquette_moments(links: LaneField) -> LaneField:
     links._charge()
-    (u,), out = links._operands(links), links.data.new_empty(len(links.data), 3, *links.data.shape[2:])
+    (u,), out = links._operands(links), heap.empty(len(links.data), 3, *links.data.shape[2:])
     moments.sums(tasks_of(links.data), out, u, tables.staples(links._tiling), turns(links._tiling))
     return links._with(out)
 

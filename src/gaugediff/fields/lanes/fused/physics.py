@@ -11,7 +11,7 @@ from gaugediff.fields.field import Factor
 from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.fused.shared import copied, fused, totals
 from gaugediff.fields.lanes.kernels import dynamics, plaquettes, rectangles
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import Sums, rows
 from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
@@ -62,9 +62,9 @@ def plaquette_leapfrog(
 @fused
 def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> LaneField:
     links._charge(RECTANGLE_FORCE)
-    tiling, out = links._tiling, links._with(links.data.new_zeros(links.data.shape))
+    tiling, out = links._tiling, links._with(heap.empty(*links.data.shape).zero_())
     (s, u), sites = links._operands(out, links), tiling.tile.sites
-    detours = cells(links.data.new_empty(len(u), 4, sites, *links.data.shape[-2:]))
+    detours = cells(heap.empty(len(u), 4, sites, *links.data.shape[-2:]))
     walk, weights = (tables.plaquettes(tiling), turns(tiling)), (float(plaquette), float(rectangle))
     for plane in range(len(walk[0]) // sites):
         rectangles.detours(len(u) * chunks(sites), detours, u, *walk, plane, *weights)

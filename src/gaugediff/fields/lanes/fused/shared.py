@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import Sums
 from gaugediff.fields.lanes.layout.tasks import chunks
 from gaugediff.fields.lanes.layout.tiling import turns
@@ -26,7 +25,7 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def copied(field: LaneField) -> Tensor:
-    return field.data.clone(memory_format=torch.contiguous_format)
+    return heap.copy(field.data)
 
 
 def totals(field: LaneField, sums: Sums) -> Tensor:
@@ -43,7 +42,7 @@ def sweep(kernel: Callable[..., None], links: LaneField, order: str, *arguments:
     refuse_gradients(links.data)
     tiling, moved = links._tiling, links._with(copied(links))
     (sets, size), (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
-    loops = links.data.new_empty(len(u) * sweep_tasks(links, order), 2, *links.data.shape[-2:])
+    loops = heap.empty(len(u) * sweep_tasks(links, order), 2, *links.data.shape[-2:])
     for chosen in sets:
         kernel(
             len(u) * chunks(len(chosen), size),

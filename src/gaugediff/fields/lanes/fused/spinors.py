@@ -12,6 +12,7 @@ from gaugediff.fields.lanes.fused.shared import fused
 from gaugediff.fields.lanes.kernels import dirac
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack
+from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.arrays import from_lanes, rows
 from gaugediff.fields.spinors import charge_hops, hops, spins
 
@@ -39,7 +40,7 @@ def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
     links._require_alike()
     charge_hops(links, spinor.shape[:2].numel())
     psi = _to_lanes(links, spinor, spinor.shape[1])
-    out = torch.empty_like(psi)
+    out = heap.empty(*psi.shape)
     dirac.hop(psi.shape[:2].numel(), rows(out), rows(psi), rows(links.data), hops(links.lattice)[parity])
     return _from_lanes(links, out, spinor)
 
@@ -66,14 +67,14 @@ def conjugate_gradients(
     links = links.whole()
     links._require_alike()
     r, lanes = _to_lanes(links, source, source.shape[1]), links._width
-    x, tasks = torch.zeros_like(r), r.shape[:2].numel()
+    x, tasks = heap.empty(*r.shape).zero_(), r.shape[:2].numel()
     stages = [
         stage
         for a in (diagonal, diagonal.conjugate())
         for stage in ([0, 0, (1 / a).real, (1 / a).imag, 1], [a.real, a.imag, -(kappa**2), 0, -1])
     ]
     sums, factors = torch.zeros(tasks, 3, 1, lanes, dtype=torch.float64), r.new_zeros(tasks, 2, 1, lanes)
-    counts, work = np.zeros((tasks, lanes), np.int64), r.new_zeros(tasks, 4, *r.shape[2:])
+    counts, work = np.zeros((tasks, lanes), np.int64), heap.empty(tasks, 4, *r.shape[2:]).zero_()
     state = (
         rows(x),
         rows(r),

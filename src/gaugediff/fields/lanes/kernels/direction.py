@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, store
+from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, load, store
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
@@ -17,7 +17,7 @@ from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, tasks_of
 def direction(task: int, out: Array, v: Array, u: Array, factor: Array, phase: Phase) -> None:
     row, links = chunk(task, out.shape[1], CHUNK)
     for link in links:
-        store(out[row, link], algebra(v[row, link] @ adjoint(u[row, link]), phase) * factor[row])
+        store(out[row, link], algebra(v[row, link] @ load(adjoint(u[row, link])), phase) * factor[row])
 
 
 @Kernel

@@ -18,13 +18,13 @@ from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real
 from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
+from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
 from gaugediff.fields.lanes.layout.tables import by_rows
-from gaugediff.fields.lanes.layout.tasks import chunk, chunks
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk, chunks
 from gaugediff.fields.lanes.layout.tiling import Tiling
 
 _ROOT_HALF = math.sqrt(0.5)
-_CHUNK = 256
 
 
 @formula
@@ -95,7 +95,7 @@ def _scaled_down(g: Matrix, x: Matrix, gain: Real) -> Matrix:
 
 @Kernel
 def gate(task: int, v: Array, x: Array, h: Array, u: Array) -> None:
-    block, links = chunk(task, h.shape[2], _CHUNK)
+    block, links = chunk(task, h.shape[2], LAYER_CHUNK)
     for channel in range(h.shape[1]):
         for link in links:
             gated = h[block, channel, link] * _gain(h[block, channel, link])
@@ -117,9 +117,9 @@ def mix(
     share: float,
 ) -> None:
     """`out` may be `h`. A `y` with one entry for each task is scratch space."""
-    (block, links), width = chunk(task, h.shape[2], _CHUNK), h.shape[1]
+    (block, links), width = chunk(task, h.shape[2], LAYER_CHUNK), h.shape[1]
     for link in links:
-        xs, ys = x[block, link], y[block, link if y.shape[1] == h.shape[2] else link // _CHUNK]
+        xs, ys = x[block, link], y[block, link if y.shape[1] == h.shape[2] else link // LAYER_CHUNK]
         for i in range(width):
             store(ys[i], _split(u[block, link] @ s[block, i, link] * share))
         for o in range(width):
@@ -168,7 +168,7 @@ def gate_backward(block: int, dh: Array, dv: Array, h: Array, u: Array) -> None:
     for channel in range(h.shape[1]):
         for link in range(h.shape[2]):
             gain = _gain(h[block, channel, link])
-            g = dv[block, channel, link] @ adjoint(u[block, link])
+            g = dv[block, channel, link] @ load(adjoint(u[block, link]))
             add_to(dh[block, channel, link], _scaled_down(g, h[block, channel, link] * gain, gain))
 
 
@@ -191,10 +191,14 @@ class GatedStack(Operation):
             depth if keep else 1,
         )
         shapes: list[tuple[int, ...]] = [(kept, *field), (kept, *field), (kept, *by_link)]
-        shapes += [(kept, *by_link) if keep else (1, blocks, chunks(count, _CHUNK), width, size), field]
+        shapes += [(kept, *by_link) if keep else (1, blocks, chunks(count, LAYER_CHUNK), width, size), field]
         memory, (hs, vs, xs, ys, s) = allocate(lanes, shapes)
-        result, u, (mixing, bias) = state.new_empty(state.shape), cells(links)[:, 0], _weights(w, lanes)
-        h, share, tasks = cells(state), 1 / (2 * tiling.lattice.dimension - 2), blocks * chunks(count, _CHUNK)
+        result, u, (mixing, bias) = heap.empty(*state.shape), cells(links)[:, 0], _weights(w, lanes)
+        h, share, tasks = (
+            cells(state),
+            1 / (2 * tiling.lattice.dimension - 2),
+            blocks * chunks(count, LAYER_CHUNK),
+        )
         for layer in range(depth):
             k = layer * keep
             out = hs[k] if keep and layer + 1 < depth else cells(result)
@@ -212,7 +216,7 @@ class GatedStack(Operation):
         (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]
         hs, vs, xs, ys, dv = carve(memory, lanes, shapes)
         _, (direction, scratch) = allocate(lanes, [shapes[-1], (blocks, width, size)])
-        dstate = gradient.clone(memory_format=torch.contiguous_format)
+        dstate = heap.copy(gradient)
         dh, dw, dbias = cells(dstate), np.zeros_like(mixing), np.zeros_like(bias)
         for k in reversed(range(len(mixing))):
             mix_backward(

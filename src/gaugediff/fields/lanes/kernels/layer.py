@@ -17,10 +17,8 @@ from gaugediff.fields.lanes.compiler.memory import Cell, Cells
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, Row, row_of, row_times
 from gaugediff.fields.lanes.layout.neighbours import link_staples
-from gaugediff.fields.lanes.layout.tasks import chunk
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
 from gaugediff.fields.lanes.layout.tiling import CELL
-
-CHUNK = 256  # links of a task
 
 
 def _adjoint_row(m: Matrix, i: int) -> Row:
@@ -133,8 +131,8 @@ def mix(
     With a `table`, the staples are made here. An `s` or `base` with one entry per task is scratch space.
     """
     inputs, links, residual = v.shape[1], v.shape[2], w.shape[2] == 5
-    block, own = chunk(task, links, CHUNK)
-    t, s2, spot = traces[task], mixtures[task], own.start // CHUNK
+    block, own = chunk(task, links, LAYER_CHUNK)
+    t, s2, spot = traces[task], mixtures[task], own.start // LAYER_CHUNK
     for link in own:
         b, vs = base[block, link if base.shape[1] == links else spot], v[block, :, link]
         ss, ahead = s[block, :, spot if len(table) else link], min(link + 1, links - 1)
@@ -191,7 +189,7 @@ def mix_backward(
 
     It adds to `dw` and `dbase`.
     """
-    block, links = chunk(task, v.shape[2], CHUNK)
+    block, links = chunk(task, v.shape[2], LAYER_CHUNK)
     inputs, outputs, residual = v.shape[1], out.shape[1], w.shape[2] == 5
     t, dtau, dx, ds2, db = (
         numbers[task, 0],

@@ -11,6 +11,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
     conj,
     dot,
     inner,
+    load,
     normalised_trace,
     real_product,
     store,
@@ -19,6 +20,7 @@ from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
+from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import staple
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
@@ -78,7 +80,7 @@ def _gradients(
             if k == 0:
                 dx = algebra(dforce[block, 0, link], phase)
             else:
-                dx = u[block, 0, link] @ adjoint(dsmeared[block, k - 1, link])
+                dx = u[block, 0, link] @ load(adjoint(dsmeared[block, k - 1, link]))
             for i in range(3):
                 add_in_double(out[task, k, i], dot(dx, m[i]))
             overlap = inner(dx, m[0])
@@ -93,7 +95,7 @@ class Polynomials(Operation):
     @staticmethod
     def forward(ctx: Any, moments: Tensor, u: Tensor, weights: Tensor, phase: Phase) -> Any:
         remember(ctx, moments, u, shape=weights.shape, phase=phase)
-        force, smeared = u.new_empty(u.shape), u.new_empty(len(u), weights.shape[1] - 1, *u.shape[2:])
+        force, smeared = heap.empty(*u.shape), heap.empty(len(u), weights.shape[1] - 1, *u.shape[2:])
         _polynomials(
             len(u) * chunks(u.shape[2]), force, smeared, moments, u, to_lanes(weights, u.shape[-1]), phase
         )

@@ -13,6 +13,7 @@ from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import INT
 from gaugediff.fields.lanes.kernels.operation import Operation, remember
+from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
 
@@ -60,7 +61,9 @@ def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
         if not pad:
             lanes[batch:] = 0
         return lanes.view(blocks, width, entries).mT.contiguous()
-    out = (plain.new_empty if pad or batch % width == 0 else plain.new_zeros)(blocks, entries, width)
+    out = heap.empty(blocks, entries, width)
+    if not pad and batch % width:
+        out[-1] = 0
     squares = out.view(blocks, -1, width, width)
     _pack(
         blocks * chunks(entries // width),
@@ -76,8 +79,8 @@ def unpack(packed: Tensor, batch: int) -> Tensor:
     blocks, entries, width = packed.shape
     if entries % width or width == 1:
         return packed.mT.reshape(-1, entries)[:batch].clone(memory_format=torch.contiguous_format)
-    out, tasks = packed.new_empty(batch, entries), blocks * chunks(entries // width)
-    scratch = packed.new_empty(tasks, width, width)
+    out, tasks = heap.empty(batch, entries), blocks * chunks(entries // width)
+    scratch = heap.empty(tasks, width, width)
     squares = cells(packed.reshape(blocks, -1, width, width))
     _unpack(tasks, out.view(batch, -1, 1, width), scratch, scratch.unsqueeze(2), squares)
     return out

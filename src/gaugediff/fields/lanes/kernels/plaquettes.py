@@ -16,7 +16,7 @@ from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.neighbours import across
 from gaugediff.fields.lanes.layout.tables import FIRST
@@ -106,13 +106,13 @@ class Staples(Operation):
     @staticmethod
     def forward(ctx: Any, v: Tensor, tiling: Tiling) -> Tensor:
         remember(ctx, v, tiling=tiling)
-        out = v.new_empty(v.shape)
+        out = heap.empty(*v.shape)
         staples(*tables.by_plaquettes(tiling, rows(out), rows(v)))
         return out
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        v, out = rows(ctx.saved_tensors[0]), gradient.new_zeros(gradient.shape)
+        v, out = rows(ctx.saved_tensors[0]), heap.empty(*gradient.shape).zero_()
         staples_backward(*tables.by_plaquettes(ctx.tiling, rows(out), v, rows(adjoint_field(gradient))))
         return out, None

@@ -9,18 +9,17 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.compiler.values import colours
 from gaugediff.fields.lanes.kernels import plaquettes
-from gaugediff.fields.lanes.kernels.layer import CHUNK, mix, mix_backward
+from gaugediff.fields.lanes.kernels.layer import mix, mix_backward
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
 from gaugediff.fields.lanes.layout.tables import by_rows
-from gaugediff.fields.lanes.layout.tasks import chunks
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunks
 from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
 _NO_TABLE = np.empty((0, 1, 6), np.uint32)
@@ -55,7 +54,7 @@ class Stack(Operation):
         ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: Sequence[int], tiling: Tiling
     ) -> Tensor:
         (blocks, _, links, size, width), keep = v.shape, ctx is not None
-        each, most, last = chunks(links, CHUNK), max(channels), len(channels) - 2
+        each, most, last = chunks(links, LAYER_CHUNK), max(channels), len(channels) - 2
         tasks = blocks * each
         # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
         by_link = tiling.lattice.dimension == 2 and not keep
@@ -70,7 +69,7 @@ class Stack(Operation):
                 (blocks, 0 if base is not None else links if keep else each, size),
             ]
         memory, (traces, mixtures, *arrays) = allocate(width, shapes)
-        result = v.new_empty(blocks, channels[-1], links, size, width)
+        result = heap.empty(blocks, channels[-1], links, size, width)
         weights = _by_layer(to_lanes(w, width), channels, 4 if base is None else 5)
         fixed, field, calls = None if base is None else cells(base)[:, 0], cells(v), []
         for k, (inputs, outputs) in enumerate(pairwise(channels)):
@@ -97,8 +96,8 @@ class Stack(Operation):
         fields = [cells(v), *arrays[:-4:4], cells(result)]
         scratch = [(tasks, 2, most, 2), (tasks, 3, most, size), *[(blocks, max(channels), links, size)] * 3]
         _, (numbers, matrices, directions, *spare) = allocate(width, scratch)
-        dv = torch.empty(v.shape, dtype=v.dtype) if for_v else None
-        dbase = torch.zeros(base.shape, dtype=v.dtype) if for_base else None
+        dv = heap.empty(*v.shape) if for_v else None
+        dbase = heap.empty(*base.shape).zero_() if for_base else None
         dws = [np.zeros((tasks, *w.shape[1:]), w.dtype) for w in weights]
         dout, calls = cells(gradient), []
         for k in reversed(range(len(weights))):

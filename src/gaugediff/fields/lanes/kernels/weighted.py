@@ -10,6 +10,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
     conj,
     dot,
     inner,
+    load,
     normalised_trace,
     prefetch,
     real_product,
@@ -19,7 +20,7 @@ from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
 from gaugediff.fields.lanes.kernels.operation import Operation, by_links, first_order, remember
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import across
 from gaugediff.fields.lanes.layout.tables import FIRST
@@ -42,7 +43,7 @@ def staples(
         p, q = table[index], table[min(index + 1, len(table) - 1)]
         a, b = across(u, p[0], turns), across(u, p[1], turns)
         c, d = across(u, p[2], turns), across(u, p[3], turns)
-        x = b @ adjoint(c)
+        x = b @ load(adjoint(c))
         closed = a @ x
         z = _normalised_inner(d, closed)
         f = (z * w[3] + conj(z) * w[4] + w[1]) * z + (conj(z) * w[5] + w[2]) * conj(z) + w[0]
@@ -53,7 +54,7 @@ def staples(
             prefetch(u[q[2] & CELL])
         y = adjoint(d) @ a * f
         if p[5]:
-            accumulate(s[p[1]], adjoint(c) @ y, p[5] == FIRST)
+            accumulate(s[p[1]], load(adjoint(c)) @ y, p[5] == FIRST)
             prefetch(s[q[1] & CELL])
         if p[6]:
             accumulate(s[p[2]], adjoint(y @ b), p[6] == FIRST)
@@ -69,10 +70,10 @@ def staples_gradients(
     for index in indices:
         p = table[index]
         a, b, c, d = u[p[0]], across(u, p[1], turns), across(u, p[2], turns), u[p[3]]
-        x, y = b @ adjoint(c), adjoint(d) @ a
+        x, y = b @ load(adjoint(c)), adjoint(d) @ a
         closed = a @ x
         z = _normalised_inner(d, closed)
-        along = inner(g[p[0]], x @ adjoint(d)) + inner(across(g, p[1], turns), adjoint(c) @ y)
+        along = inner(g[p[0]], x @ adjoint(d)) + inner(across(g, p[1], turns), load(adjoint(c)) @ y)
         df = along + inner(adjoint(g[p[3]]), closed) + inner(adjoint(across(g, p[2], turns)), y @ b)
         add_in_double(sums[0], real_product(df, z * 0 + 1))
         add_in_double(sums[1], real_product(df, z))
@@ -108,7 +109,7 @@ class WeightedStaples(Operation):
     @staticmethod
     def forward(ctx: Any, u: Tensor, weights: Tensor, tiling: Tiling) -> Tensor:
         remember(ctx, u, batch=len(weights), tiling=tiling)
-        out = u.new_empty(u.shape)
+        out = heap.empty(*u.shape)
         staples(*tables.by_plaquettes(tiling, rows(out), rows(u), to_lanes(weights, u.shape[-1])))
         return out
 

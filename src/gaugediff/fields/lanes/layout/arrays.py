@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.compiler.tracing import cell_dtype
+from gaugediff.fields.lanes.layout import heap
 
 _FLOAT = np.dtype(np.float32)
 
@@ -51,13 +52,12 @@ class Sums:
 
 def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
     """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
-    count = width * sum(map(math.prod, shapes))
-    block = torch.from_numpy(np.empty(count + 16, _FLOAT))  # NumPy asks for huge pages, which fault in faster
-    memory = block[-block.data_ptr() % 64 // 4 :][:count]
+    memory = heap.floats(width * sum(map(math.prod, shapes)))
     return memory, carve(memory, width, shapes)
 
 
 def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+    """The arrays of `allocate` again, from its tensor."""
     buffer, arrays, offset = memory.numpy(), [], 0
     for *shape, size in shapes:
         arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))

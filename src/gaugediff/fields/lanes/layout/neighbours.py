@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from gaugediff.fields.lanes.compiler.formulas import add_staples
+from gaugediff.fields.lanes.compiler.formulas import add_staples, load
 from gaugediff.fields.lanes.compiler.tracing import adjoint, cell_at
 from gaugediff.fields.lanes.compiler.values import INT
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN
@@ -63,5 +63,5 @@ def staple(u: Any, table: Any, index: int, lanes: Any) -> Any:
     """One term of `link_staples`."""
     k = table[index // 2]
     if index % 2 == 0:
-        return across(u, k[0], lanes) @ adjoint(across(u, k[1], lanes)) @ adjoint(u[k[2]])
+        return across(u, k[0], lanes) @ load(adjoint(across(u, k[1], lanes))) @ adjoint(u[k[2]])
     return adjoint(across(u, k[4], lanes) @ across(u, k[3], lanes)) @ across(u, k[5], lanes)

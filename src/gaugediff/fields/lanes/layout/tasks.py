@@ -5,7 +5,8 @@ from typing import Any
 from numba.extending import register_jitable
 from torch import Tensor
 
-CHUNK = 64
+CHUNK = 64  # links of a task
+LAYER_CHUNK = 256  # in a layer, whose tasks each need scratch space
 STREAM = 1024  # links that share a random generator
 
 
