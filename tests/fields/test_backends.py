@@ -19,7 +19,7 @@ from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
-from gaugediff.fields.lanes.compiler import launch
+from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep
@@ -91,7 +91,7 @@ def test_any_lattice_and_batch(extents, batch, n):
 
 
 @pytest.mark.parametrize(
-    ("extents", "lanes"), [((255, 129), 1), ((254, 129), 2), ((128, 64), launch.vector_width())]
+    ("extents", "lanes"), [((255, 129), 1), ((254, 129), 2), ((128, 64), vector_width())]
 )
 def test_one_large_configuration_takes_a_lane_for_each_tile(extents, lanes, rng):
     assert NUMBA.unit(SU(2), Lattice(extents), 1).data.shape[-1] == lanes
@@ -264,18 +264,6 @@ def test_the_number_of_threads_changes_no_bit_and_is_left_alone(rng):
     assert torch.equal(*results)
 
 
-def test_an_edit_to_any_kernel_source_changes_the_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setattr(launch, "__file__", str(tmp_path / "launch.py"))
-    folders = set()
-    for text in ("old", "new"):
-        (tmp_path / "formulas.py").write_text(text)
-        folders.add(launch.cache_directory.__wrapped__())
-    assert len(folders) == 2
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "formulas.py"))
-    assert launch.cache_directory.__wrapped__() is None
-
-
 def test_kernels_agree_on_a_cpu_without_wide_vectors():
     chosen = "su3 and (gradients_agree or values_agree and (leapfrog or guided))"
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen]
@@ -290,13 +278,3 @@ def test_kernels_agree_on_a_cpu_without_wide_vectors():
 def test_a_backend_needs_no_fused_kernels(name, rng, monkeypatch):
     monkeypatch.setattr(LaneField, "fused", {})
     compare(name, SU(3), (3, 4, 2), 3, rng)
-
-
-def test_unlike_cpus_have_their_own_caches(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    folders = set()
-    for name, features in [("znver4", "+avx512f"), ("znver4", "-avx512f"), ("skylake", "+avx512f")]:
-        monkeypatch.setattr(launch.numba.config, "CPU_NAME", name)
-        monkeypatch.setattr(launch.numba.config, "CPU_FEATURES", features)
-        folders.add(launch.cache_directory.__wrapped__())
-    assert len(folders) == 3

@@ -61,7 +61,7 @@ def test_the_symanzik_action_has_no_error_of_order_a_squared():
         ("su3", "3x4x3", 2.0, "iwasaki", "heatbath", "numba"),
         ("su2", "5x4", 0.5, "dbw2", "hmc", "numba"),
         ("u2", "5x4", 2.0, "symanzik", "heatbath", "numba"),
-        ("u1", "3x4", 0.5, "iwasaki", "heatbath", "torch"),
+        ("u1", "3x4", 0.5, "iwasaki", {"name": "heatbath", "overrelaxations": 1}, "torch"),
         ("su2", "2x3", 2.0, ADJOINT, {"name": "hmc", "steps": 4}, "numba"),
     ],
 )
