@@ -50,7 +50,8 @@ class LaneField(Field):
     def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, whole: bool = False) -> Self:
         """From (B, channels, entries, N, N), and if `whole` without tiles."""
         heap.keep_freed_memory()
-        plain, batch = torch.view_as_real(matrices.cfloat().resolve_conj()).flatten(3), len(matrices)
+        plain = torch.view_as_real(matrices.to(torch.complex64).resolve_conj()).flatten(3)
+        batch = len(matrices)
         width, cut = _layout(batch, lattice, 0 if whole else plain.shape[2])
         plain = tiled(lattice, width).cut(plain) if cut else plain
         data = Pack.run(plain.reshape(len(plain), -1), width, True)
