@@ -24,4 +24,5 @@ def load(kind: str) -> None:
     """Import the modules that register the parts of a kind."""
     home = import_module(f"gaugediff.{_HOMES[kind]}")
     for module in pkgutil.iter_modules(getattr(home, "__path__", [])):
-        import_module(f"{home.__name__}.{module.name}")
+        if not module.name.startswith("_"):  # those hold no parts
+            import_module(f"{home.__name__}.{module.name}")

@@ -34,7 +34,7 @@ def _slope(velocity: Velocity, links: Field, direction: Field) -> Tensor:
 
 def probed_divergence(velocity: Velocity, links: Field, probes: int, rng: torch.Generator) -> Tensor:
     """Hutchinson's estimate. With random signs as probes, the Jacobian's diagonal adds no noise."""
-    basis = links.group.generators(links.data.new_empty(0, dtype=links.real_dtype.to_complex()))
+    basis = links.group.generators(links.data.new_empty(0, dtype=links.complex_dtype))
     shape, slopes = (links.batch, *links.lattice.link_shape, len(basis)), []
     for _ in range(probes):
         signs = 2 * torch.randint(2, shape, generator=rng, device=links.device) - 1

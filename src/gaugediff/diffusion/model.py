@@ -194,10 +194,13 @@ class ScoreModel(nn.Module):
 
     def _scaled_score(self, t: Time, links: Tensor, factor: Callable[[Any], Any]) -> Tensor:
         times = self._times(t, links)
+        if torch.compiler.is_compiling():
+            from gaugediff.diffusion._compiled import compiled_score
+
+            return compiled_score(self, times, links, factor(times))
         backend = self._backend_for(links).tracing(links, times, *self.conditions.values())
         pieces = (links,) if self.conditions else backend.split(links)  # they may be batches
-        is_shared = isinstance(t, numbers.Real) and not torch.compiler.is_compiling()
-        scores = []
+        is_shared, scores = isinstance(t, numbers.Real), []
         for time, piece in zip(times.split(len(pieces[0])), pieces, strict=True):
             field = backend.pack(piece, self.theory.group)
             score = self(float(t), field, float(factor(t))) if is_shared else self(time, field, factor(time))

@@ -5,9 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
-import torch
-
 from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.transforms import is_compiling
 
 RECTANGLE_FORCE, RECTANGLE_SWEEP = 3, 6
 """What staples with rectangles count as, by their matrix products: all at once, and link by link."""
@@ -47,16 +46,6 @@ def uncounted() -> Iterator[None]:
         _OPEN.reset(token)
 
 
-def _open() -> tuple[Cost, ...]:
-    """Compiled code cannot count."""
-    return () if torch.compiler.is_compiling() else _OPEN.get()
-
-
-def counted() -> list[float]:
-    """Where the open counts stand."""
-    return [cost.links for cost in _open()]
-
-
 def charge(links: float) -> None:
-    for cost in _open():
+    for cost in () if is_compiling() else _OPEN.get():
         cost.links += links

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.transforms import is_transforming
+from gaugediff.fields.transforms import is_compiling, is_transforming
 
 Maker = TypeVar("Maker", bound=Callable[..., Any])
 
@@ -39,7 +39,7 @@ def table(make: Maker) -> Maker:
 
     @wraps(make)
     def get(*arguments: Any) -> Any:
-        if torch.compiler.is_compiling() or (arguments not in made and is_transforming()):
+        if is_compiling() or (arguments not in made and is_transforming()):
             return make(*arguments)
         if arguments not in made:
             with torch.inference_mode(False):
@@ -52,7 +52,7 @@ def table(make: Maker) -> Maker:
 def on_device(array: np.ndarray, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """Each upload makes the host wait for the device."""
     is_shared = device.type == "cpu" and dtype is None
-    copies = None if is_shared or torch.compiler.is_compiling() else _COPIES.get(id(array))
+    copies = None if is_shared or is_compiling() else _COPIES.get(id(array))
     if copies is None or ((device, dtype) not in copies and is_transforming()):
         return torch.as_tensor(array, dtype=dtype, device=device)
     if (device, dtype) not in copies:

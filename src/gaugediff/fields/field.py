@@ -134,7 +134,11 @@ class Field(ABC):
 
     @property
     def real_dtype(self) -> torch.dtype:
-        return self.data.dtype.to_real()
+        return torch.float64 if self.data.dtype == torch.complex128 else torch.float32
+
+    @property
+    def complex_dtype(self) -> torch.dtype:
+        return torch.complex128 if self.data.dtype == torch.complex128 else torch.complex64
 
     @property
     def _entries(self) -> int:

@@ -29,7 +29,7 @@ def field_like(label: str, value: object, like: Field) -> Field:
         return value
     if not isinstance(value, Tensor) or value.shape != shape or not value.is_complex():
         raise InputError(f"{label} must return complex {shape} like its links, not {in_words(value)}")
-    return like.pack(value.to(like.device, like.real_dtype.to_complex()))
+    return like.pack(value.to(like.device, like.complex_dtype))
 
 
 class OwnFunction:

@@ -1,8 +1,8 @@
 """What a network is to the rest of gaugediff, and how one that was written for fields takes tensors."""
 
 import math
-import threading
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.cost import charge, counted
+from gaugediff.fields.cost import charge, count_staples
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
@@ -19,14 +19,8 @@ from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import IfNeeded
 
-
-class _Input(threading.local):
-    """The links that a plain module is working on. Layers inside it take their backend and group."""
-
-    links: Field | None = None
-
-
-_INPUT = _Input()
+_INPUT: ContextVar[Field | None] = ContextVar("input", default=None)
+"""The links that a plain module is working on. Layers inside it take their backend and group."""
 
 
 def _is_links(value: object) -> bool:
@@ -39,7 +33,7 @@ def _has_channels(links: Tensor) -> bool:
 
 def _packed(links: Tensor, like: Field) -> Field:
     """From (B, *L, D, N, N) or (B, channels, *L, D, N, N)."""
-    links = links.to(like.real_dtype.to_complex())
+    links = links.to(like.complex_dtype)
     if not _has_channels(links):
         return like.pack(links)
     return replace(like, lattice=Lattice.of(links[:, 0])).with_matrices(links.flatten(2, -3))
@@ -47,7 +41,7 @@ def _packed(links: Tensor, like: Field) -> Field:
 
 def as_fields(values: Sequence[Any], needs_group: bool = False) -> list[Any]:
     """Links among the values as fields of one backend, which is torch if any of them needs derivatives."""
-    like = next((value for value in values if isinstance(value, Field)), None) or _INPUT.links
+    like = next((value for value in values if isinstance(value, Field)), None) or _INPUT.get()
     tensors = [value for value in values if _is_links(value)]
     if not tensors:
         return list(values)
@@ -134,25 +128,25 @@ def evaluate(
             return module(*arguments, **options)
         return functional_call(module, weights, arguments, options)
 
-    before = counted()
-    if isinstance(module, Network):
-        output = call(
-            t, links, **{key: conditions[key] for key in module.condition_names if key in conditions}
-        )
-    else:
-        output = call_on_tensors(call, t, links)
-    if not (isinstance(module, Network) and counted() != before) and links.lattice != MATRIX:
+    with count_staples() as cost:
+        if isinstance(module, Network):
+            output = call(
+                t, links, **{key: conditions[key] for key in module.condition_names if key in conditions}
+            )
+        else:
+            output = call_on_tensors(call, t, links)
+    if not (isinstance(module, Network) and cost.links) and links.lattice != MATRIX:
         charge(math.nan)  # it may have worked where nothing counts it
     field = field_like(f"the network {type(module).__name__}", output, links)
     return field if field is output else field.algebra()
 
 
 def call_on_tensors(module: Any, t: Tensor, links: Field) -> Any:
-    before, _INPUT.links = _INPUT.links, links
+    token = _INPUT.set(links)
     try:
         return module(t, links.unpack())
     finally:
-        _INPUT.links = before
+        _INPUT.reset(token)
 
 
 def network_context(theory: Theory) -> dict[str, Any]:

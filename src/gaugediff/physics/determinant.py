@@ -94,7 +94,7 @@ class Pseudofermions(Potential):
 
 def _noise(links: Field, rng: torch.Generator) -> Tensor:
     shape = links.batch, 1, links.lattice.sites // 2, spins(links.lattice), links.group.n
-    return torch.randn(shape, generator=rng, dtype=links.real_dtype.to_complex(), device=links.device)
+    return torch.randn(shape, generator=rng, dtype=links.complex_dtype, device=links.device)
 
 
 @dataclass(frozen=True)
