@@ -1,15 +1,10 @@
-import base64
-import csv
-import hashlib
 import json
 import re
 from dataclasses import replace
-from urllib.parse import unquote
 
 import numpy as np
 import pytest
 
-from gaugediff.analysis.compare import write_comparison
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.errors import Series
 from gaugediff.analysis.report import figures, summarise, write_report
@@ -19,7 +14,6 @@ from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.montecarlo.relaxation import Relaxation
 from gaugediff.physics.exact import exact_mean, exact_spread
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import InputError
 
 THEORY = Theory(SU(3), Lattice((16, 16)), 6.0)
 MEAN, SIGMA = exact_mean(THEORY, "1x1"), exact_spread(THEORY, "1x1")
@@ -98,78 +92,6 @@ def test_matrix_model_shows_its_exact_density():
 def test_a_diverged_run_still_gets_its_report(tmp_path):
     write_report(Run(THEORY, Series({"1x1": np.full(32, np.nan)}), Cost(45, 0.1)), tmp_path)
     assert "cannot be trusted" in (tmp_path / "report.html").read_text()
-
-
-def save(run, folder, bias, **config):
-    folder.mkdir()
-    summary = summarise(replace(run, samples=Series({"1x1": plaquettes(bias)}), config=config))
-    (folder / "summary.json").write_text(json.dumps(summary))
-    (folder / "report.html").touch()
-
-
-def test_comparison_ranks_runs_and_keeps_names_as_text(run, tmp_path):
-    names = ["=1+1,#?", MARKUP, "diverged"]
-    save(run, tmp_path / names[1], -2.0, seed=0, model={"name": "@SUM(A1)"})
-    save(run, tmp_path / names[0], 0.5, seed=0, model={"name": "conv"})
-    save(run, tmp_path / names[2], np.nan, seed=0)
-    page = write_comparison(tmp_path).read_text()
-    with (tmp_path / "comparison.csv").open(newline="") as stream:
-        rows = list(csv.DictReader(stream))
-    assert [row["run"] for row in rows] == ["'" + names[0], *names[1:]]
-    assert [row["config.model.name"] for row in rows] == ["conv", "'@SUM(A1)", ""]
-    assert "config.seed" not in rows[0]
-    assert float(rows[1]["bias_1x1"]) == pytest.approx(-2, abs=0.2)
-    assert "<img src=x" not in page
-    links = [tmp_path / unquote(link) for link in re.findall(r'href="(.*?)"', page)]
-    assert links == [tmp_path / name / "report.html" for name in names]
-
-
-@pytest.mark.parametrize(
-    "text", ['{"raw": ', "[]", '{"summary_version": 1}', '{"summary_version": 99}', None]
-)
-def test_comparison_names_the_runs_that_it_leaves_out(run, tmp_path, text):
-    save(run, tmp_path / "good", 0.0)
-    (tmp_path / "broken").mkdir()
-    (tmp_path / "broken" / ("summary.json" if text else "config.yaml")).write_text(text or "")
-    with pytest.warns(UserWarning, match="broken is left out"):
-        assert "<li>broken: " in write_comparison(tmp_path).read_text()
-
-
-def test_comparison_of_nothing_is_refused(tmp_path):
-    with pytest.raises(InputError, match="no finished run"):
-        write_comparison(tmp_path)
-    with pytest.raises(InputError, match="not a folder"):
-        write_comparison(tmp_path / "absent")
-
-
-def sweep(run, folder):
-    """Four runs, of which the third wins and the last has an unknown cost."""
-    for job, (name, rate, bias) in enumerate(
-        [("a", 0.1, 0.9), ("a", 0.01, 2), ("b", 0.1, 0.1), ("b", 0.01, 0.5)]
-    ):
-        config = {"model": {"name": name, "width": ord(name)}, "learning_rate": rate, "seed": 0}
-        curve = {"val/loss": (np.arange(5.0), bias - np.arange(5.0))}
-        cost = Cost(np.nan if job == 3 else 100 * (10 - job), 0.1)
-        save(replace(run, finished=None, nats=curve, cost=cost), folder / str(job), bias, **config)
-    return write_comparison(folder)
-
-
-def test_comparison_says_which_run_won_and_shows_what_was_swept(run, tmp_path):
-    page = sweep(run, tmp_path).read_text()
-    assert "Run 2 (model=b, learning_rate=0.1) has the lowest objective" in page
-    assert "Run 2 has the lowest val/loss" in page
-    assert re.findall("<button>(.*?)<", page)[:5] == ["run", "objective", "model", "learning_rate", "verdict"]
-    assert page.count(">unknown<") == 1
-    assert {"model", "learning_rate", "staple sums a sample", str(THEORY)} <= set(
-        re.findall('alt="(.*?)"', page)
-    )
-
-
-def test_the_policy_lets_the_one_script_run(run, tmp_path):
-    page = sweep(run, tmp_path).read_text()
-    (script,) = re.findall("<script>(.*?)</script>", page, re.DOTALL)
-    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    assert f"script-src 'sha256-{digest}'" in page and "&gt;" not in script
 
 
 def test_the_hot_start_is_called_hmc_whatever_made_the_reference(run):

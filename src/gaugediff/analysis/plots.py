@@ -23,11 +23,13 @@ BLUE, RED, GREEN, PURPLE = "#0072b2", "#d55e00", "#009e73", "#a0509a"
 _MOST_POINTS = 25
 
 
-def panels(titles: Sequence[str], label: str, width: float = 3.0) -> tuple[Figure, list[Axes]]:
+def panels(
+    titles: Sequence[str], label: str, width: float = 3.0, height: float = 2.8
+) -> tuple[Figure, list[Axes]]:
     """A figure with one titled panel each, in rows of up to five, with `label` on the horizontal axes."""
     rows = math.ceil(len(titles) / 5)
     columns = math.ceil(len(titles) / rows)
-    figure = Figure((max(width * columns, 4.6), 2.8 * rows + 0.5), layout="constrained")
+    figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
     for panel, title in zip(axes, titles, strict=True):
         panel.set_title(title, fontsize=11, parse_math=False)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 MISSING = "-"
+TEXT_WIDTH = 100
+"""Where sentences wrap in a terminal."""
 
 
 def number(value: float | None, form: str = ".3g", missing: str = MISSING) -> str:
@@ -27,6 +29,25 @@ def with_error(value: float, error: float) -> str:
     if decimals <= 1:
         return f"{value:.{max(decimals, 0)}f}({error:.{max(decimals, 0)}f})"
     return f"{value:.{decimals}f}({error * 10**decimals:.0f})"
+
+
+def plus_minus(value: float, error: float) -> str:
+    """0.09 ± 0.03, for a sentence: two decimals, or as many as the error's first digit needs."""
+    if not (math.isfinite(error) and error > 0):
+        return f"{value:.2f}"
+    decimals = max(2, -int(f"{error:.0e}".split("e")[1]))
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def milliseconds(seconds: float) -> str:
+    """To two digits and without an exponent: 1400, not 1.4e+03."""
+    return np.format_float_positional(1e3 * seconds, precision=2, unique=False, fractional=False, trim="-")
+
+
+def listed(words: Sequence[str], most: int = 6) -> str:
+    """`a, b and c`. A long list ends in the number of those that are left out."""
+    *first, last = words if len(words) <= most else [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def text_table(rows: Sequence[Sequence[str]]) -> str:

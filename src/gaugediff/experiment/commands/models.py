@@ -1,31 +1,37 @@
-"""`gaugediff models`: what is shipped."""
+"""`gaugediff models`: what is shipped, from the records of `scripts/shipped`. It loads no model."""
 
-import torch
+import json
+import textwrap
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
-from gaugediff.analysis.tables import text_table
-from gaugediff.diffusion.model import ScoreModel
-from gaugediff.registry import Part
-from gaugediff.storage.checkpoint import load, shipped
+from gaugediff.analysis.tables import TEXT_WIDTH, plus_minus, text_table
+
+RECORDS = Path(__file__).parents[2] / "models/models.json"
+Record = Mapping[str, Any]
+
+_NOTE = (
+    "The cost is that of one sample. The worst bias is the largest among the measured observables, in sigma "
+    "(the observable's standard deviation over configurations) and with its standard error. A * marks "
+    "samples in which no bias was significant. `gaugediff sample checkpoint=<model>` samples from a model, "
+    "and `gaugediff train experiment=<model>` trains it again."
+)
 
 
-def staples_of(model: ScoreModel) -> float:
-    """The staple sums of one sample from the model's own sampler."""
-    if (sampler := model.recipe.sampler)["name"] != "exact":
-        return model.sample(1, seed=0).staples
-    one, two = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (1, 2))
-    return one + (two - one) * (sampler["steps"] - 1)  # its many steps are all alike
+def read_records() -> dict[str, Record]:
+    return json.loads(RECORDS.read_bytes())
 
 
-def _short(part: Part) -> str:
-    return part["name"] + (f", {part['steps']} step{'s' * (part['steps'] > 1)}" if "steps" in part else "")
+def worst_bias(record: Record) -> str:
+    """`0.09 ± 0.02 in 2x1`, and a star if the verdict found no bias."""
+    name, row = max(record["biases"].items(), key=lambda item: abs(item[1]["bias"]))
+    return f"{plus_minus(abs(row['bias']), row['error'])} in {name}" + " *" * (record["status"] == "consistent")
 
 
-@torch.no_grad()
 def list_models() -> None:
-    rows = [["model", "theory", "network", "sampler", "corrector", "staple sums"]]
-    for name in shipped():
-        model = load(name)
-        recipe = model.recipe
-        parts = [recipe.network["name"], _short(recipe.sampler), _short(recipe.corrector)]
-        rows.append([name, model.subject, *parts, f"{staples_of(model):.0f}"])
-    print(text_table(rows))
+    rows = [["model", "theory", "network", "sampler", "corrector", "staple sums", "worst bias / sigma"]]
+    for name, record in read_records().items():
+        parts = [record[key] for key in ("theory", "network", "sampler", "corrector")]
+        rows.append([name, *parts, f"{record['staples']:.0f}", worst_bias(record)])
+    print(text_table(rows), textwrap.fill(_NOTE, TEXT_WIDTH), sep="\n\n")
