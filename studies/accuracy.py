@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from gaugediff.analysis.plots import BLUE, GREEN, PURPLE, RED, add_legend, panels
 from gaugediff.analysis.run import Run
-from gaugediff.analysis.tables import with_error
+from gaugediff.analysis.tables import milliseconds, with_error
 from gaugediff.fields.backend import Backend
 from gaugediff.montecarlo.relaxation import relax
 from studies.jobs import LOOPS, Jobs, biases, means, run_study, seconds_of, spreads, weights_of
@@ -40,12 +40,8 @@ def _default(jobs: Jobs, name: str) -> Run:
     return _sample(jobs, name, "default", {"samples": _SAMPLES[name]})
 
 
-def _ms(seconds: float) -> str:
-    return f"{float(f'{1e3 * seconds:.2g}'):g}"  # 1400, not 1.4e+03
-
-
 def _cost(run: Run) -> list[object]:
-    return [len(run.samples), f"{run.cost.staples:.0f}", _ms(seconds_of(run))]
+    return [len(run.samples), f"{run.cost.staples:.0f}", milliseconds(seconds_of(run))]
 
 
 def cheap(jobs: Jobs) -> str:
@@ -82,7 +78,7 @@ def cheap_exact(jobs: Jobs) -> str:
     for name in ("su3_2d_beta6_exact", "su3_2d_beta12_exact"):
         run = _sample(jobs, name, "default", {"samples": 2048})
         share = run.samples.effective_size / len(run.samples)
-        cost = f"{run.cost.staples / share:.0f}", _ms(seconds_of(run) / share)
+        cost = f"{run.cost.staples / share:.0f}", milliseconds(seconds_of(run) / share)
         steps = run.config["sampler"]["steps"]
         rows.append([f"`{name}`", steps, *cost, *weights_of(run), *biases(run.verdict, LOOPS)])
     return table(["Model", "Steps", "Staple sums", "ms", "ESS (%)", "log Z", "Exact", *LOOPS], rows)
@@ -144,7 +140,7 @@ def bias_against_cost(jobs: Jobs) -> str:
         ):
             points = np.array([(run.cost.staples, seconds_of(run), run.verdict.worst_bias) for run in runs])
             _draw(axes, *points.T, color=colour, marker="o", label=label)
-        row = [theory, f"{ours[-1].cost.staples:.0f} ({_ms(seconds_of(ours[-1]))} ms)"]
+        row = [theory, f"{ours[-1].cost.staples:.0f} ({milliseconds(seconds_of(ours[-1]))} ms)"]
         for label, (algorithm, start, colour, line) in _CHAINS.items():
             updates = (60 if algorithm["name"] == "hmc" else 30) if name == "su3_4d_beta6" else 20
             batches = range(1 if jobs.quick else _CURVE_SAMPLES // 32)
@@ -161,7 +157,9 @@ def bias_against_cost(jobs: Jobs) -> str:
             _draw(axes, staples[1:], seconds[1:], bias[1:], color=colour, ls=line, label=label)
             first = np.argmax(bias < _FLOOR)
             row.append(
-                f"{staples[first]:.0f} ({_ms(seconds[first])} ms)" if first else f"over {staples[-1]:.0f}"
+                f"{staples[first]:.0f} ({milliseconds(seconds[first])} ms)"
+                if first
+                else f"over {staples[-1]:.0f}"
             )
         for panel in axes:
             panel.axhspan(0.01, _FLOOR, color="0.92", zorder=0)

@@ -155,7 +155,7 @@ def test_experiments_that_differ_in_everything_are_named_by_their_parts(tmp_path
     save(tmp_path / "0", 1.0, **paper, optimizer="adam", steps=100, stages=[], observables=["3x3"])
     save(tmp_path / "1", 0.1, **own, steps=200, stages=[{"steps": 5}], observables=[{"_target_": "mine.f"}])
     assert labels_in(tmp_path) == {
-        "0": "model=conv\nloss=built-in\nsampler=ode",
+        "0": "model=conv\nloss=score_matching\nsampler=ode",
         "1": "model=my_model\nloss=my_loss\nsampler=my_sampler",
     }
     page = write_comparison(tmp_path).read_text()

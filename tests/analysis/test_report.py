@@ -7,8 +7,13 @@ import pytest
 
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.errors import Series
+from gaugediff.analysis.layout import cells
+from gaugediff.analysis.naming import parts_sentence
+from gaugediff.analysis.pages import raster
+from gaugediff.analysis.plots import add_legend, panels, without_outliers
 from gaugediff.analysis.report import figures, summarise, write_report
 from gaugediff.analysis.run import Cost, Finish, Run, Trace
+from gaugediff.analysis.tables import milliseconds
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.montecarlo.relaxation import Relaxation
@@ -97,3 +102,59 @@ def test_a_diverged_run_still_gets_its_report(tmp_path):
 def test_the_hot_start_is_called_hmc_whatever_made_the_reference(run):
     rows = costs(replace(run, monte_carlo={**run.monte_carlo, "algorithm": "heatbath"}))
     assert rows["hot_start"].label.startswith("HMC") and rows["monte_carlo"].label.startswith("Heat bath")
+
+
+def test_a_report_names_the_users_own_parts_and_draws_their_loss(run, tmp_path):
+    config = {part: {"_target_": f"mine.{part}"} for part in ("model", "sampler", "loss")}
+    config["sampler"]["steps"], config["stages"] = 30, [{"steps": 5}]
+    curve, empty = (np.arange(3.0), np.array([3.0, 2.0, 1.5])), (np.array([]), np.array([]))
+    curves = {"val/loss": empty, "train/loss": curve, "val/own_loss": curve}
+    own = Run(
+        THEORY, run.samples, run.cost, config, nats=curves, loss={"training": empty}, loss_by_time=empty
+    )
+    drawn = figures(own)["loss"]
+    assert {panel.get_title(): panel.get_ylabel() for panel in drawn.axes} == dict.fromkeys(
+        ("train/loss", "val/own_loss"), "the loss's own units"
+    )
+    write_report(own, tmp_path, {"loss": drawn})
+    page = (tmp_path / "report.html").read_text()
+    assert "Network: mine.model. Sampler: mine.sampler, 30 steps. Loss: mine.loss." in page
+    assert "<td>[{steps: 5}]</td>" in page and "val/loss has fixed data" not in page
+
+
+@pytest.mark.parametrize("loss", [{"target": "blend"}, {"name": "score_matching"}])
+def test_the_built_in_loss_is_in_nats(run, loss):
+    config = {"model": {"name": "unet"}, "sampler": {"name": "ode", "steps": 1}, "loss": loss}
+    config["corrector"] = {"name": "none"}
+    assert parts_sentence(config) == "Network: unet. Sampler: ode, 1 step. Loss: score_matching."
+    plain = Run(THEORY, run.samples, run.cost, config, nats={"train/loss": run.loss["training"]})
+    assert figures(plain)["loss"].axes[0].get_ylabel() == "nats"
+
+
+def test_histograms_leave_out_far_outliers_only():
+    bulk = np.linspace(-1, 1, 101)
+    values, beyond = without_outliers([np.append(bulk, [4, 1e3, -50])])
+    assert (beyond, values.min(), values.max()) == (2, -1, 4)
+    assert without_outliers([bulk, bulk[::10] + 100])[1] == 0  # a whole ensemble is a bias, and no outlier
+    assert without_outliers([np.append(np.zeros(100), 1)])[1] == 0  # a rare value, where all others agree
+
+
+def test_every_label_is_inside_the_cell_that_a_page_cuts_out():
+    figure, axes = panels(["a", "b"], "step")
+    axes[0].plot([0, 20000], [-12345.25, -12345.5], label="a curve")
+    axes[0].ticklabel_format(useOffset=False)
+    axes[0].set_ylabel("nats")
+    axes[1].set_yticks([0, 1], ["a_long_name_of_mine", "1x1"])
+    raster(add_legend(figure))
+    for panel, cell in zip(axes, cells(figure), strict=True):
+        assert all(cell.contains(*corner) for corner in panel.get_tightbbox().corners())
+        assert not cell.fully_overlaps(figure.legends[0].get_window_extent())
+
+
+def test_milliseconds_have_two_digits_and_no_exponent():
+    assert [milliseconds(seconds) for seconds in (1.42, 0.0154, 2.24e-4, 3e-8)] == [
+        "1400",
+        "15",
+        "0.22",
+        "0.00003",
+    ]

@@ -1,5 +1,7 @@
 import json
 import math
+import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,7 +44,10 @@ def test_a_bias_that_the_paper_accepts_is_named():
     verdict = judge(PLANE, loops(np.random.default_rng(0), 4096, bias=-0.4))
     row = verdict.observables["2x1"]
     assert verdict.status == "biased"
-    assert "sigma too low" in verdict.sentence
+    size, name = re.match(
+        r"The worst bias is (.*) ± 0.02 sigma: (.*) is too low\.", verdict.sentence
+    ).groups()
+    assert size == f"{verdict.worst_bias:.2f}" and verdict.observables[name].bias == -verdict.worst_bias
     assert (row.bias, row.z, row.spread_ratio) == pytest.approx((-0.4, -0.4 * 64, 1), rel=0.12)
     assert verdict.worst_bias == max(abs(row.bias) for row in verdict.observables.values())
 
@@ -104,3 +109,38 @@ def test_a_frozen_reference_does_not_set_the_sigma_of_exact_loops():
         reference = Series({"2x2": loops, "topological_charge": charges}, chains=4)
         goal = target(theory, "2x2", reference)
         assert goal.source == "exact" and np.isfinite(goal.spread) == known
+
+
+def test_a_verdict_leads_with_the_size_and_ends_with_a_next_step():
+    rng = np.random.default_rng(0)
+    right, close, far = (loops(rng, 4096, bias) for bias in (0, 0.15, 2))
+    unknown, quarks = (
+        Theory("su3", "8x8", action="unknown"),
+        Theory("su3", "8x8x8x8", 6, fermions={"kappa": 0.1}),
+    )
+    weighted = replace(close, log_weights=np.zeros(4096))
+    for verdict, middle, end in [
+        (judge(PLANE, right), "No significant bias", "take more samples."),
+        (judge(HYPERCUBE, right, loops(rng)), "not ruled out", "more samples and a larger reference."),
+        (judge(PLANE, close), "4096 samples resolve that small bias", "sampler=exact removes it"),
+        (judge(PLANE, far), "resolve that bias", "train for longer"),
+        (judge(PLANE, loops(rng, width=0.5)), "the spread of", "train for longer"),
+        (judge(PLANE, replace(right, identity=rng.normal(1, 1, 4096))), "Schwinger-Dyson", "sampler=exact"),
+        (judge(unknown, close, right), "small bias", "train for longer"),
+        (judge(quarks, close, right), "small bias", "finish=20"),
+        (judge(HYPERCUBE, weighted, right), "small bias", "weights may have a long tail"),
+        (judge(PLANE, replace(close, chains=4)), "small bias", "Run the chains for longer"),
+        (judge(PLANE, close, finished=True), "small bias", "more HMC trajectories"),
+    ]:
+        first, *_, last = verdict.sentence.split(". ")
+        assert first.startswith(f"The worst bias is {verdict.worst_bias:.2f} ± ")
+        assert middle in verdict.sentence and end in last
+
+
+def test_a_verdict_without_a_size_says_how_to_get_one():
+    rng = np.random.default_rng(0)
+    failing = judge(HYPERCUBE, replace(loops(rng), identity=rng.normal(1, 1, 1024)))
+    assert failing.status == "biased" and failing.sentence.startswith("The size of the bias is unknown")
+    assert judge(HYPERCUBE, loops(rng)).sentence.endswith("or make one with test=1024.")
+    assert judge(Theory("su3", "8x8", action="unknown"), loops(rng)).sentence.endswith("as the reference.")
+    assert judge(PLANE, loops(rng, 8)).sentence.endswith("Take more samples.")

@@ -1,3 +1,4 @@
+import hashlib
 import os
 import subprocess
 import sys
@@ -7,10 +8,12 @@ import torch
 from checks import assert_near
 
 import gaugediff
+from gaugediff.analysis.naming import name_of, with_steps
+from gaugediff.experiment.commands.models import read_records
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import HMC
-from gaugediff.storage.checkpoint import SHIPPED, Checkpoint
+from gaugediff.storage.checkpoint import SHIPPED, Checkpoint, shipped
 
 NAMES = [
     *(f"paper_{theory}" for theory in ("2d_beta4", "2d_beta6", "2d_beta12", "4d_beta3", "4d_beta6")),
@@ -47,6 +50,45 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
     score, force = model.score(torch.zeros(2), links.unpack()), theory.force(links).unpack()
     assert (score - force).norm() < (0.3 if theory.fermions else 0.1) * force.norm()
     assert_near(gaugediff.load(name, backend="torch").score(torch.zeros(2), links.unpack()), score, 1e-4)
+
+
+def cost_of(model):
+    """From real samples. The many steps of the exact sampler are alike but for the first and last."""
+    sampler = model.recipe.sampler
+    if sampler["name"] != "exact":
+        return model.sample(1, seed=0).staples
+    few, more = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (20, 40))
+    return few + (more - few) * (sampler["steps"] - 20) / 20
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_record_of_a_model_is_that_of_its_checkpoint(name):
+    record, model = read_records()[name], gaugediff.load(name)
+    digest = hashlib.sha256((SHIPPED / f"{name}.ckpt").read_bytes()).hexdigest()
+    assert record["sha256"] == digest, f"run scripts/shipped --only {name}"
+    recipe = model.recipe
+    parts = [model.subject, name_of(recipe.network), with_steps(recipe.sampler), with_steps(recipe.corrector)]
+    assert [record[key] for key in ("theory", "network", "sampler", "corrector")] == parts
+    assert record["staples"] == pytest.approx(cost_of(model), abs=0.5)
+    assert record["status"] in ("biased", "consistent")
+    assert {"1x1", "2x1", "3x1", "2x2", "3x2", "3x3", "polyakov_abs"} <= record["biases"].keys()
+    assert ("flowed_energy" in record["biases"]) == (model.theory.lattice.dimension == 4)
+
+
+def test_the_page_of_models_is_current(root, monkeypatch):
+    monkeypatch.syspath_prepend(root)
+    from studies.models_page import PAGE, page
+
+    assert set(read_records()) == set(shipped()) == set(NAMES)
+    assert PAGE.read_text("utf-8") == page(read_records()), "run python -m studies.models_page"
+
+
+def test_listing_the_models_needs_no_torch():
+    program = "import sys; from gaugediff.experiment.cli import main; main(['models']); print(*sys.modules)"
+    *lines, modules = subprocess.check_output([sys.executable, "-c", program], text=True).splitlines()
+    assert not {"torch", "numba", "matplotlib"} & set(modules.split())
+    (row,) = (line for line in lines if line.startswith("su3_2d_beta6_exact "))
+    assert row.split()[-1] == "500" and " ± " in row
 
 
 def test_a_shipped_model_samples_another_lattice_accurately(cli, summary):

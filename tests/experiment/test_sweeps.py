@@ -23,6 +23,9 @@ def test_a_grid_goes_on_after_a_failure_and_ends_with_a_comparison(cli, tiny):
         "train", "-m", *tiny("model=unet,conv", "lattice=3x4,4x4", "hydra.sweep.dir=a sweep"), status=2
     )
     assert "1 of the sweep's jobs failed" in result.err
+    table = result.out[result.out.rindex("Report: ") :]
+    assert table.count("objective  model") == 2 and table.count("has the lowest objective") == 1
+    assert table.splitlines()[-1].startswith("Comparison: ")
     rows = comparison("a sweep")
     found = {(row["config.model.name"], row["config.lattice"]) for row in rows}
     assert found == {("unet", "4x4"), ("conv", "3x4"), ("conv", "4x4")}

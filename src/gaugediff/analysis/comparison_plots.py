@@ -186,7 +186,7 @@ def _height(look: _Look) -> float:
 
 
 def _label(panel: Axes, labels: Sequence[_Label]) -> None:
-    """Labels in a column to the right of the panel, where they cover nothing, each with a line to its point."""
+    """Labels in a column right of the panel, where they cover nothing, each with a line to its point."""
     labels = sorted((label for label in labels if label[2].label), key=lambda label: label[1])
     if not labels:
         return

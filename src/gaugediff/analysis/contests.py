@@ -79,7 +79,7 @@ class Contest:
     def _further(self) -> str:
         """The settings of a part, such as a network's width, go without saying when the part differs."""
         keys = self.differences.among(self.results, self.differences.further)
-        keys = [key for key in keys if key.partition(".")[0] not in self.swept]
+        keys = [key for key in keys if "." not in key or key.partition(".")[0] not in self.swept + keys]
         return f"The runs also differ in {listed(keys)}." if keys else ""
 
 

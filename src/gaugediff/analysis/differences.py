@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from gaugediff.analysis.naming import NAMING_KEYS, setting_text
+from gaugediff.analysis.naming import BUILT_IN_LOSS, NAMING_KEYS, setting_text
 from gaugediff.analysis.results import Result
 
 _PARTS = ("checkpoint", "model", "loss", "sampler", "corrector")
@@ -24,10 +24,13 @@ def shortened(text: str) -> str:
 
 def _by_part(settings: Mapping[str, Any]) -> dict[str, Any]:
     """`model.name` and `model._target_` both become `model`."""
-    named = {"loss": "built-in"} if any(key.startswith("loss.") for key in settings) else {}
+    named: dict[str, Any] = (
+        {"loss": BUILT_IN_LOSS} if any(key.startswith("loss.") for key in settings) else {}
+    )
     for key, value in settings.items():
         part, _, last = key.rpartition(".")
-        named[part if part and last in NAMING_KEYS else key] = value
+        if value is not None:  # an empty name must not hide a `_target_`
+            named[part if part and last in NAMING_KEYS else key] = value
     return named
 
 
@@ -97,7 +100,7 @@ class Differences:
         return self._kinds(results, [*keys, key]) > self._kinds(results, keys)
 
     def _fewer(self, results: Sequence[Result], keys: list[str], most: int) -> list[str]:
-        """Drops keys that the others imply, from the end, until at most `most` are left or none is implied."""
+        """Drops keys that the others imply, from the end, while more than `most` are left."""
         for key in reversed(keys):
             others = [other for other in keys if other != key]
             if len(keys) > most and not self._splits(results, others, key):

@@ -162,3 +162,9 @@ def _with_autocorrelation(naive: Estimate, deviations: Array, chains: int) -> Es
         tau_int_error=float(observable.e_dtauint["chain"]),
         caveat="short chain: the error may be too small" if short else "",
     )
+
+
+def quotient(numerator: float, denominator: float) -> float:
+    """Infinite or NaN, and no exception, where an error or a spread is zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.float64(numerator) / denominator)

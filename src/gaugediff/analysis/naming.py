@@ -6,7 +6,8 @@ from typing import Any
 from gaugediff.analysis.tables import MISSING
 
 NAMING_KEYS = ("name", "_target_")
-"""A part has one of these. The built-in loss has neither."""
+"""A part has one of these, except that the built-in loss may have neither."""
+BUILT_IN_LOSS = "score_matching"
 
 
 def name_of(part: object) -> str | None:
@@ -22,8 +23,13 @@ def with_steps(part: Mapping[str, Any]) -> str:
     return f"{name_of(part)}" + (f", {steps} step{'s' * (steps != 1)}" if isinstance(steps, int) else "")
 
 
+def loss_of(config: Mapping[str, Any]) -> str | None:
+    """The name of a training's loss. Sampling from a checkpoint has none."""
+    return (name_of(config["loss"]) or BUILT_IN_LOSS) if "loss" in config else None
+
+
 def parts_sentence(config: Mapping[str, Any]) -> str:
-    """The network, the sampler, any corrector, and the loss if it is the user's own."""
+    """The network, the sampler, any corrector and the loss, as far as the settings tell."""
     words = {
         "network": name_of(config.get("model")),
         **{
@@ -31,7 +37,7 @@ def parts_sentence(config: Mapping[str, Any]) -> str:
             for kind in ("sampler", "corrector")
             if name_of(config.get(kind)) not in (None, "none")
         },
-        "loss": name_of(config.get("loss")),
+        "loss": loss_of(config),
     }
     return " ".join(f"{kind.capitalize()}: {text}." for kind, text in words.items() if text)
 

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import io
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
-from PIL import Image
+from PIL import Image, ImageOps
 
+from gaugediff.analysis.layout import cells
 from gaugediff.storage.atomic import atomic_path
 
 _DPI, _CSS_DPI = 150, 92
@@ -19,6 +21,11 @@ _DPI, _CSS_DPI = 150, 92
 
 def render(template: str, **context: Any) -> str:
     """Fill a template. Everything in `context` is escaped, so names and paths stay text."""
+    return _environment().get_template(template).render(context)
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("gaugediff.analysis"),
         autoescape=True,
@@ -27,7 +34,7 @@ def render(template: str, **context: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"tiles": _tiles, "digest": _digest}
-    return environment.get_template(template).render(context)
+    return environment
 
 
 def write_text(path: Path, text: str) -> None:
@@ -42,7 +49,7 @@ def _digest(script: str) -> str:
 
 
 def raster(figure: Figure) -> Image.Image:
-    """A finished figure as pixels. It is drawn only once, since that takes half a second."""
+    """A finished figure as pixels. It is drawn only once, since drawing is slow."""
     if not isinstance(canvas := figure.canvas, FigureCanvasAgg):
         figure.set_dpi(_DPI)
         canvas = FigureCanvasAgg(figure)
@@ -52,27 +59,33 @@ def raster(figure: Figure) -> Image.Image:
 
 def _tiles(figure: Figure) -> dict[str, list[dict[str, Any]]]:
     """A figure cut into its legend's entries and its panels, which a narrow screen can wrap like words."""
-    image = raster(figure)
-
-    def tile(box: Bbox, text: str) -> dict[str, Any]:
-        left, bottom, right, top = map(round, box.padded(3).extents)
-        corners = (
-            max(0, left),
-            max(0, image.height - top),
-            min(right, image.width),
-            image.height - max(0, bottom),
-        )
-        data = io.BytesIO()
-        image.crop(corners).save(data, "png")
-        source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
-        return {"source": source, "text": text, "width": (corners[2] - corners[0]) * _CSS_DPI // _DPI}
-
-    entries = []
+    image, entries = raster(figure), []
     for legend in figure.legends:
         for text in legend.get_texts():
             handle = (legend.handlelength + legend.handletextpad) * float(text.get_fontsize()) * _DPI / 72
-            entries.append(
-                tile(Bbox(text.get_window_extent().get_points() - [[handle, 0], [0, 0]]), text.get_text())
-            )
-    boxes = [(panel.get_tightbbox(), panel.get_title() or panel.get_xlabel()) for panel in figure.axes]
-    return {"legend": entries, "panels": [tile(box, text) for box, text in boxes if box is not None]}
+            box = Bbox(text.get_window_extent().get_points() - [[handle, 0], [0, 0]]).padded(3)
+            entries.append(_tile(_cut(image, box), text.get_text()))
+    panels = [
+        _tile(_trimmed(_cut(image, cell)), panel.get_title() or panel.get_xlabel())
+        for panel, cell in zip(figure.axes, cells(figure), strict=True)
+    ]
+    return {"legend": entries, "panels": panels}
+
+
+def _cut(image: Image.Image, box: Bbox) -> Image.Image:
+    left, bottom, right, top = map(round, box.extents)
+    width, height = image.size
+    return image.crop((max(0, left), max(0, height - top), min(right, width), height - max(0, bottom)))
+
+
+def _trimmed(image: Image.Image) -> Image.Image:
+    """Without white at the sides. The height stays, which keeps neighbours level."""
+    left, _, right, _ = ImageOps.invert(image).getbbox() or (0, 0, *image.size)
+    return image.crop((max(0, left - 3), 0, min(right + 3, image.width), image.height))
+
+
+def _tile(image: Image.Image, text: str) -> dict[str, Any]:
+    data = io.BytesIO()
+    image.save(data, "png", compress_level=3)
+    source = "data:image/png;base64," + base64.b64encode(data.getvalue()).decode()
+    return {"source": source, "text": text, "width": image.width * _CSS_DPI // _DPI}

@@ -1,7 +1,7 @@
 """Figures. They are plain `Figure` objects: pyplot, and with it a screen, is never involved."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import cycle
 
@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gaugediff.analysis.errors import Array, Series
+from gaugediff.analysis.layout import CellLayout
 from gaugediff.analysis.measurements import FlowCurve
 from gaugediff.analysis.run import Trace
 from gaugediff.analysis.verdict import Target, Verdict
@@ -29,10 +30,11 @@ def panels(
     """A figure with one titled panel each, in rows of up to five, with `label` on the horizontal axes."""
     rows = math.ceil(len(titles) / 5)
     columns = math.ceil(len(titles) / rows)
-    figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout="constrained")
+    figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout=CellLayout())
     axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
     for panel, title in zip(axes, titles, strict=True):
-        panel.set_title(title, fontsize=11, parse_math=False)
+        panel.set_title(title, fontsize=11, parse_math=False, y=1)  # a fixed height spares measuring it
+        panel.locator_params(nbins=5)  # making ticks is most of the time that a figure takes
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
@@ -46,7 +48,7 @@ def add_legend(figure: Figure, columns: int | None = None) -> Figure:
     if entries:
         columns = columns or min(len(entries), int(figure.get_figwidth() / 2.5))
         legend = figure.legend(
-            list(entries.values()), list(entries), loc="outside upper center", ncols=columns, frameon=False
+            list(entries.values()), list(entries), loc="upper center", ncols=columns, frameon=False
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -87,6 +89,18 @@ def loops_figure(
     return add_legend(figure)
 
 
+def without_outliers(ensembles: Sequence[Array]) -> tuple[Array, int]:
+    """The values that a histogram should span, and how many others there are. Fermions have far outliers.
+
+    Those are over three widths from the middle of the range that holds the central 90% of every ensemble.
+    """
+    values = np.concatenate(ensembles)
+    ends = np.array([np.quantile(ensemble, [0.05, 0.95]) for ensemble in ensembles])
+    low, high = ends.min(), ends.max()
+    near = (np.abs(values - (low + high) / 2) <= 3 * (high - low)) | (high == low)
+    return values[near], int(np.sum(~near))
+
+
 def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Target]) -> Figure:
     """The (reweighted) distribution of each observable in each ensemble. The first ensemble is filled."""
     figure, axes = panels(list(targets), "")
@@ -98,13 +112,9 @@ def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Tar
         }
         if usable:
             count = int(np.clip(math.sqrt(min(map(len, usable.values()))), 8, 40))
-            values = np.concatenate([series.values[name] for series in usable.values()])
-            ends = np.array([np.quantile(series.values[name], [0.05, 0.95]) for series in usable.values()])
-            low, high = ends.min(), ends.max()
-            near = np.abs(values - (low + high) / 2) <= 3 * (high - low)  # fermions have far outliers
-            if high > low and not near.all():
-                panel.set_xlabel(f"{np.sum(~near)} beyond this range")
-                values = values[near]
+            values, beyond = without_outliers([series.values[name] for series in usable.values()])
+            if beyond:
+                panel.set_xlabel(f"{beyond} beyond this range")
             edges = np.histogram_bin_edges(values, count)
             for label, series in usable.items():
                 _histogram(panel, series.values[name], edges, label, list(ensembles), series.weights)
@@ -117,7 +127,8 @@ def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Tar
 
 def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
     """Bias and ratio of spreads, with standard errors."""
-    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", width=4.0)
+    height = max(2.8, 0.6 + 0.2 * max(len(verdict.observables) for verdict in verdicts.values()))
+    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", 4.0, height)
     for i, (label, verdict) in enumerate(verdicts.items()):
         rows = list(verdict.observables.values())
         places = np.arange(len(rows)) + 0.2 * (i - (len(verdicts) - 1) / 2)
@@ -127,8 +138,7 @@ def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
             panel.errorbar(
                 values, places, xerr=errors, fmt="os"[i % 2], color=(RED, GREEN)[i % 2], label=label
             )
-            panel.set_yticks(range(len(rows)), list(verdict.observables))
-            panel.locator_params(axis="x", nbins=5)
+            panel.set_yticks(range(len(rows)), list(verdict.observables), parse_math=False)
             panel.set_ylim(len(rows) - 0.5, -0.5)
     left.axvline(0, color="k", lw=0.8)
     right.axvline(1, color="k", lw=0.8)
@@ -158,14 +168,20 @@ def zoom_on_end(panel: Axes, curves: Sequence[Array]) -> None:
 
 
 def loss_figure(
-    history: Mapping[str, tuple[Array, Array]], by_time: tuple[Array, Array] | None, nats: bool = False
+    history: Mapping[str, tuple[Array, Array]],
+    by_time: tuple[Array, Array] | None,
+    nats: bool = False,
+    own: Collection[str] = (),
 ) -> Figure:
-    """Each loss against training step, and the optimised one against diffusion time."""
+    """Each loss against training step, and the optimised one against diffusion time.
+
+    With `nats`, the first steep fall is cut off, and all but a user's `own` losses are in that unit.
+    """
     figure, axes = panels([*history, *["loss by diffusion time"] * (by_time is not None)], "step", width=3.6)
-    for panel, (steps, values) in zip(axes, history.values(), strict=False):
+    for panel, (name, (steps, values)) in zip(axes, history.items(), strict=False):
         panel.plot(steps, values, ".-" if len(steps) < 50 else "-", color=BLUE, lw=1)
         if nats:
-            panel.set_ylabel("nats")
+            panel.set_ylabel("the loss's own units" if name in own else "nats")
             zoom_on_end(panel, [values])
     if by_time is not None:
         axes[-1].plot(*by_time, "o-", color=BLUE, ms=3, lw=1)

@@ -12,6 +12,7 @@ from gaugediff.analysis import plots
 from gaugediff.analysis.charges import charge_figure
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.lag import lag_figure
+from gaugediff.analysis.naming import BUILT_IN_LOSS, loss_of, parts_sentence, setting_text
 from gaugediff.analysis.pages import render, write_text
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
@@ -29,6 +30,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
     page = render(
         "report.html",
         run=run,
+        parts=parts_sentence(run.config),
         figures=made or figures(run),
         costs=[["", "staple sums", "HMC trajectories", "seconds"]]
         + [
@@ -38,9 +40,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
         cost_sentence=_FROZEN if run.is_frozen else cost_sentence(spent),
         measurements=_measurement_rows(run),
         details={
-            title: [
-                [key, number(value, ".6g") if isinstance(value, float) else value] for key, value in pairs
-            ]
+            title: [[key, setting_text(value)] for key, value in pairs]
             for title, part in (
                 ("Run", "facts"),
                 ("Monte Carlo reference", "monte_carlo"),
@@ -117,9 +117,19 @@ def figures(run: Run) -> dict[str, Figure]:
         made["eigenangles"] = plots.eigenangle_figure(run.theory, run.eigenangles)
     if curves := {label: result.flow for label, result in run.measurements.items() if result.flow}:
         made["flow"] = plots.flow_figure(curves)
-    if run.nats or run.loss or run.loss_by_time:
-        made["loss"] = plots.loss_figure(run.nats or run.loss, run.loss_by_time, bool(run.nats))
-    return made
+    return made | _loss_figure(run)
+
+
+def _loss_figure(run: Run) -> dict[str, Figure]:
+    """A user's loss has units of its own, and may have no val/loss and no diffusion times."""
+    nats, plain_losses = (
+        {k: curve for k, curve in part.items() if len(curve[0])} for part in (run.nats, run.loss)
+    )
+    by_time = run.loss_by_time if run.loss_by_time and len(run.loss_by_time[0]) else None
+    if not (nats or plain_losses or by_time):
+        return {}
+    own = () if loss_of(run.config) in (None, BUILT_IN_LOSS) else ("train/loss", "val/own_loss")
+    return {"loss": plots.loss_figure(nats or plain_losses, by_time, bool(nats), own)}
 
 
 def _measurement_rows(run: Run) -> list[list[str]]:

@@ -68,7 +68,7 @@ class Run:
     loss: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     """Label -> (training steps, losses)."""
     nats: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
-    """`train/loss` and `val/loss` -> (training steps, nats)."""
+    """Such as `val/loss` -> (training steps, values). They are in nats, except those of a user's loss."""
     loss_by_time: tuple[Array, Array] | None = None
     """(diffusion times, losses) at the end of training."""
     eigenangles: Mapping[str, Array] = field(default_factory=dict)
@@ -100,4 +100,6 @@ class Run:
 
     @cached_property
     def finished_verdict(self) -> Verdict | None:
-        return judge(self.theory, self.finished.samples, self.reference) if self.finished else None
+        if self.finished is None:
+            return None
+        return judge(self.theory, self.finished.samples, self.reference, finished=True)

@@ -3,25 +3,18 @@
 import html
 import math
 from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
-from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, estimate, estimate_spread, estimate_values
+from gaugediff.analysis.conclusion import NOT_FINITE, Evidence, Status
+from gaugediff.analysis.errors import Series, estimate, estimate_spread, estimate_values, quotient
 from gaugediff.analysis.pion import with_pion_mass
 from gaugediff.analysis.tables import MISSING, html_table, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
 from gaugediff.physics.observables import CHARGES, has_integer_charge
 from gaugediff.physics.theory import Theory
-
-FALSE_ALARMS = 0.01
-"""How often, at most, a perfect sampler is meant to be called biased."""
-
-FEWEST_SAMPLES = 16
-
-Status = Literal["consistent", "biased", "untrusted", "unjudged"]
 
 
 @dataclass(frozen=True)
@@ -172,8 +165,13 @@ class Verdict:
         return "\n".join([text_table(self.rows()), *self.notes()])
 
 
-def judge(theory: Theory, samples: Series, reference: Series | None = None) -> Verdict:
-    """Compare every observable of `samples` with its exact value, or else with `reference`."""
+def judge(
+    theory: Theory, samples: Series, reference: Series | None = None, finished: bool = False
+) -> Verdict:
+    """Compare every observable of `samples` with its exact value, or else with `reference`.
+
+    Samples that are `finished` with HMC get other advice than raw ones.
+    """
     samples = with_pion_mass(samples, theory.lattice)
     reference = reference and with_pion_mass(reference, theory.lattice)
     rows = {
@@ -181,7 +179,7 @@ def judge(theory: Theory, samples: Series, reference: Series | None = None) -> V
         for name in samples.values
     }
     if any(math.isnan(row.mean) for row in rows.values()):
-        sentence = "The estimates cannot be trusted: some samples or weights are not finite."
+        sentence = f"{NOT_FINITE.finding} {NOT_FINITE.next_step}"
         return Verdict("untrusted", sentence, math.inf, len(samples), rows, None)
     weights = _weigh(theory, samples)
     worst = max((abs(row.bias) for row in rows.values() if not math.isnan(row.bias)), default=math.nan)
@@ -191,16 +189,12 @@ def judge(theory: Theory, samples: Series, reference: Series | None = None) -> V
     identity = None
     if samples.identity is not None:
         found = estimate_values(samples, samples.identity)
-        identity = Identity(found.mean, found.error, _ratio(found.mean, found.error))
-    status, sentence = _conclude(samples, rows, weights, identity, min(sizes))
+        identity = Identity(found.mean, found.error, quotient(found.mean, found.error))
+    evidence = Evidence(theory, samples, rows, weights, identity, min(sizes), finished)
+    status, finding, next_step = evidence.conclusion()
     if any(_is_integer(theory, name) and row.target.source is None for name, row in rows.items()):
-        sentence += " The topological charge is not judged: that takes a reference which is not frozen."
-    return Verdict(status, sentence, worst, len(samples), rows, weights, identity)
-
-
-def _ratio(numerator: float, denominator: float) -> float:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.float64(numerator) / denominator)
+        finding += " The topological charge is not judged: that takes a reference which is not frozen."
+    return Verdict(status, f"{finding} {next_step}", worst, len(samples), rows, weights, identity)
 
 
 def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Comparison:
@@ -212,7 +206,7 @@ def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Compari
         error = float(np.fmax(error, sigma / math.sqrt(samples.effective_size)))
     ratio = 0.0 * sigma if frozen else spread.mean / sigma
     # The logarithm of a spread is much closer to Gaussian than the spread is.
-    log_error = math.hypot(_ratio(spread.error, spread.mean), goal.spread_error / sigma)
+    log_error = math.hypot(quotient(spread.error, spread.mean), goal.spread_error / sigma)
     tailed = integer or name == "condensate" or name.startswith("pion_")  # rare values make their spread
     return Comparison(
         mean.mean,
@@ -221,10 +215,10 @@ def _compare(samples: Series, name: str, goal: Target, integer: bool) -> Compari
         goal,
         bias=(mean.mean - goal.mean) / sigma,
         bias_error=error / sigma,
-        z=_ratio(mean.mean - goal.mean, error),
+        z=quotient(mean.mean - goal.mean, error),
         spread_ratio=ratio,
         spread_ratio_error=ratio * log_error,
-        spread_z=math.nan if tailed else -math.inf if ratio == 0 else _ratio(math.log(ratio), log_error),
+        spread_z=math.nan if tailed else -math.inf if ratio == 0 else quotient(math.log(ratio), log_error),
     )
 
 
@@ -238,50 +232,3 @@ def _weigh(theory: Theory, samples: Series) -> Weights | None:
         *log_partition(samples.log_weights),
         math.nan if exact is None else exact,
     )
-
-
-def _conclude(
-    samples: Series,
-    rows: dict[str, Comparison],
-    weights: Weights | None,
-    identity: Identity | None,
-    size: float,
-) -> tuple[Status, str]:
-    if not samples.trusted:
-        return "untrusted", (
-            f"The estimates cannot be trusted: only an effective {samples.effective_size:.1f} of "
-            f"{len(samples)} samples carry the weight. Take more steps or samples to reach {TRUSTED_SAMPLES}."
-        )
-    unknown = all(row.target.source is None for row in rows.values())
-    nothing = "Not judged: there is no exact value and no reference ensemble to compare with."
-    if unknown and identity is None:
-        return "unjudged", nothing
-    means, spreads = [], []
-    checks = [] if identity is None else [(abs(identity.z), "they fail the Schwinger-Dyson identity")]
-    for name, row in rows.items():
-        side = "high" if row.z > 0 else "low"
-        amount = "" if math.isnan(row.bias) else f"{abs(row.bias):.2f} sigma "
-        means.append((abs(row.z), f"{name} is {amount}too {side}"))
-        spreads.append((abs(row.spread_z), f"the spread of {name} is {row.spread_ratio:.2f} of the true one"))
-    if weights is not None:
-        spreads = []  # they hang on the rarest weights, and their errors come out too small
-        miss = weights.log_z - weights.log_z_exact
-        means.append((abs(_ratio(miss, weights.log_z_error)), f"log Z is off by {miss:+.3g}"))
-    tests = [test for test in means + spreads + checks if not math.isnan(test[0])]
-    if size < FEWEST_SAMPLES or not tests:
-        return "unjudged", f"Not judged: that takes {FEWEST_SAMPLES} varying samples and references or more."
-    z, finding = max(tests)
-    # Student's t, with the false alarms shared among the tests.
-    if z > (bound := stdtrit(size - 1, 1 - FALSE_ALARMS / (2 * len(tests)))):
-        # An observable says more than the identity does.
-        z, finding = max((test for test in means + spreads if test[0] > bound), default=(z, finding))
-        significance = f" ({z:.1f} standard errors)" if math.isfinite(z) else ""
-        return "biased", f"The samples are biased: {finding}{significance}."
-    if unknown:
-        return (
-            "unjudged",
-            f"{nothing} The Schwinger-Dyson identity holds, which is necessary and not sufficient.",
-        )
-    bounds = [abs(row.bias) + 2 * row.bias_error for row in rows.values() if not math.isnan(row.bias_error)]
-    limit = f" A bias of up to {max(bounds):.2f} sigma is not ruled out." if bounds else ""
-    return "consistent", f"No significant bias: the largest deviation is {z:.1f} standard errors.{limit}"

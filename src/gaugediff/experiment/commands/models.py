@@ -2,7 +2,7 @@
 
 import json
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -23,15 +23,17 @@ def read_records() -> dict[str, Record]:
     return json.loads(RECORDS.read_bytes())
 
 
-def worst_bias(record: Record) -> str:
-    """`0.09 ± 0.02 in 2x1`, and a star if the verdict found no bias."""
-    name, row = max(record["biases"].items(), key=lambda item: abs(item[1]["bias"]))
-    return f"{plus_minus(abs(row['bias']), row['error'])} in {name}" + " *" * (record["status"] == "consistent")
+def worst_bias(record: Record, among: Iterable[str] | None = None) -> str:
+    """`0.09 ± 0.02 in 2x1`. That of all observables has a star if the verdict found no bias."""
+    rows = record["biases"]
+    name = max(rows if among is None else among, key=lambda key: abs(rows[key]["bias"]))
+    star = " *" if among is None and record["status"] == "consistent" else ""
+    return f"{plus_minus(abs(rows[name]['bias']), rows[name]['error'])} in {name}{star}"
 
 
 def list_models() -> None:
-    rows = [["model", "theory", "network", "sampler", "corrector", "staple sums", "worst bias / sigma"]]
+    rows = [["model", "theory", "network", "sampler", "corrector", "worst bias / sigma", "staple sums"]]
     for name, record in read_records().items():
         parts = [record[key] for key in ("theory", "network", "sampler", "corrector")]
-        rows.append([name, *parts, f"{record['staples']:.0f}", worst_bias(record)])
+        rows.append([name, *parts, worst_bias(record), f"{record['staples']:.0f}"])
     print(text_table(rows), textwrap.fill(_NOTE, TEXT_WIDTH), sep="\n\n")

@@ -16,7 +16,7 @@ from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
-from gaugediff.analysis.compare import write_comparison
+from gaugediff.analysis.compare import comparison_text, write_comparison
 from gaugediff.analysis.pages import write_text
 from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, hydra_main, resumable
 from gaugediff.experiment.commands.settle import Settled, settle
@@ -133,7 +133,8 @@ class Sweep:
                 write_text(directory / "multirun.yaml", OmegaConf.to_yaml(dump))
         done, failed = (len(list(directory.rglob(name))) for name in (SUMMARY, _FAILURE))
         if done:
-            print(f"Comparison: {write_comparison(directory)}")
+            page = write_comparison(directory)
+            print(f"\n{comparison_text(directory)}\n\nComparison: {page}")
         if failed and not (searching and done):
             raise InputError(f"{failed} of the sweep's jobs failed: see {_FAILURE} in each, in {directory}")
 
