@@ -152,11 +152,12 @@ def test_doubts_about_a_winner_are_stated(tmp_path):
 def test_experiments_that_differ_in_everything_are_named_by_their_parts(tmp_path):
     paper = {"model": {"name": "conv"}, "loss": {"weight": "sigma"}, "sampler": {"name": "ode", "steps": 1}}
     own = {part: {"_target_": f"mine.flow.my_{part}", "size": 2} for part in (*paper, "optimizer")}
+    own["loss"]["_target_"] = "flow.loss"
     save(tmp_path / "0", 1.0, **paper, optimizer="adam", steps=100, stages=[], observables=["3x3"])
     save(tmp_path / "1", 0.1, **own, steps=200, stages=[{"steps": 5}], observables=[{"_target_": "mine.f"}])
     assert labels_in(tmp_path) == {
         "0": "model=conv\nloss=score_matching\nsampler=ode",
-        "1": "model=my_model\nloss=my_loss\nsampler=my_sampler",
+        "1": "model=my_model\nloss=flow\nsampler=my_sampler",
     }
     page = write_comparison(tmp_path).read_text()
     assert re.findall("<button>(.*?)<", page)[2:6] == ["model", "loss", "sampler", "verdict"]

@@ -36,7 +36,8 @@ def _by_part(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _brief(key: str, result: Result, value: Any) -> str:
     if result.settings.get(f"{key}._target_") == value is not None:
-        return shortened(str(value).rpartition(".")[2])
+        module, _, name = str(value).rpartition(".")
+        return shortened(module if name == key else name)  # `loss=loss` would say nothing
     return shortened(setting_text(value))
 
 
