@@ -1,5 +1,6 @@
 import hashlib
-import os
+import json
+import runpy
 import subprocess
 import sys
 
@@ -28,6 +29,7 @@ NAMES = [
     "schwinger_beta2",
     "su3_4d_two_flavours",
 ]
+SMALL = {2: "4x4", 4: "2x2x2x2"}
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -53,8 +55,8 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
 
 
 def cost_of(model):
-    """From real samples. The many steps of the exact sampler are alike but for the first and last."""
-    sampler = model.recipe.sampler
+    """From real samples on a small lattice. The exact sampler's steps cost the same, but for its ends."""
+    sampler, model = model.recipe.sampler, model.on(SMALL[model.theory.lattice.dimension])
     if sampler["name"] != "exact":
         return model.sample(1, seed=0).staples
     few, more = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (20, 40))
@@ -96,18 +98,28 @@ def test_a_shipped_model_samples_another_lattice_accurately(cli, summary):
     assert summary("run")["raw"]["worst_bias"] < 0.3
 
 
-def test_a_study_runs_in_quick_mode(root, tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "studies.reproduce",
-        "--quick",
-        "--only",
-        "four_dimensions",
-        "--out",
-        "out",
-    ]
-    subprocess.run(command, env=os.environ | {"PYTHONPATH": str(root)}, check=True)
+@pytest.fixture
+def quick_study(root, monkeypatch):
+    """Run a part of a study as its script does, but in this process, which has imported everything."""
+
+    def run(name, part):
+        monkeypatch.syspath_prepend(root)
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--only", part, "--out", "out"])
+        runpy.run_module(f"studies.{name}", run_name="__main__")
+
+    return run
+
+
+def test_a_quick_study_of_a_model_leaves_its_record_alone(quick_study, tmp_path):
+    before = read_records()
+    quick_study("shipped", "paper_2d_beta6")
+    found, kept = json.loads((tmp_path / "out/paper_2d_beta6.md").read_text()), before["paper_2d_beta6"]
+    assert found.keys() == kept.keys() and found["biases"].keys() == kept["biases"].keys()
+    assert (found["samples"], found["staples"]) == (32, 44) and read_records() == before
+
+
+def test_a_study_runs_in_quick_mode(quick_study, tmp_path):
+    quick_study("reproduce", "four_dimensions")
     assert "| `paper_4d_beta3` | 32 | 52 |" in (tmp_path / "out/four_dimensions.md").read_text()
     assert gaugediff.load(tmp_path / "out/paper_4d_beta3.ckpt").theory.beta == 3
 

@@ -50,7 +50,7 @@ def _overhang(panel: Axes) -> list[float]:
 def _place(figure: Figure, panel: Axes, cell: Bbox, margins: np.ndarray) -> None:
     """Labels that are too long are cut off, and leave the panel a quarter of its cell."""
     margins = margins.reshape(2, 2)
-    margins = margins * np.minimum(1, 0.75 * cell.size / margins.sum(0))
+    margins = margins * np.minimum(1, 0.75 * np.array(cell.size) / margins.sum(0))
     corners = cell.get_points() + margins * [[1], [-1]]
     panel.set_position(Bbox(corners / figure.bbox.size))
     panel.set_in_layout(True)  # set_position turns that off, and a notebook would crop the panel away
