@@ -32,7 +32,7 @@ _SAMPLES = {
     "u1_2d_beta12": 256,
     "u2_2d_beta20": 384,
     "schwinger_beta2": 512,
-    "su3_4d_two_flavours": 192,
+    "su3_4d_two_flavours": 128,
 }
 
 
@@ -45,7 +45,7 @@ def _sample(jobs: Jobs, name: str) -> Run:
     flat = theory.lattice.dimension == 2
     reference: dict[str, object] = {"algorithm": "heatbath", "chains": 32, "test": 2048}
     if theory.fermions:
-        reference = {"algorithm": "hmc", "chains": 32 if flat else 16, "test": 1024 if flat else 384}
+        reference = {"algorithm": "hmc", "chains": 32 if flat else 16, "test": 1024 if flat else 256}
     elif flat and not theory.group.special:
         reference["algorithm.winding"] = "true"
     further = "3x2,3x3,polyakov_abs" + ("" if flat else ",flowed_energy")
