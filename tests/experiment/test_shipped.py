@@ -55,23 +55,24 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
 
 
 def cost_of(model):
-    """From real samples on a small lattice. The exact sampler's steps cost the same, but for its ends."""
-    sampler, model = model.recipe.sampler, model.on(SMALL[model.theory.lattice.dimension])
+    """From real samples on a small lattice. That of the exact sampler's many steps is extrapolated."""
+    sampler, small = model.recipe.sampler, model.on(SMALL[model.theory.lattice.dimension])
     if sampler["name"] != "exact":
-        return model.sample(1, seed=0).staples
+        return small.sample(1, seed=0).staples
+    model = model if model.theory.fermions else small  # the cost of a determinant depends on the volume
     few, more = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (20, 40))
     return few + (more - few) * (sampler["steps"] - 20) / 20
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_record_of_a_model_is_that_of_its_checkpoint(name):
-    record, model = read_records()[name], gaugediff.load(name)
+    record, model = read_records().get(name, {}), gaugediff.load(name)
     digest = hashlib.sha256((SHIPPED / f"{name}.ckpt").read_bytes()).hexdigest()
-    assert record["sha256"] == digest, f"run scripts/shipped --only {name}"
+    assert record.get("sha256") == digest, f"run scripts/shipped --only {name}"
     recipe = model.recipe
     parts = [model.subject, name_of(recipe.network), with_steps(recipe.sampler), with_steps(recipe.corrector)]
     assert [record[key] for key in ("theory", "network", "sampler", "corrector")] == parts
-    assert record["staples"] == pytest.approx(cost_of(model), abs=0.5)
+    assert record["staples"] == pytest.approx(cost_of(model), rel=1e-3)
     assert record["status"] in ("biased", "consistent")
     assert {"1x1", "2x1", "3x1", "2x2", "3x2", "3x3", "polyakov_abs"} <= record["biases"].keys()
     assert ("flowed_energy" in record["biases"]) == (model.theory.lattice.dimension == 4)

@@ -1,6 +1,7 @@
 """`gaugediff models`: what is shipped, from the records of `scripts/shipped`. It loads no model."""
 
 import json
+import sys
 import textwrap
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -36,4 +37,5 @@ def list_models() -> None:
     for name, record in read_records().items():
         parts = [record[key] for key in ("theory", "network", "sampler", "corrector")]
         rows.append([name, *parts, worst_bias(record), f"{record['staples']:.0f}"])
-    print(text_table(rows), textwrap.fill(_NOTE, TEXT_WIDTH), sep="\n\n")
+    print(text_table(rows), flush=True)
+    print(f"\n{textwrap.fill(_NOTE, TEXT_WIDTH)}", file=sys.stderr)  # a pipe gets the table alone
