@@ -3,12 +3,14 @@
 import multiprocessing
 import os
 import signal
+import time
 from pathlib import Path
 
 import pytest
 import torch
 
 import gaugediff
+from gaugediff.experiment.console import Terminated, exit_on_signals
 from gaugediff.storage.checkpoint import Checkpoint
 
 CHILD = """
@@ -119,3 +121,13 @@ def test_a_cut_cache_file_is_made_again(cli, tiny):
 
 def test_nothing_to_resume(refused):
     assert "nothing to resume" in refused("resume", "absent")
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost():
+    class Unlucky:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(Terminated), exit_on_signals():
+        Unlucky()
+        time.sleep(60)

@@ -2,12 +2,13 @@
 
 import errno
 import gc
+import os
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from tqdm import tqdm
@@ -98,10 +99,23 @@ def handling(numbers: Iterable[int], handler: Callable[[int], object]) -> Iterat
             signal.signal(number, earlier)
 
 
-def exit_on_signals() -> AbstractContextManager[None]:
+@contextmanager
+def exit_on_signals() -> Iterator[None]:
     """Turn SIGTERM and a scheduler's SIGUSR1 into `Terminated`, so that files are closed on the way out."""
 
     def stop(number: int) -> None:
         raise Terminated(number)
 
-    return handling((signal.SIGTERM, signal.SIGUSR1), stop)
+    def send_again(lost: Any) -> None:
+        """Python drops an exception that is raised while it finalises an object."""
+        if isinstance(lost.exc_value, Terminated):
+            threading.Timer(0.05, os.kill, (os.getpid(), lost.exc_value.number)).start()
+        else:
+            before(lost)
+
+    before, sys.unraisablehook = sys.unraisablehook, send_again
+    try:
+        with handling((signal.SIGTERM, signal.SIGUSR1), stop):
+            yield
+    finally:
+        sys.unraisablehook = before

@@ -66,13 +66,12 @@ def _with_history(run: Run, metrics: MetricsFile, checkpoint: Checkpoint) -> Run
     bins = {k: [float(row[name]) for row in last if name in row] for k, name in enumerate(BIN_NAMES)}
     filled = [k for k in bins if bins[k]]
     by_time = (np.array(filled) + 0.5) / TIME_BINS, np.array([np.mean(bins[k]) for k in filled])
-    own = metrics.curve("val/own_loss")  # then train/loss is in the units of the user's loss too
-    nats = {name: metrics.curve(name) for name in ("val/loss", "train/loss")[: 1 if len(own[0]) else 2]}
+    curves = {name: metrics.curve(name) for name in ("val/loss", "val/own_loss", "train/loss")}
     facts = {"training steps": checkpoint.step, "training seconds": round(checkpoint.seconds, 1)}
     return replace(
         run,
-        loss={"training": metrics.curve("loss")} | ({"validation": own} if len(own[0]) else {}),
-        nats={name: curve for name, curve in nats.items() if len(curve[0])},
+        loss={"training": metrics.curve("loss")},
+        nats={name: curve for name, curve in curves.items() if len(curve[0])},
         loss_by_time=by_time if filled else None,
         facts={**run.facts, **facts},
     )

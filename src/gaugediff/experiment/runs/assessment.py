@@ -15,9 +15,10 @@ from torch import Tensor
 from gaugediff.analysis.errors import Series
 from gaugediff.analysis.lag import gains
 from gaugediff.analysis.measurements import measure_source, series_of
+from gaugediff.analysis.naming import parts_sentence
 from gaugediff.analysis.report import figures, write_report
 from gaugediff.analysis.run import Cost, Finish, Lag, Run, Trace
-from gaugediff.analysis.tables import number
+from gaugediff.analysis.tables import milliseconds, number
 from gaugediff.analysis.verdict import judge
 from gaugediff.diffusion.drawing import TRACED_TIMES
 from gaugediff.diffusion.forward import diffuse
@@ -173,7 +174,8 @@ def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict
     run = replace(run, facts={**run.facts, "objective": objective(run, budget)})
     made = figures(run)
     write_report(run, directory, made)
-    lines = [f"\n{run.theory}, {len(run.samples)} sample{'s' * (len(run.samples) > 1)}", str(run.verdict)]
+    lines = [f"\n{run.theory}, {len(run.samples)} sample{'s' * (len(run.samples) > 1)}"]
+    lines += filter(None, [parts_sentence(run.config), str(run.verdict)])
     if run.finished:
         lines += [f"\nAfter {run.finished.trajectories} HMC trajectories", str(run.finished_verdict)]
     if "chain verdict" in run.facts:
@@ -186,7 +188,7 @@ def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict
         label = "frozen Monte Carlo" if run.is_frozen else "Monte Carlo"
         costs[label] = Cost(chains["staples_per_sample"], chains["seconds_per_sample"])
     each = [
-        f"{name} {number(cost.staples, '.0f', 'unknown')} ({float(f'{1e3 * cost.seconds:.3g}'):g} ms)"
+        f"{name} {number(cost.staples, '.0f', 'unknown')} ({milliseconds(cost.seconds)} ms)"
         for name, cost in costs.items()
         if cost
     ]
