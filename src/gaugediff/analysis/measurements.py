@@ -30,7 +30,7 @@ from gaugediff.physics.observables import (
     polyakov_loop,
     standard_observables,
 )
-from gaugediff.physics.quarks import quark_observables
+from gaugediff.physics.quarks import has_noisy_condensate, pion_names, quark_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.problems import InputError, require_count
@@ -170,7 +170,7 @@ def measure_source(
     if theory is not None:
         estimates["schwinger_dyson"] = _with_finding(estimates["schwinger_dyson"], series, theory)
     if fermions is not None:
-        estimates |= pion_masses(series, lattice)
+        estimates |= _quark_estimates(estimates, series, source)
     for m in range(2, longest + 1):
         estimates |= {f"creutz_{m}x{n}": creutz_ratio(series, m, n) for n in range(2, m + 1)}
     if (flow > 0 or lattice.dimension == 2) and series.has_frozen_charge:
@@ -182,6 +182,18 @@ def measure_source(
     points = [estimate_values(series, column) for column in t2e.T]
     curve = FlowCurve(times, np.array([p.mean for p in points]), np.array([p.error for p in points]))
     return Measurements(source.group, lattice, series, estimates, curve)
+
+
+def _quark_estimates(found: dict[str, Estimate], series: Series, source: Source) -> dict[str, Estimate]:
+    """The pion's masses, and notes on the numbers that are not what they seem."""
+    lattice, noted = source.lattice, pion_masses(series, source.lattice)
+    for name in ("condensate", *pion_names(lattice)):
+        if math.isnan(found[name].mean):
+            noted[name] = replace(found[name], caveat="not resolved")
+    if len(series) == 1 and has_noisy_condensate(source.group.n, lattice):
+        noise = "from noise vectors: one configuration shows no error"
+        noted.setdefault("condensate", replace(found["condensate"], caveat=noise))
+    return noted
 
 
 def _stated_theory(source: Source, beta: float | None, dynamics: Mapping[str, Any]) -> Theory | None:

@@ -1,6 +1,7 @@
 """Observables of the quark propagator D^-1."""
 
 import re
+import warnings
 from functools import reduce
 
 import numpy as np
@@ -11,10 +12,11 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.group import matmul
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import seeded_by
-from gaugediff.fields.spinors import chequered, chiral, projectors, spins
+from gaugediff.fields.spinors import chiral, projectors, spins
 from gaugediff.physics.determinant import dense_rows, in_dense_pieces, log_determinant
 from gaugediff.physics.differentiated import with_gradients
-from gaugediff.physics.dirac import Dirac, Fermions, inner, require_chequered
+from gaugediff.physics.dirac import Fermions, inner, require_chequered
+from gaugediff.physics.propagator import SMALLEST, Propagator
 from gaugediff.problems import InputError
 
 EXACT_ROWS = 512
@@ -32,6 +34,10 @@ def pion_names(lattice: Lattice) -> list[str]:
 
 def needs_quarks(name: str) -> bool:
     return re.fullmatch(r"condensate|pion_\d+", name) is not None
+
+
+def has_noisy_condensate(n: int, lattice: Lattice) -> bool:
+    return dense_rows(n, lattice) > EXACT_ROWS
 
 
 def _spinor_shape(links: Field) -> tuple[int, ...]:
@@ -56,8 +62,8 @@ def _noisy_condensate(links: Field, fermions: Fermions) -> Tensor:
 
     The others hold no closed loop of links, unless an extent is 2: then the series stops at B^2.
     """
-    dirac, u, lattice = Dirac(fermions, links), links.unpack(), links.lattice
-    order, rng = 4 if min(lattice.extents) > 2 else 2, seeded_by(u)
+    propagator, u, lattice = Propagator(fermions, links), links.unpack(), links.lattice
+    dirac, order, rng = propagator.dirac, 4 if min(lattice.extents) > 2 else 2, seeded_by(u)
     forward, backward = projectors(lattice.dimension, u)
     a = chiral(
         torch.eye(spins(lattice), dtype=u.dtype, device=u.device),
@@ -71,33 +77,43 @@ def _noisy_condensate(links: Field, fermions: Fermions) -> Tensor:
         shape = links.batch, len(numbers), *_spinor_shape(links)
         eta = torch.randn(shape, generator=rng, dtype=u.dtype, device=u.device).sgn()
         eta *= torch.nn.functional.one_hot(numbers % 2, 2)[..., None, None, None]  # one parity at a time
-        x = dirac.solve(eta, 1e-4)
+        x, converged = propagator.solve(eta, 1e-4, residual=1e-3)
+        x = x.to(u.dtype)
         for _ in range(order):
             x = dirac.over_diagonal(dirac.hop(x))
-        estimates.append(2 * inner(eta, x))
+        estimates.append(torch.where(converged[:, None], 2 * inner(eta, x), torch.nan))
     return known + torch.cat(estimates, 1).mean(1)
 
 
 def condensate(links: Field, fermions: Fermions) -> Tensor:
     """Re Tr D^-1 / V. On larger lattices it is an estimate without bias, whose noise the links seed."""
     require_chequered(links.lattice)
-    if dense_rows(links.group.n, links.lattice) > EXACT_ROWS:
+    if has_noisy_condensate(links.group.n, links.lattice):
         return _noisy_condensate(links, fermions) / links.lattice.sites
     traces = [_exact_condensate(piece, fermions) for piece in in_dense_pieces(links.unpack())]
     return torch.cat(traces) / links.lattice.sites
 
 
 def pion_correlator(links: Field, fermions: Fermions) -> Tensor:
-    """|D^-1(x, 0)|^2, summed over each slice of time and averaged over t and -t. (B, T / 2 + 1)."""
-    dirac, shape, extent = Dirac(fermions, links), _spinor_shape(links), links.lattice.extents[-1]
-    squares = torch.zeros(links.batch, links.lattice.sites, dtype=torch.float64, device=links.device)
+    """|D^-1(x, 0)|^2, summed over each slice of time and averaged over t and -t. (B, T / 2 + 1).
+
+    A value that cannot be resolved is NaN.
+    """
+    propagator, shape, extent = Propagator(fermions, links), _spinor_shape(links), links.lattice.extents[-1]
+    slices = torch.zeros(links.batch, extent, dtype=torch.float64, device=links.device)
     for numbers in _in_turns(links, shape[-2] * shape[-1]):
         points = torch.nn.functional.one_hot(numbers, int(np.prod(shape))).to(links.real_dtype.to_complex())
-        x = dirac.solve(points.view(-1, *shape).expand(links.batch, *[-1] * 5))
-        squares += x.abs().square().sum((1, 4, 5)).flatten(1)
-    times = torch.as_tensor(chequered(links.lattice).ravel() % extent, device=links.device)
-    slices = squares.new_zeros(links.batch, extent).index_add_(1, times, squares)
-    return ((slices + slices.flip(1).roll(1, 1)) / 2)[:, : extent // 2 + 1]
+        sources = points.view(-1, *shape).expand(links.batch, *[-1] * 5)
+        x, converged = propagator.solve(sources, 1e-6, residual=1e-4)
+        slices += torch.where(converged[:, None], propagator.slices(x), -torch.inf)
+    folded = ((slices + slices.flip(1).roll(1, 1)) / 2)[:, : extent // 2 + 1]
+    if (lost := folded < SMALLEST).any():
+        warnings.warn(
+            f"the pion correlator is given as NaN where it is not resolved: it falls below {SMALLEST:g}, "
+            "or the solver does not converge",
+            stacklevel=1,
+        )
+    return folded.masked_fill(lost, torch.nan)
 
 
 def measure_quarks(links: Field, names: list[str], fermions: Fermions | None) -> dict[str, Tensor]:
