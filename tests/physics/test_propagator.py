@@ -54,7 +54,7 @@ def pion(links, backend, **fermions):
     [(U(1), (4, 128), 0.08, 0.0), (U(1), (4, 64), 0.2, 0.5), (SU(2), (2, 2, 2, 32), 0.06, 0.3)],
 )
 def test_the_free_pion_is_right_on_every_slice(group, extents, kappa, mu, backend, rng):
-    """The first falls to 1e-93, far below the range of single precision."""
+    """The first falls to 5e-93, far below the range of single precision."""
     found = pion(pure_gauge(group, extents, rng), backend, kappa=kappa, mu=mu)
     np.testing.assert_allclose(found, free_pion(extents, group.n, kappa, mu), rtol=1e-3)
 

@@ -27,7 +27,6 @@ from gaugediff.physics.observables import (
     chosen_observables,
     has_integer_charge,
     measure,
-    polyakov_loop,
     standard_observables,
 )
 from gaugediff.physics.quarks import has_noisy_condensate, pion_names, quark_observables
@@ -150,13 +149,13 @@ def measure_source(
         require_chequered(lattice)
         names += quark_observables(lattice)
     wanted = dict.fromkeys(names) | chosen_observables(observables)
+    if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
+        wanted["polyakov_imag"] = None
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
     batches, theory = [], _stated_theory(source, beta, dynamics or {})
     for links in source.distinct_batches(_batch_size(source)):
         field = backend.pack(links, source.group)
         batches.append(measure(field, wanted, fermions))
-        if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
-            batches[-1]["polyakov_imag"] = polyakov_loop(field, lattice.dimension - 1).imag.cpu().numpy()
         if lattice.dimension == 4:
             batches[-1] |= _along_flow(field, times, flow_step)
         if theory is not None:

@@ -12,7 +12,6 @@ from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.fields.transforms import refuse_transforms
@@ -32,6 +31,7 @@ from gaugediff.physics.observables import (
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import Choice
+from gaugediff.storage.checks import group_of
 from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import Repeats, require_apart
 
@@ -72,18 +72,16 @@ def measure(
     """Observables on links (B, *L, D, N, N) or on a model's samples, as `{name: float64 (B,)}`.
 
     `names` are such as `["1x1", "2x2"]`, or your own functions from links to (B,), as `{"mine": function}`.
-    Without any, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). The
-    condensate and the pion need `fermions`, such as `{"kappa": 0.15}`.
+    Without any, they are those of the verdict. Without a `group`, determinants tell U(N) from SU(N). Links
+    outside the group are refused. The condensate and the pion need `fermions`, such as `{"kappa": 0.15}`.
     """
     refuse_transforms("gaugediff.measure")
-    quarks, weighted = Fermions.parse(fermions), False
+    quarks, weighted, named = Fermions.parse(fermions), False, None
     if isinstance(links, SampleSet):
-        group, quarks = group or links.theory.group, quarks or links.theory.fermions
+        named, quarks = links.theory.group if group is None else None, quarks or links.theory.fermions
         weighted, links = links.log_weights is not None, links.links
-    chosen, named = (
-        Backend.of(links, backend),
-        Group.guess(links) if group is None else Group.of(links, group),
-    )
+    chosen = Backend.of(links, backend)
+    named = named or group_of(links, group)
     wanted = (
         judged_observables(named, Lattice.of(links), (), quarks)
         if names is None

@@ -120,13 +120,21 @@ class Group(ABC):
 
     @staticmethod
     def guess(links: Tensor) -> "Group":
-        """`of` links (B, ..., N, N), but U(N) if some are unitary with another determinant than 1."""
+        """`of` links (B, ..., N, N), but U(N) if all are unitary and any has another determinant than 1.
+
+        Links that are not finite have no say. Those in neither group are not refused here.
+        """
         group = Group.of(links)
         if links.is_meta or not group.special:
             return group
-        some = links.detach().flatten(1, -3)[:, :64]
-        unitary = (matmul(some, some.mH) - group.identity(some)).abs().max() <= TOLERANCE
-        return U(group.n) if unitary and (determinant(some) - 1).abs().max() > TOLERANCE else group
+        misses, det = [], determinant if group.n <= 4 else torch.linalg.det  # ours loses digits at large N
+        for chunk in links.detach().flatten(0, -3).split(1 << 18):
+            u = entries_slowest(chunk)
+            both = (matmul(u, u.mH) - group.identity(u)).abs().amax((1, 2)), (det(u) - 1).abs()
+            misses.append(torch.stack(both).nan_to_num(0, 0).amax(1))
+        unitarity, phase = torch.stack(misses).amax(0).tolist()
+        # A determinant that has only drifted is no sign of U(N).
+        return U(group.n) if unitarity <= TOLERANCE and phase > 10 * TOLERANCE else group
 
     @property
     def name(self) -> str:

@@ -23,6 +23,11 @@ from gaugediff.problems import InputError, unknown
 from gaugediff.registry import is_foreign, parts, register
 
 CHARGES = ("topological_charge", "charge_squared")
+_OF_ENSEMBLES = {
+    r"creutz_\d+x\d+": ("Wilson loops", "--loops"),
+    r"pion_mass_\d+": ("pion correlator", "--kappa"),
+    "t0": ("flowed energy", "--flow"),
+}
 
 
 @table
@@ -80,7 +85,8 @@ def plaquette_spatial(links: Field) -> Tensor:
 
 @register("observable", "plaquette_temporal")
 def plaquette_temporal(links: Field) -> Tensor:
-    time = links.lattice.dimension - 1
+    if not (time := links.lattice.dimension - 1):
+        raise InputError("a matrix model has no plaquettes: measure trace or trace_squared")
     return _mean_loop(links, 1, 1, [(mu, time) for mu in range(time)])
 
 
@@ -110,6 +116,11 @@ def polyakov_real(links: Field) -> Tensor:
     return polyakov_loop(links, links.lattice.dimension - 1).real
 
 
+@register("observable", "polyakov_imag")
+def polyakov_imag(links: Field) -> Tensor:
+    return polyakov_loop(links, links.lattice.dimension - 1).imag
+
+
 @register("observable", "trace")
 def link_trace(links: Field) -> Tensor:
     """Re Tr U / N. Invariant in the matrix model only."""
@@ -136,12 +147,25 @@ def _registered(name: str, function: Callable[..., Any]) -> OwnFunction:
     return OwnFunction(f"the observable {name}", function, 0, either=True)
 
 
+def _unknown(name: str) -> InputError:
+    """`gaugediff measure` prints some names that the links of one configuration give no value."""
+    if name == "schwinger_dyson":
+        return InputError(f"{name} needs a theory: use theory.{name}(links), or gaugediff measure --beta")
+    for pattern, (means, option) in _OF_ENSEMBLES.items():
+        if re.fullmatch(pattern, name):
+            return InputError(
+                f"{name} is a function of the ensemble's mean {means}, and has no value on one "
+                f"configuration: gaugediff measure {option} prints it with its error"
+            )
+    return unknown("observable", name, [*parts("observable"), "1x1", "2x1", "condensate", "pion_1"])
+
+
 def observable(name: str, own: OwnFunction | None = None) -> Callable[[Field], Tensor]:
     """The user's `own` function, a loop such as `2x1`, or a registered function."""
     if own is None and (loop := _loop(name)):
         return partial(wilson_loop, m=int(loop[1]), n=int(loop[2]))
     if own is None and name not in parts("observable"):
-        raise unknown("observable", name, [*parts("observable"), "1x1", "2x1", "condensate", "pion_1"])
+        raise _unknown(name)
     function = own or _registered(name, parts("observable")[name])
     return lambda links: function.numbers(function(links), links)
 

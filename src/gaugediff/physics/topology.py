@@ -15,7 +15,7 @@ from gaugediff.registry import register
 
 def require_four_dimensions(lattice: Lattice) -> None:
     if lattice.dimension != 4:
-        raise InputError(f"the Wilson flow and the topological charge need four dimensions, got {lattice}")
+        raise InputError(f"the Wilson flow and the clover need four dimensions, got {lattice}")
 
 
 def field_strength(links: Field, mu: int, nu: int) -> Field:
@@ -40,6 +40,11 @@ def energy_and_charge(links: Field) -> tuple[Tensor, Tensor]:
         energies.append(a.dot(a) + b.dot(b))
         charges.append(a.dot(b))
     return torch.stack(energies).sum(0) / links.lattice.sites, torch.stack(charges).sum(0) / (4 * math.pi**2)
+
+
+@register("observable", "clover_energy")
+def clover_energy(links: Field) -> Tensor:
+    return energy_and_charge(links)[0]
 
 
 @register("observable", "topological_charge")

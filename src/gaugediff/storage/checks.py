@@ -5,12 +5,14 @@ import itertools
 import torch
 from torch import Tensor
 
-from gaugediff.fields.group import TOLERANCE, Group, matmul, trace
+from gaugediff.fields.group import TOLERANCE, Group, determinant, entries_slowest, matmul, trace
 from gaugediff.problems import InputError
+from gaugediff.storage.source import naming
 
 GROUP_TOLERANCE = TOLERANCE
 """Also for 64-bit files, which are often converted from 32-bit ones."""
 _CHUNK = 2**15
+_SMALL = 4  # up to this N, elementwise products are faster than those of linear algebra
 
 
 def averages(links: Tensor) -> dict[str, float]:
@@ -43,10 +45,14 @@ def distance_from_group(matrices: Tensor, special: bool = True) -> Tensor:
     n = matrices.shape[-1]
     distances = []
     for chunk in matrices.reshape(-1, n, n).split(_CHUNK):
-        square = chunk @ chunk.mH if chunk.device.type == "cpu" else matmul(chunk, chunk.mH)  # without TF32
-        excess = torch.view_as_real(square - torch.eye(n, device=chunk.device))
-        worst = excess.abs().flatten(1).amax(1)
-        distances.append(torch.maximum(worst, (torch.linalg.det(chunk) - 1).abs()) if special else worst)
+        if n <= _SMALL:
+            chunk = entries_slowest(chunk)
+        # On a GPU, `@` may round to ten bits.
+        square = chunk @ chunk.mH if n > _SMALL and chunk.is_cpu else matmul(chunk, chunk.mH)
+        worst = torch.view_as_real(square - torch.eye(n, device=chunk.device)).abs().amax((1, 2, 3))
+        if special:
+            worst = worst.maximum(((determinant if n <= _SMALL else torch.linalg.det)(chunk) - 1).abs())
+        distances.append(worst)
     return torch.cat(distances).nan_to_num(torch.inf, torch.inf).reshape(matrices.shape[:-2])
 
 
@@ -75,11 +81,8 @@ def require_in_group(links: Tensor, hint: str = "", group: Group | None = None) 
                 f"{fault}: the time links of the last slice carry a factor -1, as with antiperiodic "
                 "boundaries for fermions; reading with the boundary option 'antiperiodic' removes it"
             )
-    if (
-        not hint
-        and outside.float().mean() > 0.5
-        and distance_from_group(links, False).max() <= GROUP_TOLERANCE
-    ):
+    unitary = distance_from_group(links, False).max() <= GROUP_TOLERANCE
+    if not hint and unitary and outside.float().mean() > 0.5:
         hint = f"they are of another group; if that is U({group.n}), give the group as u{group.n}"
     if not hint:
         few = outside.sum() <= max(1, outside.numel() // 100)
@@ -89,3 +92,28 @@ def require_in_group(links: Tensor, hint: str = "", group: Group | None = None) 
             else "they may be smeared, rescaled, or of another group or layout"
         )
     raise InputError(f"{fault} (off by up to {distance.max():.1e}, {where}): {hint}")
+
+
+def group_of(links: Tensor, name: object = None) -> Group:
+    """The named group of links (B, *L, D, N, N), or else the one that they are in. Others are refused.
+
+    Links that are not finite pass, since whatever is measured on them says so itself.
+    """
+    group = Group.guess(links) if name is None else Group.of(links, name)
+    if links.is_meta:
+        return group
+    if name is None and group != Group.of(links) and _is_antiperiodic(links):
+        group = Group.of(links)  # to be refused: a sign on the boundary makes no U(N) field
+    outside = (distance_from_group(links, group.special) > GROUP_TOLERANCE).flatten(1).any(1)
+    for row in outside.nonzero()[:, 0].tolist():
+        if links[row].isfinite().all():
+            with naming(f"configuration {row}"):
+                require_in_group(links[row], group=group)
+    return group
+
+
+def _is_antiperiodic(links: Tensor) -> bool:
+    """Whether they are in SU(N) but for a factor -1 on the time links of the last slice."""
+    periodic = links.clone()
+    last_time_links(periodic).neg_()
+    return bool(distance_from_group(periodic).max() <= GROUP_TOLERANCE)

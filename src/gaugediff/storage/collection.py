@@ -15,6 +15,7 @@ from gaugediff.problems import InputError, unknown
 from gaugediff.storage.binary import BinaryFile
 from gaugediff.storage.checks import GROUP_TOLERANCE, distance_from_group, last_time_links, require_in_group
 from gaugediff.storage.formats import open_file
+from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming
 from gaugediff.storage.tensors import ArraySource
@@ -24,7 +25,8 @@ BOUNDARIES = ("periodic", "antiperiodic", "open")
 
 def _give_group(part: Source, group: Group | None) -> None:
     """A plain array does not tell U(N) from SU(N)."""
-    if group is not None and isinstance(part, ArraySource) and group.n == part.group.n:
+    plain = isinstance(part, ArraySource) or (isinstance(part, Ensemble) and "group" not in part.attributes)
+    if group is not None and plain and group.n == part.group.n:
         part.group = group
     if group not in (None, part.group):
         raise InputError(f"the files hold {part.group}, not {group}: drop group")
