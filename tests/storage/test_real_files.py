@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from storage.gauge_files import assert_refused, lime_records, link_trace, plaquette
@@ -57,3 +58,10 @@ def test_our_nersc_has_their_bytes_and_checksum(tmp_path):
     header, _, data = convert(theirs, tmp_path / "ours.nersc")[0].read_bytes().partition(b"END_HEADER\n")
     assert data == theirs.read_bytes().partition(b"END_HEADER\n")[2]
     assert b"CHECKSUM = b379560a\n" in header
+
+
+@pytest.mark.parametrize("name", ["cps_su3_4x4x4x8_tworow_le.nersc", "milc_su3_4x4x4x4.ildg"])
+def test_pyqudas_layout_is_recognised_also_in_a_fixed_gauge(tmp_path, name):
+    links = read(FOLDER / name)
+    np.save(tmp_path / "links.npy", links[0].permute(4, 3, 2, 1, 0, 5, 6).numpy())
+    assert torch.equal(read(tmp_path / "links.npy"), links)

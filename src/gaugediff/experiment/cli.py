@@ -36,6 +36,7 @@ class _Parser(argparse.ArgumentParser):
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lattice", help="the extents, such as 4x4x4x8, of files that do not state them")
     parser.add_argument("--group", help="such as u2, for plain arrays, which are otherwise taken as SU(N)")
+    parser.add_argument("--layout", help="of plain arrays: gaugediff, pyquda, or axes such as tzyxd")
     boundaries = ("periodic", "antiperiodic")
     parser.add_argument(
         "--boundary", choices=boundaries, default="periodic", help="the files' boundary in time"

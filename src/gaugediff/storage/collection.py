@@ -33,10 +33,15 @@ def _give_group(part: Source, group: Group | None) -> None:
 
 
 class Collection(Source):
-    """The configurations of `paths`, one file after another. Opening it reads only the headers."""
+    """The configurations of `paths`, one file after another. Opening it reads little but the headers."""
 
     def __init__(
-        self, paths: list[Path], lattice: Lattice | None, boundary: str, group: Group | None = None
+        self,
+        paths: list[Path],
+        lattice: Lattice | None,
+        boundary: str,
+        group: Group | None = None,
+        layout: str | None = None,
     ) -> None:
         if boundary not in BOUNDARIES:
             raise unknown("boundary", boundary, BOUNDARIES)
@@ -45,9 +50,13 @@ class Collection(Source):
         self._warned = False
         for path in paths:
             with naming(path):
-                self._parts.append(open_file(path.absolute(), lattice))
+                self._parts.append(open_file(path.absolute(), lattice, layout))
                 _give_group(self._parts[-1], group)
                 self._require_alike(self._parts[-1], lattice)
+        self.layouts = {str(part.layout) for part in self._parts if isinstance(part, ArraySource)}
+        """Those of the plain arrays among the files."""
+        if layout is not None and not self.layouts:
+            raise InputError(f"{paths[0]} has a fixed layout: that option is for .npy and .pt files")
         first = self._parts[0]
         self.group, self.lattice = first.group, first.lattice
         self.dtype = max((part.dtype for part in self._parts), key=lambda dtype: dtype.itemsize)

@@ -34,29 +34,43 @@ _PRECISIONS = {32: torch.complex64, 64: torch.complex128}
 
 
 def open_source(
-    paths: Paths, lattice: object = None, *, boundary: str = "periodic", group: object = None
+    paths: Paths,
+    lattice: object = None,
+    *,
+    boundary: str = "periodic",
+    group: object = None,
+    layout: str | None = None,
 ) -> Collection:
     """Files, folders or globs as one ensemble, in natural order. Links are read and checked on demand.
 
     `lattice` is needed by files that do not state theirs, and `group` by plain arrays of U(N) with N > 1.
     `boundary="antiperiodic"` removes the factor -1 from the time links of the last slice.
+    `layout` is the order of a plain array's axes, such as "pyquda" or "tzyxd", if the links do not tell.
     """
     if boundary == "open":
         raise InputError("gaugediff works on periodic lattices: only gaugediff.read takes open boundaries")
-    return _open(paths, lattice, boundary, group)
+    return _open(paths, lattice, boundary, group, layout)
 
 
-def _open(paths: Paths, lattice: object, boundary: str, group: object) -> Collection:
+def _open(paths: Paths, lattice: object, boundary: str, group: object, layout: str | None) -> Collection:
     extents = None if lattice is None else Lattice.parse(lattice)
-    return Collection(list_files(paths), extents, boundary, None if group is None else Group.parse(group))
+    named = None if group is None else Group.parse(group)
+    return Collection(list_files(paths), extents, boundary, named, layout)
 
 
-def read(path: Paths, lattice: object = None, *, boundary: str = "periodic", group: object = None) -> Tensor:
+def read(
+    path: Paths,
+    lattice: object = None,
+    *,
+    boundary: str = "periodic",
+    group: object = None,
+    layout: str | None = None,
+) -> Tensor:
     """The links (B, *L, D, N, N) of a file, folder or glob, in the precision in which they are stored.
 
     The options are those of `open_source`, and `boundary="open"` lets the zero links of such a file through.
     """
-    source = _open(path, lattice, boundary, group)
+    source = _open(path, lattice, boundary, group, layout)
     with naming(source.paths[0]):
         require_memory(len(source) * source.row_bytes)
     if source.log_weights is not None:
@@ -84,14 +98,16 @@ def write(
     overwrite: bool = False,
     group: object = None,
     theory: Theory | None = None,
+    layout: str | None = None,
 ) -> list[Path]:
     """Write links (B, *L, D, N, N) as "hdf5", "nersc" or "ildg" (by default, as the suffix says).
 
     NERSC and ILDG files hold one configuration, so a batch becomes name.0000.nersc, name.0001.nersc, ...
-    U(N) with N > 1 needs `group`, or a `theory`, which an HDF5 file records whole. Returns the files written.
+    U(N) with N > 1 needs `group`, or a `theory`, which an HDF5 file records whole. Links in
+    another order need their `layout`, as for `open_source`. Returns the files written.
     """
     array = as_array(links)
-    source = ArraySource(lambda: array)
+    source = ArraySource(lambda: array, layout)
     first = source.read([0])
     source.group = Group.of(first, theory.group if theory else group)
     if theory is not None:
@@ -117,9 +133,10 @@ def convert(
     overwrite: bool = False,
     progress: Progress = None,
     group: object = None,
+    layout: str | None = None,
 ) -> list[Path]:
     """Stream `source`, read as by `open_source`, into `target`, written as by `write`."""
-    opened = open_source(source, lattice, boundary=boundary, group=group)
+    opened = open_source(source, lattice, boundary=boundary, group=group, layout=layout)
     return _export(opened, target, format, beta, precision, overwrite, progress)
 
 

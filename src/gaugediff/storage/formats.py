@@ -15,6 +15,7 @@ from gaugediff.problems import InputError
 from gaugediff.storage import hdf5, lime, milc, nersc, tensors
 from gaugediff.storage.atomic import PathLike
 from gaugediff.storage.ildg import IldgFile
+from gaugediff.storage.layouts import Layout, check_layout
 from gaugediff.storage.openqcd import OpenQcdFile, looks_like_openqcd
 from gaugediff.storage.partial import SUFFIXES as UNFINISHED_SUFFIXES
 from gaugediff.storage.source import Source, naming
@@ -38,8 +39,8 @@ def _start(path: Path) -> bytes:
         return stream.read(4096)
 
 
-def open_file(path: Path, lattice: Lattice | None) -> Source:
-    """The reader for one file. `lattice` serves files that do not state theirs."""
+def open_file(path: Path, lattice: Lattice | None, layout: str | None = None) -> Source:
+    """The reader for one file. `lattice` and `layout` serve files that do not state theirs."""
     start = _start(path)
     if not start:
         raise InputError("the file is empty")
@@ -50,12 +51,16 @@ def open_file(path: Path, lattice: Lattice | None) -> Source:
     if start[:4] in milc.BYTE_ORDERS:
         return milc.MilcFile(path, start)
     if start.startswith(b"\x93NUMPY"):
-        return tensors.ArraySource(partial(tensors.map_npy, path))
+        return tensors.ArraySource(partial(tensors.map_npy, path), layout, path, foreign=True)
     if start.startswith(b"PK\3\4"):
         tensors.verify_pt(path)
-        return tensors.ArraySource(partial(tensors.map_pt, path))
+        return tensors.ArraySource(partial(tensors.map_pt, path), layout, path, foreign=True)
     if h5py.is_hdf5(path):
-        return hdf5.Ensemble(path)
+        ensemble = hdf5.Ensemble(path)
+        if "format_version" not in ensemble.attributes:  # made by the user, perhaps in another order
+            last = ensemble.read([-1]).numpy()
+            check_layout(last, Layout.ours(ensemble.lattice.dimension), path)
+        return ensemble
     for beginnings, cause in _NEAR_MISSES.items():
         if start.startswith(beginnings):
             raise InputError(cause)

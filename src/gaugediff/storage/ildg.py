@@ -1,8 +1,10 @@
 """ILDG and SciDAC gauge files, which are LIME containers."""
 
+import itertools
 import math
 import re
 import time
+import warnings
 import zlib
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
@@ -15,6 +17,7 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError
 from gaugediff.storage import binary, lime
 from gaugediff.storage.checks import averages
+from gaugediff.storage.layouts import plaquettes
 from gaugediff.storage.source import checked_sizes
 
 _FORMAT, _CHECKSUM, _XLF, _INFO = "ildg-format", "scidac-checksum", "xlf-info", "scidac-record-xml"
@@ -52,6 +55,8 @@ class IldgFile(binary.BinaryFile):
         except InputError as error:
             raise InputError(f"{error}; perhaps {foreign}") if foreign else error from None
         self.group_hint = f"perhaps {foreign}" if foreign else self.group_hint
+        if not _stated_extents(texts) and self.rows == self.group.n:
+            self._check_order()
 
         self.beta = binary.parse_beta(path, _entry(texts[_XLF], "beta"))
         usqcd = texts[_INFO] if "usqcdInfo" in texts[_INFO] else ""
@@ -61,6 +66,24 @@ class IldgFile(binary.BinaryFile):
                 self.stated[name] = value
         names = ("suma", "sumb") if texts[_CHECKSUM] else ()
         self._sums = tuple(binary.parse_integer(name, _tag(texts[_CHECKSUM], name), 16) for name in names)
+
+    def _check_order(self) -> None:
+        """The user's extents fit the size in any order, but only the right one gives the full plaquette."""
+        data, n = (
+            np.memmap(self.path, self.stored, "r", self.offset, self.data_bytes // self.stored.itemsize),
+            self.group.n,
+        )
+        found = {
+            Lattice(order): plaquettes(data.reshape(1, *order[::-1], 4, n, n))[3, 2, 1, 0]
+            for order in sorted(set(itertools.permutations(self.lattice.extents)))
+        }
+        best = max(found, key=lambda lattice: found[lattice].mean)
+        if found[best].exceeds(given := found[self.lattice]):
+            warnings.warn(
+                f"{self.path}: the plaquette is {given.mean:.3f} on {self.lattice}, but "
+                f"{found[best].mean:.3f} on {best}: give the extents in the order x, y, z, t",
+                stacklevel=2,
+            )
 
     def _verify(self, data: NDArray[Any]) -> None:
         if self._sums:

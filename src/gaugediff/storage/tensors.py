@@ -1,4 +1,4 @@
-"""Arrays in our own layout: in memory, or saved by NumPy or PyTorch. No file can make us run code."""
+"""Plain arrays: in memory, or saved by NumPy or PyTorch. No file can make us run code."""
 
 import pickle
 import zipfile
@@ -12,34 +12,48 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gaugediff.problems import InputError
+from gaugediff.storage.layouts import Layout, check_layout, find_layout
 from gaugediff.storage.source import Source, checked_layout, complex_type, decoding
 
 _ZIP_END, _ZIP_END_BYTES = b"PK\5\6", 22
 
 
 class ArraySource(Source):
-    """Links (B, *L, D, N, N) or (*L, D, N, N). `load` is called for each read, so no file stays mapped."""
+    """Links with or without a batch axis. `load` is called for each read, so no file stays mapped.
+
+    Without a `layout`, the links tell it. Warnings call the array by its `name`.
+    """
 
     chains = 1
 
-    def __init__(self, load: Callable[[], NDArray[Any]]) -> None:
-        self._load, self.attributes = load, {}
-        array = self._batched()
-        self.group, self.lattice = checked_layout(array.shape)
+    def __init__(
+        self,
+        load: Callable[[], NDArray[Any]],
+        layout: str | None = None,
+        name: object = "the links",
+        foreign: bool = False,
+    ) -> None:
+        self._load, self.attributes, array = load, {}, load()
         self.dtype, self._shape = complex_type(array.dtype), array.shape
-
-    def _batched(self) -> NDArray[Any]:
-        array = self._load()
-        return array[None] if array.ndim > 3 and array.shape[-3] == array.ndim - 3 else array
+        if layout is None:
+            self.layout = find_layout(array, name, foreign)
+        else:
+            self.layout = check_layout(array, Layout.parse(layout, array.shape), name)
+        arranged = self.layout.view(array).shape if self.layout.fits(array.shape) else array.shape
+        self.group, self.lattice = checked_layout(arranged)
+        self._count = arranged[0]
 
     def __len__(self) -> int:
-        return self._shape[0]
+        return self._count
 
     def _read(self, rows: NDArray[np.int64]) -> Tensor:
-        array = self._batched()
+        array = self._load()
         if array.shape != self._shape:
             raise InputError("the file changed while it was in use")
-        return torch.from_numpy(np.ascontiguousarray(array[rows], f"c{self.dtype.itemsize}"))
+        links, order = self.layout.view(array)[rows], np.argsort(self.layout.directions)
+        if (np.diff(order) < 0).any():
+            links = links.take(order, -3)
+        return torch.from_numpy(np.ascontiguousarray(links, f"c{self.dtype.itemsize}"))
 
 
 def as_array(links: object) -> NDArray[Any]:

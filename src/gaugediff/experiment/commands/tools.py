@@ -46,7 +46,9 @@ def _measure(options: argparse.Namespace) -> None:
 
     observables = _observables(options)
     backend = make_backend(options.backend, options.device, options.dtype)
-    source = open_source(options.files, options.lattice, boundary=options.boundary, group=options.group)
+    source = open_source(
+        options.files, options.lattice, boundary=options.boundary, group=options.group, layout=options.layout
+    )
     with progress("measuring", len(source), " configurations", delay=2) as bar:
         result = measure_source(
             source,

@@ -28,4 +28,9 @@ def files_ensemble(source: Collection, cache: str | None) -> Ensemble:
         "lattice": str(source.lattice),
         "boundary": source.boundary,
     }
-    return cached(cache, "files", job | ({} if source.group.special else {"group": source.group.name}), make)
+    # Each of these is named only where it matters, so that the other copies stay valid.
+    special = {
+        "group": not source.group.special and source.group.name,
+        "layouts": sorted(source.layouts - {"gaugediff"}),
+    }
+    return cached(cache, "files", job | {key: value for key, value in special.items() if value}, make)
