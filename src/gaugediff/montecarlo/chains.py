@@ -15,6 +15,7 @@ from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import UNTESTED, require_group
 from gaugediff.montecarlo.rejection import Rejection
+from gaugediff.montecarlo.sectors import SectorWatch
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.observables import has_integer_charge, measure, standard_observables
 from gaugediff.physics.theory import Theory
@@ -40,9 +41,12 @@ def build_algorithm(theory: Theory, settings: Mapping[str, Any]) -> Any:
 
 
 def frozen_charge(theory: Theory) -> str:
+    remedy = "algorithm.winding=true cures that"
+    if theory.lattice.dimension == 4:
+        remedy = "take a lower beta or longer updates, or start from configurations in equilibrium"
     return (
         f"the topological charge is frozen in the chains for {theory}, so its distribution is wrong and "
-        "other observables are biased: algorithm.winding=true cures that"
+        f"other observables are biased: {remedy}"
     )
 
 
@@ -113,25 +117,27 @@ class Chains:
         self._pieces = [links for links, _ in results]
         return torch.cat([accepted for _, accepted in results]).float().mean()
 
-    def _pilot(self, length: int, progress: Callable[[], object]) -> tuple[float, float]:
+    def _pilot(self, length: int, watch: SectorWatch, progress: Callable[[], object]) -> tuple[float, float]:
         """Over `length` further updates, the longest autocorrelation time of the loops, and the charge's."""
         theory, rows = self.theory, []
         names = standard_observables(theory.lattice)
         names = [name for name in names if name not in ("2x1", "3x1")]  # costly, and between the others
         names += ["topological_charge"] * (watched := has_integer_charge(theory.group, theory.lattice))
-        for _ in range(length):
+        watch.follow(self._pieces[0], 0, length)
+        for update in range(1, length + 1):
             self._update()
+            watch.follow(self._pieces[0], update, length)
             rows.append(np.concatenate([list(measure(piece, names).values()) for piece in self._pieces], 1))
             progress()
         histories = list(np.array(rows).swapaxes(0, 1))
         charge = _charge_time(histories.pop()) if watched else 0.5
         return max(map(integrated_time, histories)), charge
 
-    def _run_pilots(self, progress: Callable[[], object]) -> tuple[float, int, bool]:
+    def _run_pilots(self, watch: SectorWatch, progress: Callable[[], object]) -> tuple[float, int, bool]:
         """The autocorrelation time, the number of updates, and whether the charge is too slow to wait for."""
         updates = 0
         for length in _PILOTS:
-            (tau, charge), updates = self._pilot(length, progress), updates + length
+            (tau, charge), updates = self._pilot(length, watch, progress), updates + length
             patient = length * self.count < _PILOTS[-1] or charge < _PILOTS[-1] / _LENGTH_IN_TAUS
             if length >= _LENGTH_IN_TAUS * max(tau, charge):
                 return max(tau, charge), updates, False
@@ -155,8 +161,10 @@ class Chains:
                 for index in range(self._first_update, _TUNING):
                     self._pieces = [self._algorithm.warm_up(x, self._rng, index) for x in self._pieces]
                     progress()
-                tau, updates, frozen = self._run_pilots(progress)
-                updates += _TUNING - self._first_update
+                watch = SectorWatch(self.theory, self.backend, self.count)
+                tau, piloted, frozen = self._run_pilots(watch, progress)
+                updates = piloted + _TUNING - self._first_update
+                frozen = frozen or watch.is_frozen(piloted / updates)
         if frozen:
             warnings.warn(frozen_charge(self.theory), stacklevel=2)
         self._plan = {
