@@ -1,5 +1,5 @@
 # @package _global_
-# Your own configurations. They decide the group and the lattice; beta must be given, unless action=unknown.
+# Your own configurations. They give group and lattice, and any theory that they record; else give beta or action=unknown.
 data:
   train: null  # all of them
   val: null  # the last ones are held out; null is a tenth up to 256, or for action=unknown a fifth up to test

@@ -65,3 +65,8 @@ def test_pyqudas_layout_is_recognised_also_in_a_fixed_gauge(tmp_path, name):
     links = read(FOLDER / name)
     np.save(tmp_path / "links.npy", links[0].permute(4, 3, 2, 1, 0, 5, 6).numpy())
     assert torch.equal(read(tmp_path / "links.npy"), links)
+
+
+def test_tmlqcds_header_gives_the_theory_of_its_sample_input():
+    source = open_source(FOLDER / "tmlqcd_su3_4x4x4x4.ildg")
+    assert source.dynamics == {"fermions": {"name": "wilson", "kappa": 0.177, "mu": 0.5}}

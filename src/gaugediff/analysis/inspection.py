@@ -17,6 +17,7 @@ from gaugediff.physics.observables import has_integer_charge, measure
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.storage.source import Slice, Source
+from gaugediff.storage.statements import HEADER, differences, parts_of
 
 LARGE = 1 << 18
 """From this many links on, a lattice is looked at through windows."""
@@ -71,23 +72,29 @@ def apparent_beta(
     return theory.beta * ratio, theory.beta * max(scatter, floor) / abs(scale)
 
 
+def _binding(source: Source, theory: Theory) -> list[str]:
+    """What the files state beyond doubt. A header may have a kappa or a c1 of 0 that the run did not use."""
+    if HEADER not in source.attributes:
+        return ["action", "fermions"]
+    return [kind for kind in source.dynamics if kind == "action" or theory.fermions]
+
+
 def contradiction(source: Source, theory: Theory, backend: Backend) -> str | None:
     """Why the configurations are not of the theory, if they plainly are not."""
     if not theory.is_known:
         return None
-    stated = {
-        key: value for key, value in theory.to_dict().items() if key not in ("group", "lattice", "beta")
-    }
-    if "theory" in source.attributes and source.dynamics not in (stated, {"action": {"name": "unknown"}}):
-        return f"the files record {source.dynamics or 'the pure Wilson action'}, not {theory}: {_REMEDY}"
+    found = differences(source, {"beta": theory.beta, **parts_of(theory.to_dict())})
+    for kind in _binding(source, theory):
+        if kind in found:
+            return f"{found[kind]}: {_REMEDY}"
     for rectangles in (False, True)[: 1 + (min(source.lattice.extents) > 2)]:
         beta, error = apparent_beta(source, theory, backend, rectangles)
         if abs(beta - theory.beta) > 5 * error + 0.01 * theory.beta:
             shape = "rectangles" if rectangles else "plaquettes"
-            found = f"their {shape} look like beta = {beta:.3f} +- {error:.3f}"
-            return f"the data are not of {theory}, as {found}: {_REMEDY}"
-    if source.beta is not None and not math.isclose(source.beta, theory.beta, rel_tol=1e-5):
-        warnings.warn(f"the files state beta = {source.beta:g}, not {theory.beta:g}", stacklevel=2)
+            seen = f"their {shape} look like beta = {beta:.3f} +- {error:.3f}"
+            return f"the data are not of {theory}, as {'; '.join([seen, *found.values()])}: {_REMEDY}"
+    for doubt in found.values():
+        warnings.warn(doubt, stacklevel=2)
     return None
 
 

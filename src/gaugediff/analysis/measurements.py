@@ -19,6 +19,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import SU, Group
 from gaugediff.fields.lattice import MATRIX, Lattice
+from gaugediff.physics.actions import canonical_action
 from gaugediff.physics.dirac import Fermions, require_chequered
 from gaugediff.physics.flow import DEFAULT_STEP, check_flow, wilson_flow
 from gaugediff.physics.observables import (
@@ -34,10 +35,12 @@ from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.problems import InputError, require_count
 from gaugediff.storage.source import Source
+from gaugediff.storage.statements import HEADER, object_to
 
 _FLOW_SPACING = 0.1  # between measurements of the energy, which cost as much as a step or two
 _T0_LEVEL = 0.3
 _LARGE_ENTRIES = 9 << 16
+_QUICK_SITES = 8**4
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ class Measurements:
     series: Series
     estimates: dict[str, Estimate]
     flow: FlowCurve | None
+    fermions: Fermions | None = None
 
     def heading(self) -> str:
         count = len(self.series)
@@ -66,6 +70,8 @@ class Measurements:
             text += f", weighted (effective sample size {number(self.series.effective_size)})"
         if self.lattice.dimension == 4:
             text += f"; energy and charge at flow time {self.flow.times[-1] if self.flow else 0:g}"
+        if self.fermions:
+            text += f"; {self.fermions}, with no clover term and antiperiodic in time"
         if not self.series.trusted:
             text += ". Too few samples carry the weight: the estimates cannot be trusted"
         return text
@@ -94,6 +100,7 @@ class Measurements:
             "trusted": self.series.trusted,
             "observables": {name: asdict(value) for name, value in self.estimates.items()},
             "flow": self.flow and asdict(self.flow),
+            "fermions": self.fermions and self.fermions.to_dict(),
         }
         if per_configuration:
             result |= {"values": self.series.values, "log_weights": self.series.log_weights}
@@ -144,15 +151,15 @@ def measure_source(
         require_four_dimensions(lattice)
     longest = min(require_count("loops", loops), min(lattice.extents) - 1)
     names = _names(lattice, longest) + list(CHARGES) * has_integer_charge(source.group, lattice)
-    fermions = Fermions.parse({**source.dynamics, **(dynamics or {})}.get("fermions"))
-    if fermions is not None:
+    dynamics = _checked_dynamics(source, beta, dynamics or {})
+    if (fermions := Fermions.parse({**source.dynamics, **dynamics}.get("fermions"))) is not None:
         require_chequered(lattice)
         names += quark_observables(lattice)
     wanted = dict.fromkeys(names) | chosen_observables(observables)
     if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
         wanted["polyakov_imag"] = None
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
-    batches, theory = [], _stated_theory(source, beta, dynamics or {})
+    batches, theory = [], _stated_theory(source, beta, dynamics)
     for links in source.distinct_batches(_batch_size(source)):
         field = backend.pack(links, source.group)
         batches.append(measure(field, wanted, fermions))
@@ -176,11 +183,30 @@ def measure_source(
         for name in CHARGES:
             estimates[name] = replace(estimates[name], caveat="frozen: no chain changes its sector")
     if t2e is None or flow == 0:
-        return Measurements(source.group, lattice, series, estimates, None)
+        return Measurements(source.group, lattice, series, estimates, None, fermions)
     estimates["t0"] = reference_scale(series, times, t2e)
     points = [estimate_values(series, column) for column in t2e.T]
     curve = FlowCurve(times, np.array([p.mean for p in points]), np.array([p.error for p in points]))
-    return Measurements(source.group, lattice, series, estimates, curve)
+    return Measurements(source.group, lattice, series, estimates, curve, fermions)
+
+
+def _checked_dynamics(source: Source, beta: float | None, dynamics: Mapping[str, Any]) -> dict[str, Any]:
+    """`dynamics` in its canonical spelling, after any objection to it."""
+    given = dict(dynamics)
+    if "action" in given:
+        given["action"] = canonical_action(given["action"])
+    if "fermions" in given:
+        given["fermions"] = (fermions := Fermions.parse(given["fermions"])) and fermions.to_dict()
+    elif HEADER in source.attributes and "fermions" in source.dynamics:
+        if any(extent % 2 for extent in source.lattice.extents):
+            given["fermions"] = None
+        elif source.lattice.sites > _QUICK_SITES:
+            warnings.warn(
+                "the header's kappa adds the condensate and the pion, which are slow: --kappa 0 skips them",
+                stacklevel=3,
+            )
+    object_to(source, {**source.dynamics, "beta": beta, **given}, "the numbers are for the theory as given")
+    return given
 
 
 def _quark_estimates(found: dict[str, Estimate], series: Series, source: Source) -> dict[str, Estimate]:

@@ -22,6 +22,13 @@ _HARDWARE = ("device=", "backend=", "dtype=")
 _SETTINGS = {"check": _HARDWARE, "measure": (*_HARDWARE, "plugins=", "observables=")}
 """Options that may also be written as the other commands' settings are."""
 
+_QUARKS = (
+    "Beta, the action, kappa and mu are those that the files state, unless you give others. Quarks are "
+    "Wilson's, with no clover term or smearing, and antiperiodic in time: the kappa of a clover ensemble "
+    "means another mass here. Grid's mass is 1 / (2 kappa) - 4, its condensate is 2 kappa times ours, and "
+    "its pion (2 kappa)^2 times ours. tmLQCD's 2KappaMu is 2 kappa mu, and its propagators are 2 kappa "
+    "times ours."
+)
 _SHOWN = {
     "--cfg": ("job", "hydra", "all"),
     "--info": ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath"),
@@ -106,7 +113,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     summary = "compare a device with the CPU in double precision, in agreement and speed"
     _add_hardware_options(add("check", summary, epilog="example: gaugediff check device=cuda"))
 
-    parser = add("measure", "measure observables on gauge files")
+    parser = add("measure", "measure observables on gauge files", epilog=_QUARKS)
     parser.add_argument("files", nargs="+", metavar="FILE", help="files, folders or globs, as one ensemble")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
     parser.add_argument("--loops", type=int, default=3, help="the longest side of the Wilson loops (3)")
@@ -116,8 +123,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         "--beta", type=float, help="for the Schwinger-Dyson check, if the files do not state it"
     )
     parser.add_argument("--action", help="for that check: a name such as iwasaki, or a value of c1")
-    parser.add_argument("--kappa", type=float, help="of two flavours: adds the condensate and the pion")
-    parser.add_argument("--mu", type=float, help="their twisted mass (0)")
+    parser.add_argument(
+        "--kappa", type=float, help="of two flavours: adds the condensate and the pion; 0 for no quarks"
+    )
+    parser.add_argument("--mu", type=float, help="their twisted mass (as the files state, or 0)")
     listing: dict[str, Any] = {"action": "append", "default": [], "metavar": "A,B"}
     parser.add_argument("--plugins", **listing, help=".py files or modules, whose observables are added")
     parser.add_argument("--observables", **listing, help="more to measure, such as 4x4 or mine.function")

@@ -165,7 +165,7 @@ class Dirac:
         if iterations.max() > MOST_ITERATIONS:
             raise InputError(
                 f"the solver did not converge in {MOST_ITERATIONS} iterations at kappa = {self.kappa:g}: "
-                "lower fermions.kappa, or add a twisted mass fermions.mu"
+                "lower kappa, or add a twisted mass mu. A clover ensemble's kappa means another mass here"
             )
         return x + 0 * even  # links that are not finite must not give a zero
 

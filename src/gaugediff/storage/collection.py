@@ -3,6 +3,7 @@
 import math
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from gaugediff.storage.formats import open_file
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming
+from gaugediff.storage.statements import HEADER, same_dynamics
 from gaugediff.storage.tensors import ArraySource
 
 BOUNDARIES = ("periodic", "antiperiodic", "open")
@@ -64,9 +66,7 @@ class Collection(Source):
         weights = [part.log_weights for part in self._parts if part.log_weights is not None]
         self.log_weights = np.concatenate(weights) if weights else None
         self.beta, self.chains = self._common_beta(), self._common_chains()
-        self.attributes = first.attributes if len(paths) == 1 else {}
-        if stated := next((part for part in self._parts if part.dynamics), None):
-            self.attributes["theory"] = stated.attributes["theory"]
+        self.attributes = first.attributes if len(paths) == 1 else self._common_theory()
 
     def _require_alike(self, part: Source, lattice: Lattice | None) -> None:
         first = self._parts[0]
@@ -77,12 +77,27 @@ class Collection(Source):
                 f"holds {part.group} on {part.lattice}, but {self.paths[0]} holds {first.group} on "
                 f"{first.lattice}: an ensemble has one group and lattice size"
             )
-        if "theory" in part.attributes:
-            earlier = next(k for k, other in enumerate(self._parts) if "theory" in other.attributes)
-            if part.dynamics != self._parts[earlier].dynamics:
-                raise InputError(f"its action is not that of {self.paths[earlier]}")
         if (part.log_weights is None) != (first.log_weights is None):
             raise InputError(f"cannot join {self.paths[0]}, as only one of them has importance weights")
+
+    def _common_theory(self) -> dict[str, Any]:
+        """The attributes that state it. Our own record counts before a header."""
+        pairs = sorted(
+            zip(self.paths, self._parts, strict=True), key=lambda pair: HEADER in pair[1].attributes
+        )
+        stating = [(path, part) for path, part in pairs if isinstance(part.attributes.get("theory"), dict)]
+        if not stating:
+            return {key: value for key, value in pairs[-1][1].attributes.items() if key == HEADER}
+        origin, first = stating[0]
+        for path, part in stating:
+            if not same_dynamics(part, first):
+                fault = f"{path}: its action is not that of {origin}"
+                if HEADER not in part.attributes:
+                    raise InputError(fault)
+                warnings.warn(f"{fault}, by its header: these files may not be one ensemble", stacklevel=2)
+                return {}
+        header = {key: value for key, value in first.attributes.items() if key == HEADER}
+        return header | {"theory": first.attributes["theory"] | {"beta": self.beta}}
 
     def _common_beta(self) -> float | None:
         pairs = zip(self.paths, self._parts, strict=True)

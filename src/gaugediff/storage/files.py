@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +24,12 @@ from gaugediff.storage.nersc import write_nersc
 from gaugediff.storage.partial import EnsembleWriter, pending_job
 from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming, require_memory
+from gaugediff.storage.statements import HEADER, fits_xlf, xlf_lines
 from gaugediff.storage.tensors import ArraySource, as_array
 
 Progress = Callable[[int], object] | None
 """Called with the number of configurations written since the last call."""
 
-_WRITERS = {"nersc": write_nersc, "ildg": write_ildg}
 _SUFFIXES = {".h5": "hdf5", ".hdf5": "hdf5", ".nersc": "nersc", ".ildg": "ildg", ".lime": "ildg"}
 _PRECISIONS = {32: torch.complex64, 64: torch.complex128}
 
@@ -177,12 +178,17 @@ def _export(
             f"{format.upper()} files are four-dimensional, and this is {source.lattice}: use HDF5"
         )
     targets = _numbered(target, len(source))
+    writer = (
+        partial(write_nersc, beta=beta)
+        if format == "nersc"
+        else partial(write_ildg, couplings=xlf_lines(source, beta))
+    )
     with ExitStack() as stack:  # no file appears before all are written
         temporaries = [stack.enter_context(atomic_path(name, overwrite)) for name in targets]
         _warn_of_losses(source, format)
         for row, links in enumerate(_batches(source, 1)):
             with temporaries[row].open("wb") as stream:
-                _WRITERS[format](stream, links[0].to(dtype), beta, row)
+                writer(stream, links[0].to(dtype), row)
             if progress:
                 progress(1)
     return targets
@@ -214,8 +220,9 @@ def _warn_of_losses(source: Source, format: str) -> None:
             "over these files are biased",
             stacklevel=4,
         )
-    if source.dynamics:
-        warnings.warn(f"{format.upper()} files record beta alone, and not {source.dynamics}", stacklevel=4)
+    lost = source.dynamics if format == "nersc" or not fits_xlf(source) else None
+    if lost := lost or source.attributes.get(HEADER, {}).get("description"):
+        warnings.warn(f"{format.upper()} files record beta alone, and not {lost}", stacklevel=4)
     if source.chains is not None and 1 < source.chains < len(source):
         warnings.warn(
             f"the files are not one Markov chain: for errors, file i is of chain i % {source.chains}",
@@ -241,7 +248,10 @@ def _write_ensemble(
             writer.append(links.to(dtype), None if weights is None else weights[rows])
             if progress:
                 progress(len(links))
-        writer.finish(source.attributes | {"beta": beta, "chains": source.chains})
+        attributes = source.attributes | {"beta": beta, "chains": source.chains}
+        if source.beta != beta and isinstance(theory := attributes.get("theory"), dict):
+            attributes |= {"theory": theory | {"beta": beta}}
+        writer.finish(attributes)
     except BaseException:
         writer.discard()
         raise

@@ -15,14 +15,14 @@ from torch import Tensor
 
 from gaugediff.fields.lattice import Lattice
 from gaugediff.problems import InputError
-from gaugediff.storage import binary, lime
+from gaugediff.storage import binary, lime, statements
 from gaugediff.storage.checks import averages
 from gaugediff.storage.layouts import plaquettes
 from gaugediff.storage.source import checked_sizes
 
 _FORMAT, _CHECKSUM, _XLF, _INFO = "ildg-format", "scidac-checksum", "xlf-info", "scidac-record-xml"
 _FILE, _RECORD = "scidac-private-file-xml", "scidac-private-record-xml"
-_GRID = "grid-format"
+_GRID, _FILE_INFO = "grid-format", "scidac-file-xml"
 _AXES = ("lx", "ly", "lz", "lt")
 _BITS = {"32": 32, "F": 32, "64": 64, "D": 64}
 T = TypeVar("T")
@@ -58,9 +58,12 @@ class IldgFile(binary.BinaryFile):
         if not _stated_extents(texts) and self.rows == self.group.n:
             self._check_order()
 
-        self.beta = binary.parse_beta(path, _entry(texts[_XLF], "beta"))
+        if texts[_XLF]:
+            statements.state_xlf(self, path, texts[_XLF])
+        else:
+            statements.state_milc(self, path, f"{texts[_FILE_INFO]}\n{texts[_INFO]}")
         usqcd = texts[_INFO] if "usqcdInfo" in texts[_INFO] else ""
-        plaquette = _entry(texts[_XLF], "plaquette") or _tag(usqcd, "plaq")
+        plaquette = statements.xlf_entry(texts[_XLF], "plaquette") or _tag(usqcd, "plaq")
         for name, text in {"plaquette": plaquette, "link trace": _tag(usqcd, "linktr")}.items():
             if text and (value := binary.parse_real(name, text)):  # 0 stands for "not measured"
                 self.stated[name] = value
@@ -98,7 +101,7 @@ def _contents(path: Path) -> tuple[lime.Record, dict[str, str]]:
         raise InputError("this LIME file has no binary data: it is cut short, or is not a gauge file")
     if len(fields) > 1:
         raise InputError(f"this LIME file holds {len(fields)} fields, and a gauge file has one")
-    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD, _GRID), "")
+    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD, _GRID, _FILE_INFO), "")
     with path.open("rb") as stream:
         for kind, record in {record.kind: record for record in records if record.kind in texts}.items():
             stream.seek(record.offset)
@@ -110,11 +113,6 @@ def _tag(xml: str, name: str) -> str | None:
     # Not an XML parser, because files in use hold records that are not well-formed.
     match = re.search(rf"<(?:\w{{1,20}}:)?{name}>([^<]*)<", xml)
     return (match[1].strip() or None) if match else None
-
-
-def _entry(text: str, name: str) -> str | None:
-    match = re.search(rf"\b{name} *= *([^\s,\0]+)", text)
-    return match[1] if match else None
 
 
 def _agreed(name: str, ildg: T | None, scidac: T | None) -> T | None:
@@ -183,8 +181,8 @@ def _xml(root: str, namespace: str = "", **children: object) -> str:
     return f'<?xml version="1.0" encoding="UTF-8"?><{root}{namespace}>{body}</{root}>'
 
 
-def write_ildg(stream: BinaryIO, links: Tensor, beta: float | None, number: int) -> None:
-    """One configuration (x, y, z, t, 4, N, N), with the SciDAC records as well as the ILDG ones."""
+def write_ildg(stream: BinaryIO, links: Tensor, number: int, couplings: str) -> None:
+    """One configuration (x, y, z, t, 4, N, N), with SciDAC's records too, and `couplings` for `xlf-info`."""
     data, n, extents = binary.stored_order(links), links.shape[-1], links.shape[:4]
     plaquette, link_trace = (f"{value:.15f}" for value in averages(links).values())
     suma, sumb = _checksum(data, math.prod(extents))
@@ -210,7 +208,7 @@ def write_ildg(stream: BinaryIO, links: Tensor, beta: float | None, number: int)
         precision=4 * data.itemsize,
         **dict(zip(_AXES, extents, strict=True)),
     )
-    lime.write_message(stream, [(_FILE, file), ("scidac-file-xml", _xml("info", creator="gaugediff"))])
+    lime.write_message(stream, [(_FILE, file), (_FILE_INFO, _xml("info", creator="gaugediff"))])
     lime.write_message(
         stream,
         [
@@ -222,5 +220,4 @@ def write_ildg(stream: BinaryIO, links: Tensor, beta: float | None, number: int)
             (_CHECKSUM, _xml("scidacChecksum", version=1.0, suma=f"{suma:x}", sumb=f"{sumb:x}")),
         ],
     )
-    coupling = "" if beta is None else f" beta = {beta}\n"
-    lime.write_message(stream, [(_XLF, f"plaquette = {plaquette}\n trajectory nr = {number}\n{coupling}")])
+    lime.write_message(stream, [(_XLF, f"plaquette = {plaquette}\n trajectory nr = {number}\n{couplings}")])

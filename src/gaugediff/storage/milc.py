@@ -1,13 +1,14 @@
 """MILC's own format: a 96-byte header, then SU(3) links in single precision, in either byte order."""
 
 import struct
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from numpy.typing import NDArray
 
 from gaugediff.problems import InputError
-from gaugediff.storage import binary
+from gaugediff.storage import binary, statements
 from gaugediff.storage.source import checked_sizes
 
 BYTE_ORDERS = {struct.pack(f"{order}i", 20103): order for order in "<>"}
@@ -25,6 +26,8 @@ class MilcFile(binary.BinaryFile):
         super().__init__(path, *checked_sizes(3, extents), _HEADER_BYTES, f"{order}c8")
         self.require_size(path.stat().st_size - _HEADER_BYTES)
         self._sums = (suma, sumb)
+        with suppress(OSError), path.with_name(f"{path.name}.info").open("rb") as stream:
+            statements.state_milc(self, path, stream.read(binary.MAX_TEXT_BYTES).decode("utf-8", "replace"))
 
     def _verify(self, data: NDArray[Any]) -> None:
         binary.require_checksum(self._sums, binary.rotated_xor(binary.words(data)))

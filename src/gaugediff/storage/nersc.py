@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gaugediff.problems import InputError
-from gaugediff.storage import binary
+from gaugediff.storage import binary, statements
 from gaugediff.storage.checks import averages
 from gaugediff.storage.source import checked_sizes
 
@@ -28,7 +28,7 @@ class NerscFile(binary.BinaryFile):
         end = _END.search(start)
         if end is None:
             raise InputError("the NERSC header has no END_HEADER line: the file is cut short or damaged")
-        header = _parse_header(start[: end.start()].decode("utf-8", "replace"))
+        header = _parse_header(text := start[: end.start()].decode("utf-8", "replace"))
         colours, row_counts = _parse_datatype(header.get("DATATYPE", ""))
         group, lattice = checked_sizes(colours, [binary.parse_integer(k, header.get(k)) for k in _DIMENSIONS])
 
@@ -43,6 +43,7 @@ class NerscFile(binary.BinaryFile):
         self.require_size(size)
 
         self.beta = binary.parse_beta(path, header.get("BETA"))
+        statements.state_milc(self, path, text)
         self.stated = {
             name: binary.parse_real(key, header[key]) for key, name in _STATED.items() if key in header
         }
@@ -99,7 +100,7 @@ def _checksum(data: NDArray[Any]) -> int:
     return int(binary.words(data).sum(dtype=np.uint32))
 
 
-def write_nersc(stream: BinaryIO, links: Tensor, beta: float | None, number: int) -> None:
+def write_nersc(stream: BinaryIO, links: Tensor, number: int, beta: float | None) -> None:
     """One configuration (x, y, z, t, 4, N, N), big endian, with all rows."""
     data, n, measured = binary.stored_order(links), links.shape[-1], averages(links)
     header = {

@@ -39,14 +39,27 @@ def adopt_files(draft: Train | Generate, source: Source) -> None:
     _place(draft, source.group, source.lattice)
 
 
-def adopt_start(draft: Train | Generate, source: Source) -> None:
-    """Chains go on in the theory that their files state, unless the user states another."""
-    adopt_files(draft, source)
+def adopt_theory(draft: Train | Generate, source: Source) -> None:
+    """The beta, the action and the fermions that the files state, unless the user states others."""
+    if draft.action.get("name") == UNKNOWN["name"]:
+        return
     draft.beta = source.beta if draft.beta is None else draft.beta
     for kind, plain in PLAIN_THEORY.items():
         if not is_chosen(given := getattr(draft, kind)):
             stated = source.dynamics.get(kind, plain)
             setattr(draft, kind, _plain("the files", kind, plain if stated == UNKNOWN else stated) | given)
+
+
+def adopt_data(draft: Train, source: Source) -> None:
+    """A beta alone, without an action, is too little to train by."""
+    adopt_files(draft, source)
+    if "theory" in source.attributes:
+        adopt_theory(draft, source)
+
+
+def adopt_start(draft: Train | Generate, source: Source) -> None:
+    adopt_files(draft, source)
+    adopt_theory(draft, source)
 
 
 def _plain(owner: str, kind: str, part: Any) -> Part:

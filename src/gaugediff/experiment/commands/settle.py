@@ -142,7 +142,7 @@ def _train(draft: Train) -> Settled[Train]:
     if draft.data.path is not None:
         draft.data.path = absolute(draft.data.path)
         data = open_files(draft.data.path, draft.lattice, draft.group, draft.data.boundary)
-        adoption.adopt_files(draft, data)
+        adoption.adopt_data(draft, data)
     draft.betas = require_betas(draft.betas)
     if draft.betas and draft.beta is None:
         draft.beta = draft.betas[(len(draft.betas) - 1) // 2]

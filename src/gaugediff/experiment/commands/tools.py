@@ -6,15 +6,17 @@ from contextlib import suppress
 from typing import Any
 
 
-def _dynamics(options: argparse.Namespace) -> dict[str, Any]:
+def _dynamics(options: argparse.Namespace, of_files: dict[str, Any]) -> dict[str, Any]:
     from gaugediff.physics.actions import canonical_action
 
     action = options.action
     with suppress(TypeError, ValueError):
         action = {"c1": float(action)}
     stated = {} if action is None else {"action": canonical_action(action)}
-    if (options.kappa, options.mu) != (None, None):
-        stated["fermions"] = {"name": "wilson", "kappa": options.kappa, "mu": options.mu}
+    given = {key: value for key in ("kappa", "mu") if (value := getattr(options, key)) is not None}
+    if given:
+        quarks = {"name": "wilson", **of_files.get("fermions", {}), **given}
+        stated["fermions"] = None if options.kappa == 0 else quarks
     return stated
 
 
@@ -58,7 +60,7 @@ def _measure(options: argparse.Namespace) -> None:
             loops=options.loops,
             progress=bar.update,
             beta=options.beta,
-            dynamics=_dynamics(options),
+            dynamics=_dynamics(options, source.dynamics),
             observables=observables,
         )
     print(json.dumps(result.to_dict(), indent=2) if options.json else result.table())

@@ -131,7 +131,8 @@ def settle_layers(
         for key in _CHOOSING & layer.values.keys():
             if isinstance(lookup(config, group := key.rpartition(".")[0]), dict):
                 restart(group, {}, later)
-    if "beta" in config and "checkpoint" not in config and start_files(config.get("algorithm")):
+    files = start_files(config.get("algorithm")) or lookup(config, "data.path")
+    if "beta" in config and "checkpoint" not in config and files:
         _leave_open(config, layers, restart, ("action", "fermions"))
     if "trainer" in config:
         _lengths(config, layers)

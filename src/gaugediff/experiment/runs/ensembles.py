@@ -23,6 +23,7 @@ from gaugediff.storage.collection import Collection
 from gaugediff.storage.files import stamps
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.partial import EnsembleWriter
+from gaugediff.storage.statements import object_to, parts_of
 
 
 def _run_chains(chains: Chains, writer: EnsembleWriter, label: str, attributes: Mapping[str, Any]) -> None:
@@ -109,6 +110,9 @@ class MonteCarlo:
         """Goes on from an interrupted writer with the same `job`."""
         theory, count = self.theory, min(self.chains, samples)
         start = None if self.start is None else self.start.read(slice(max(0, len(self.start) - count), None))
+        if self.start is not None:
+            claimed = {"beta": theory.beta, **parts_of(theory.to_dict())}
+            object_to(self.start, claimed, "the chains leave the theory of algorithm.start")
         chains = Chains(theory, self._update, self.backend, self.seed, stream, count, start)
         job = {**job, **self._inputs}
         options = {"overwrite": overwrite, "dtype": self.backend.dtype}

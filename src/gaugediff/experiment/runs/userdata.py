@@ -8,6 +8,7 @@ from gaugediff.fields.group import Group
 from gaugediff.storage.collection import Collection
 from gaugediff.storage.files import collect, open_source, stamps
 from gaugediff.storage.hdf5 import Ensemble
+from gaugediff.storage.statements import HEADER
 
 
 def open_files(path: str, lattice: object, group: object, boundary: str = "periodic") -> Collection:
@@ -31,6 +32,7 @@ def files_ensemble(source: Collection, cache: str | None) -> Ensemble:
     # Each of these is named only where it matters, so that the other copies stay valid.
     special = {
         "group": not source.group.special and source.group.name,
+        "header": source.attributes.get(HEADER),
         "layouts": sorted(source.layouts - {"gaugediff"}),
     }
     return cached(cache, "files", job | {key: value for key, value in special.items() if value}, make)
