@@ -41,13 +41,9 @@ class SectorWatch:
         """Call it after each of the updates 0, 1, ..., `length` of a pilot run. It looks at few of them."""
         if self._done:
             return
-        if not self._charges:
-            due = True
-        else:
-            due = (
-                update > 0 and update % (length // self._looks_per_run if self._has_room[-1] else length) == 0
-            )
-        if due:
+        often = bool(self._charges) and (self._has_room[-1] or self._are_caught())
+        interval = length // self._looks_per_run if often else length
+        if not self._charges or (update > 0 and update % interval == 0):
             self._look(links)
             self._done = self._has_room[-1] and self._travelled() >= 2 * self._variance()
 
@@ -61,8 +57,11 @@ class SectorWatch:
                 if large := bool(time**2 * energy.mean() >= _LEVEL * self._group.casimir):
                     break
         self._charges.append(charge.cpu().numpy())
-        # Chains can also be caught in sectors that a small lattice should hardly ever visit.
-        self._has_room.append(large or np.count_nonzero(np.abs(self._charges[-1]) > 0.5) > 1)
+        self._has_room.append(large)
+
+    def _are_caught(self) -> bool:
+        """Whether two chains have always had a charge, which on a small lattice they should soon lose."""
+        return np.count_nonzero((np.abs(self._charges) > 0.5).all(0)) > 1
 
     def _travelled(self) -> float:
         """The sum of a chain's squared jumps, on average. Smaller changes stay within a sector."""
@@ -77,6 +76,6 @@ class SectorWatch:
 
         A random walk travels twice its variance in one autocorrelation time.
         """
-        if self._done or not self._charges or np.mean(self._has_room) <= 0.5:
+        if self._done or not self._charges or not (np.mean(self._has_room) > 0.5 or self._are_caught()):
             return False
         return self._travelled() < 2 * self._variance() * share
