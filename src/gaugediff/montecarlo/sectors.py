@@ -61,7 +61,7 @@ class SectorWatch:
 
     def _are_caught(self) -> bool:
         """Whether two chains have always had a charge, which on a small lattice they should soon lose."""
-        return np.count_nonzero((np.abs(self._charges) > 0.5).all(0)) > 1
+        return int((np.abs(self._charges) > 0.5).all(0).sum()) > 1
 
     def _travelled(self) -> float:
         """The sum of a chain's squared jumps, on average. Smaller changes stay within a sector."""

@@ -52,7 +52,11 @@ def state_xlf(source: Source, path: Path, text: str) -> None:
         return
     c1, quarks = header.get("c2_rec", 0.0), (header.get("kappa", 0.0), header.get("mu", 0.0))
     action = canonical_action({"c1": next((x for x in C1.values() if abs(x - c1) < _PRINTED), c1)})
-    theory = {"group": source.group.name, "lattice": list(source.lattice.extents), "beta": source.beta}
+    theory: dict[str, Any] = {
+        "group": source.group.name,
+        "lattice": list(source.lattice.extents),
+        "beta": source.beta,
+    }
     if quarks in _DEFAULT_QUARKS and "hmcversion" in text:
         header = {"c2_rec": c1}
         warnings.warn(

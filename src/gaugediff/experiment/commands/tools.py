@@ -12,7 +12,7 @@ def _dynamics(options: argparse.Namespace, of_files: dict[str, Any]) -> dict[str
     action = options.action
     with suppress(TypeError, ValueError):
         action = {"c1": float(action)}
-    stated = {} if action is None else {"action": canonical_action(action)}
+    stated: dict[str, Any] = {} if action is None else {"action": canonical_action(action)}
     given = {key: value for key in ("kappa", "mu") if (value := getattr(options, key)) is not None}
     if given:
         quarks = {"name": "wilson", **of_files.get("fermions", {}), **given}
