@@ -12,6 +12,7 @@ from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import TOLERANCE, Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.fields.transforms import refuse_transforms
@@ -60,6 +61,14 @@ class Measured(dict[str, Tensor]):
         return html_table(self._rows())
 
 
+def _group(links: Tensor, name: object, backend: Backend) -> Group:
+    """`group_of`, which is slower than most measurements. Links well inside the usual group skip it."""
+    group = Group.of(links, name)
+    fields = (backend.pack(piece, group) for piece in backend.split(links))
+    misses = torch.stack([(field - field.reunitarise()).data.abs().max() for field in fields])
+    return group if links.is_meta or misses.max() < TOLERANCE / 10 else group_of(links, name)
+
+
 @torch.no_grad()
 def measure(
     links: Tensor | SampleSet,
@@ -81,7 +90,7 @@ def measure(
         named, quarks = links.theory.group if group is None else None, quarks or links.theory.fermions
         weighted, links = links.log_weights is not None, links.links
     chosen = Backend.of(links, backend)
-    named = named or group_of(links, group)
+    named = named or _group(links, group, chosen)
     wanted = (
         judged_observables(named, Lattice.of(links), (), quarks)
         if names is None
