@@ -6,7 +6,7 @@ import torch
 import gaugediff as gd
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
-from gaugediff.montecarlo import sectors
+from gaugediff.montecarlo import chains, sectors
 from gaugediff.montecarlo.sectors import SectorWatch
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -31,7 +31,7 @@ def fluxes(first, second):
     ],
 )
 def test_known_histories(history, frozen):
-    fields = [Backend().pack(torch.stack([fluxes(*pair) for pair in chains])) for chains in history]
+    fields = [Backend().pack(torch.stack([fluxes(*pair) for pair in row])) for row in history]
     watch = SectorWatch(THEORY, Backend(), 4)
     with count_staples() as cost:
         for update in range(33):
@@ -49,9 +49,16 @@ def test_watching_changes_neither_the_ensemble_nor_its_cost(monkeypatch):
     monkeypatch.setattr(SectorWatch, "follow", lambda *_: None)
     unwatched = run()
     assert torch.equal(links, unwatched[0]) and summary == unwatched[1]
-    monkeypatch.setattr(SectorWatch, "is_frozen", lambda *_: True)
+
+
+def test_chains_that_keep_the_charges_of_their_start_say_so(monkeypatch):
+    """DBW2's action stabilises instantons."""
+    monkeypatch.setattr(chains, "_PILOTS", (32,))
+    theory, start = gd.Theory("su2", THEORY.lattice, 2, "dbw2"), torch.stack([fluxes(1, 1), fluxes(1, -1)])
     with pytest.warns(match="frozen.*lower beta"):
-        assert run()[1]["frozen_charge"]
+        links, summary = gd.generate(theory, 2, algorithm="heatbath", start=start, seed=1, summary=True)
+    assert summary["frozen_charge"]
+    assert gd.measure(links, "flowed_charge")["flowed_charge"].tolist() == pytest.approx([2, -2], abs=0.2)
 
 
 def test_the_papers_lattice_is_not_watched():
