@@ -18,6 +18,7 @@ Choice = str | Mapping[str, Any]
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 KINDS = ("network", "loss", "sampler", "corrector", "schedule", "algorithm", "observable", "term", "action")
 _PARTS: dict[str, dict[str, Callable[..., Any]]] = defaultdict(dict)
+_YIELDING: list[Callable[..., Any]] = []
 _LOADERS: list[Callable[[str], object]] = []
 
 
@@ -48,9 +49,21 @@ def register(kind: str, name: str) -> Callable[[Factory], Factory]:
 
     def add(factory: Factory) -> Factory:
         taken = _PARTS[kind].get(name, factory)
+        taken = factory if taken in _YIELDING else taken
         if (taken.__module__, taken.__qualname__) != (factory.__module__, factory.__qualname__):
             raise InputError(f"the {kind} '{name}' is already defined in {taken.__module__}")
         _PARTS[kind][name] = factory
+        return factory
+
+    return add
+
+
+def offer(kind: str, name: str) -> Callable[[Factory], Factory]:
+    """`register` for a name that was free in an earlier release, and so yields to a user's part."""
+
+    def add(factory: Factory) -> Factory:
+        _YIELDING.append(factory)
+        _PARTS[kind].setdefault(name, factory)
         return factory
 
     return add

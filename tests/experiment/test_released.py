@@ -10,6 +10,7 @@ import torch
 from torch.testing import assert_close
 
 import gaugediff
+from gaugediff.registry import parts
 from gaugediff.storage.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -135,3 +136,10 @@ def test_a_later_stopped_run_ends_as_it_would_have(cli):
     shutil.copytree(FIXTURES / "stopped_v3/matrix", "run")
     assert "7/12" in cli("resume", "run").err
     assert_close(Checkpoint.read("run").weights, RESULTS_V3["matrix_weights"], rtol=0, atol=1e-4)
+
+
+def test_a_plugin_keeps_a_name_that_is_now_ours_too(monkeypatch, rng):
+    monkeypatch.setitem(parts("observable"), "clover_energy", parts("observable")["clover_energy"])
+    gaugediff.register("observable", "clover_energy")(lambda links: torch.full((links.batch,), 7.0))
+    links = gaugediff.Theory("su2", "2x2", 1.0).group.haar((1, 2, 2, 2), rng)
+    assert gaugediff.measure(links, "clover_energy")["clover_energy"] == 7

@@ -132,7 +132,7 @@ class Group(ABC):
             u = entries_slowest(chunk)
             both = (matmul(u, u.mH) - group.identity(u)).abs().amax((1, 2)), (det(u) - 1).abs()
             misses.append(torch.stack(both).nan_to_num(0, 0).amax(1))
-        unitarity, phase = torch.stack(misses).amax(0).tolist()
+        unitarity, phase = map(float, torch.stack(misses).amax(0))
         # A determinant that has only drifted is no sign of U(N).
         return U(group.n) if unitarity <= TOLERANCE and phase > 10 * TOLERANCE else group
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Field
 from gaugediff.fields.plain import TorchField
 from gaugediff.fields.spinors import chequered
@@ -27,7 +28,7 @@ class Propagator:
     def __init__(self, fermions: Fermions, links: Field) -> None:
         self.links, self.dirac = links, Dirac(fermions, links)
         self._extent = links.lattice.extents[-1]
-        self._times = torch.as_tensor(chequered(links.lattice) % self._extent, device=links.device)
+        self._times = on_device(chequered(links.lattice), links.device) % self._extent
 
     @cached_property
     def _in_double(self) -> Dirac:

@@ -52,7 +52,9 @@ def measured(
 def measured_reference(
     source: Source, theory: Theory, backend: Backend, names: Observables, size: int
 ) -> Series:
-    """On another lattice it tells of the loops alone, whose spread follows the volume."""
+    """On another lattice it tells of the loops alone, whose spread follows the volume. Frozen, not of Q."""
+    if theory.lattice.dimension == 4 and source.attributes.get("monte_carlo", {}).get("frozen_charge"):
+        names = {name: own for name, own in names.items() if not name.startswith("flowed_charge")}
     if source.lattice == theory.lattice:
         return measured(source, backend, names, size, theory, checked=False)
     loops = {name: None for name, own in names.items() if name[0].isdigit() and own is None}
