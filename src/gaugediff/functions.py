@@ -11,6 +11,7 @@ from typing import Any
 
 from gaugediff.problems import InputError
 from gaugediff.registry import Choice, Part, arguments_for, as_part, call, canonical, factory_of, parts
+from gaugediff.values import scalar, throughout
 
 PLUGIN_PREFIX = "gaugediff_plugin_"
 """Before the stem, in the module name of a plugin that was given as a file."""
@@ -68,7 +69,7 @@ def noted(kind: str, part: Mapping[str, Any]) -> Part:
     target = part.get("_target_")
     settings = canonical(kind, part) if part.get("name") in parts(kind) and not target else dict(part)
     function = settings.pop("_target_", None)
-    if not _is_plain(settings):
+    if not _is_plain(settings := throughout(scalar, settings)):
         return {"_target_": path_of(partial(function or factory_of(kind, part["name"])))}
     return ({"_target_": path_of(target) if callable(target) else target} if target else {}) | settings
 

@@ -3,9 +3,10 @@
 import difflib
 import math
 import numbers
-import re
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
+
+from gaugediff.values import plain, scalar, spelled_number
 
 
 class InputError(ValueError):
@@ -26,12 +27,14 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
 
 def require_count(name: str, value: object, least: int = 1) -> int:
     """`value`, if it is a whole number of at least `least`."""
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
 
 
 def require_finite(name: str, value: object) -> float:
+    value = scalar(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, got {value!r}")
     return float(value)
@@ -46,13 +49,15 @@ def require_positive(name: str, value: object, or_zero: bool = False) -> float:
 
 def whole_number(value: object) -> object:
     """An int for `1e2` or "010", which YAML and Hydra leave as a float or as text. Else `value` itself."""
-    if isinstance(value, float) and value.is_integer() and abs(value) <= 2**53:
-        return int(value)
-    return int(value) if isinstance(value, str) and re.fullmatch(r"[-+]?[0-9]+", value) else value
+    number = spelled_number(value)
+    if isinstance(number, float) and number.is_integer() and abs(number) <= 2**53:
+        return int(number)
+    return number if isinstance(number, int) else value
 
 
 def require_times(name: str, values: object) -> tuple[float, ...]:
     """`values` as a tuple, if they rise between 0 and 1."""
+    values = plain(values)
     listed = isinstance(values, Sequence) and all(isinstance(value, numbers.Real) for value in values)
     if not listed or not all(a < b for a, b in pairwise([0, *values, 1])):  # type: ignore[misc]
         raise InputError(f"{name} must be a list of rising times between 0 and 1, got {values!r}")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gaugediff.problems import InputError, unknown, whole_number
+from gaugediff.values import is_array, scalar, spelled_number, spelled_truth
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 Part = dict[str, Any]
@@ -15,11 +16,11 @@ Part = dict[str, Any]
 Choice = str | Mapping[str, Any]
 """A part's name, or its name and settings."""
 
-_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 KINDS = ("network", "loss", "sampler", "corrector", "schedule", "algorithm", "observable", "term", "action")
 _PARTS: dict[str, dict[str, Callable[..., Any]]] = defaultdict(dict)
 _YIELDING: list[Callable[..., Any]] = []
 _LOADERS: list[Callable[[str], object]] = []
+_SEQUENCES = {"sequence", "list", "tuple", "iterable"}
 
 
 @dataclass(frozen=True)
@@ -94,35 +95,58 @@ def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
 
 
 def truth(name: str, value: Any) -> bool:
-    meant = _TRUTH.get(value.lower()) if isinstance(value, str) else value
-    if meant not in (0, 1):
+    meant = spelled_number(spelled_truth(scalar(value)))
+    if is_array(meant) or meant not in (0, 1):
         raise InputError(f"{name} must be true or false, got {value!r}")
     return bool(meant)
 
 
-def _converted(name: str, value: Any, parameter: inspect.Parameter) -> Any:
-    """Numbers and truth values as the part declares them: the text "no" must not count as true."""
-    declared = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
-    kinds = set(re.findall(r"\w+", str(declared))) & {"bool", "int", "float", "str"}
+def _declaration(parameter: inspect.Parameter) -> str:
+    """Its type in lower case. Without an annotation, the default tells."""
+    default = parameter.default
+    if parameter.annotation is parameter.empty:
+        shown = [default, *default] if isinstance(default, list | tuple) else [default]
+        return " ".join([*(type(value).__name__.lower() for value in shown), "none"])
+    return str(parameter.annotation).lower() + " none" * (default is None)
+
+
+def _converted(name: str, value: Any, declared: str) -> Any:
+    """A value as the part declares it: the text "no" must not count as true, nor "0.5" be refused."""
+    words, value = set(re.findall(r"\w+", declared)), scalar(value)
+    kinds = words & {"bool", "int", "float", "str"}
+    if is_array(value) and words & _SEQUENCES and not words & {"tensor", "ndarray"}:
+        value = value.tolist()
     if isinstance(value, Sequence) and not isinstance(value, str):
-        return [_converted(name, item, parameter) for item in value]
+        return [_converted(name, item, declared) for item in value]
     if isinstance(value, Mapping):
-        return {key: _converted(name, item, parameter.replace(annotation=Any)) for key, item in value.items()}
-    value = value.item() if hasattr(value, "item") and getattr(value, "ndim", None) == 0 else value
-    if kinds == {"bool"} and value is not None:
+        keys, items = (
+            found.groups() if (found := re.search(r"(?:dict|mapping)\[(\w+),(.*)", declared)) else ("", "")
+        )
+        return {_converted(name, key, keys): _converted(name, item, items) for key, item in value.items()}
+    if value is None:
+        if kinds and not words & {"none", "nonetype", "optional", "any", "object"}:
+            raise InputError(f"{name} cannot be null: give it a value, or leave it out")
+        return None
+    if kinds == {"bool"} and "literal" not in words:
         return truth(name, value)
-    if kinds == {"int"} or (kinds == {"float"} and isinstance(value, str)):
-        return whole_number(value)
-    return value
+    if "str" in kinds:
+        return value
+    value = spelled_truth(value) if "bool" in kinds else value
+    return spelled_number(value) if "float" in kinds else whole_number(value) if "int" in kinds else value
+
+
+def as_declared(factory: Callable[..., Any], label: str, settings: Mapping[str, Any]) -> Part:
+    """Settings as plain values of the types that a class or function declares for them."""
+    declared = {key: _declaration(p) for key, p in inspect.signature(factory).parameters.items()}
+    return {
+        key: _converted(f"{label}.{key}", value, declared[key]) if key in declared else scalar(value)
+        for key, value in settings.items()
+    }
 
 
 def canonical(kind: str, settings: Mapping[str, Any]) -> Part:
-    """A part's settings as plain values of the types that it declares."""
-    parameters = inspect.signature(factory_of(kind, settings.get("name"))).parameters
-    return {
-        key: _converted(f"{kind}.{key}", value, parameters[key]) if key in parameters else value
-        for key, value in settings.items()
-    }
+    """`as_declared`, for a registered part."""
+    return as_declared(factory_of(kind, settings.get("name")), kind, settings)
 
 
 def build(kind: str, settings: Mapping[str, Any], **context: Any) -> Any:

@@ -10,6 +10,7 @@ from gaugediff.analysis import verdict
 from gaugediff.analysis.errors import Series
 from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tables import html_table, number, text_table
+from gaugediff.arrays import takes_arrays
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import TOLERANCE, Group
@@ -70,6 +71,7 @@ def _group(links: Tensor, name: object, backend: Backend) -> Group:
 
 
 @torch.no_grad()
+@takes_arrays
 def measure(
     links: Tensor | SampleSet,
     names: ObservableChoice | None = None,
@@ -126,6 +128,7 @@ def _series(
 
 
 @torch.no_grad()
+@takes_arrays
 def judge(
     theory: Theory,
     samples: SampleSet | Tensor,

@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from gaugediff.arrays import as_tensor, takes_arrays
 from gaugediff.diffusion.drawing import SampleSet, draw
 from gaugediff.diffusion.forward import TARGETS, default_target, noised
 from gaugediff.diffusion.likelihood import exact_divergence, log_density, probed_divergence
@@ -157,7 +158,7 @@ class ScoreModel(nn.Module):
 
     def pack(self, links: Tensor) -> Field:
         """Links (B, *L, D, N, N) as a `Field` of the model's backend, in their own precision and device."""
-        self.theory.require_fit(links, any_extents=True)
+        self.theory.require_fit(links := as_tensor(links), any_extents=True)
         return self._backend_for(links).pack(links, self.theory.group)
 
     def _backend_for(self, links: Tensor) -> Backend:
@@ -193,7 +194,7 @@ class ScoreModel(nn.Module):
         return t.to(links.device)
 
     def _scaled_score(self, t: Time, links: Tensor, factor: Callable[[Any], Any]) -> Tensor:
-        times = self._times(t, links)
+        times = self._times(t := as_tensor(t), links := as_tensor(links))
         if torch.compiler.is_compiling():
             from gaugediff.diffusion._compiled import compiled_score
 
@@ -224,6 +225,7 @@ class ScoreModel(nn.Module):
         `target` and `steps` are the settings `loss.target` and `loss.noise_steps`, with the same defaults.
         """
         refuse_transforms("model.noise")
+        t, links = as_tensor(t), as_tensor(links)
         t, target = self._times(t, links).double().clamp_min(1e-12), target or default_target(self.theory)
         if target not in TARGETS:
             raise unknown("target", target, TARGETS)
@@ -231,6 +233,7 @@ class ScoreModel(nn.Module):
         noisy, mean = noised(self.theory, self.schedule, t, self.pack(links), rng, target, steps)
         return noisy.unpack(), mean.unpack()
 
+    @takes_arrays
     def log_prob(
         self, links: Tensor, *, probes: int | str | None = None, steps: int = 24, seed: int | None = None
     ) -> Tensor:
@@ -263,6 +266,7 @@ class ScoreModel(nn.Module):
                 found.append(log_density(self, field, steps, divergence))
         return torch.cat(found).to(links.device)
 
+    @takes_arrays
     def sample(
         self,
         count: int,

@@ -23,7 +23,7 @@ from gaugediff.functions import (
 )
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
-from gaugediff.registry import IfNeeded, Part, call
+from gaugediff.registry import IfNeeded, Part, as_declared, call
 
 
 class FunctionLoss(Loss):
@@ -84,6 +84,7 @@ def build_loss(choice: FunctionChoice | None, theory: Theory) -> tuple[Loss, Par
         return _Missing(name_of(part)), part
     if not is_chosen(part) or part.get("name") == "score_matching":
         changes: Mapping[str, Any] = {key: value for key, value in part.items() if key != "name"}
+        changes = as_declared(ScoreMatching, "loss", changes)
         loss = call(ScoreMatching, "the loss", {**default_loss(theory), **changes})
         stored = asdict(loss)
     else:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.sampler import Corrector, Observer, Sampler, Samples
 from gaugediff.fields.field import Field
 from gaugediff.fields.own import OwnFunction
@@ -53,11 +54,11 @@ class FunctionSampler(Sampler):
         result = function(model, links, rng, **{k: v for k, v in offered.items() if k in function.parameters})
         result = (result.links, result.log_weights) if isinstance(result, Samples) else result
         drawn, weights = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
-        links = function.links(drawn, links).reunitarise()
+        links = function.links(as_tensor(drawn), links).reunitarise()
         observe(0.0, links)
         if weights is None:
             return Samples(links)
-        return Samples(links, function.numbers(weights, links, "one log weight").double())
+        return Samples(links, function.numbers(as_tensor(weights), links, "one log weight").double())
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class FunctionCorrector:
     function: OwnFunction
 
     def __call__(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
-        return self.function.links(self.function(model, t, links, rng), links)
+        return self.function.links(as_tensor(self.function(model, t, links, rng)), links)
 
 
 def is_own(kind: str, part: Mapping[str, Any]) -> bool:

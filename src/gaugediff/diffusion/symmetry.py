@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from gaugediff.arrays import takes_arrays
 from gaugediff.diffusion.model import ScoreModel, evaluating
 from gaugediff.fields import symmetries
 from gaugediff.fields.backend import Backend
@@ -62,6 +63,7 @@ def _rotations(lattice: Lattice) -> list[Transformation]:
 
 
 @torch.no_grad()
+@takes_arrays
 def equivariance(
     module: Callable[..., Any],
     theory: Theory,

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gaugediff.arrays import takes_arrays
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.chains import Chains
@@ -15,6 +16,7 @@ from gaugediff.registry import Choice, as_part
 _CHAINS = 64
 
 
+@takes_arrays
 def generate(
     theory: Theory,
     count: int,

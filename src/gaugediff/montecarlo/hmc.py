@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gaugediff.arrays import takes_arrays
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import Group
@@ -116,6 +117,7 @@ def require_group(links: Field) -> None:
 
 
 @torch.no_grad()
+@takes_arrays
 def hmc(
     links: Tensor,
     *,

@@ -12,13 +12,14 @@ from gaugediff.fields.devices import constant
 from gaugediff.fields.field import Field
 from gaugediff.networks.interface import Wrapper, evaluate
 from gaugediff.problems import InputError, require_positive
+from gaugediff.values import plain
 
 _MOST_TERMS = 4
 
 
 def require_betas(betas: object) -> list[float]:
     """In rising order. There are none, or at least two."""
-    if isinstance(betas, str) or not isinstance(betas, Sequence):
+    if not isinstance(betas := plain(betas), list):
         raise InputError(f"betas must be a list such as [4,6,8], got {betas!r}")
     found = sorted(require_positive("each of betas", beta) for beta in betas)
     if len(found) == 1 or len(set(found)) < len(found):

@@ -98,7 +98,7 @@ class TimeWeights(nn.Module):
 
     def __init__(self, centre: float | Tensor, scale: float | Tensor = 1.0, spread: float = 0.0) -> None:
         super().__init__()
-        centre = torch.as_tensor(centre, dtype=torch.get_default_dtype())
+        centre, scale = (torch.as_tensor(x, dtype=torch.get_default_dtype()) for x in (centre, scale))
         coefficients = torch.zeros(_TERMS, centre.numel())
         coefficients[0].normal_(std=spread)
         self.shape = centre.shape

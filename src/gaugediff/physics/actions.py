@@ -14,6 +14,7 @@ from gaugediff.physics.terms import LinkTrace, Term
 from gaugediff.physics.wilson import Plaquettes
 from gaugediff.problems import InputError, require_finite, unknown
 from gaugediff.registry import Choice, Part, as_part, canonical, parts
+from gaugediff.values import plain, spelled_number
 
 C1 = {"wilson": 0.0, "symanzik": -1 / 12, "iwasaki": -0.331, "dbw2": -1.4088}
 RECTANGLES = "rectangles"
@@ -48,7 +49,9 @@ def _own_settings(kind: str, settings: Part) -> Part:
 
 def canonical_action(choice: Choice) -> Part:
     """One spelling for each action."""
-    settings = WILSON | {key: value for key, value in as_part(choice).items() if value is not None}
+    settings = WILSON | plain(as_part(choice))
+    if (c1 := spelled_number(settings.pop("c1", None))) is not None:
+        settings["c1"] = c1
     name, kind = settings["name"], kind_of(settings["name"])
     if kind == "action":
         return _own_settings(kind, settings)

@@ -13,6 +13,7 @@ from gaugediff.fields.plain import TorchField
 from gaugediff.fields.spinors import chiral, hop
 from gaugediff.problems import InputError, require_finite, require_positive, unknown
 from gaugediff.registry import Choice, Part, as_part
+from gaugediff.values import spelled_number
 
 MOST_ITERATIONS = 10_000
 _BETWEEN_WAITS = 8  # iterations on a GPU; those after convergence change nothing
@@ -29,7 +30,7 @@ class Fermions:
     def parse(cls, choice: "Choice | Fermions | None") -> "Fermions | None":
         if choice is None or isinstance(choice, Fermions):
             return choice
-        settings = {key: value for key, value in as_part(choice).items() if value is not None}
+        settings = {key: spelled_number(x) for key, x in as_part(choice).items() if x is not None}
         name = settings.pop("name", "wilson" if settings else "none")
         if name not in ("none", "wilson"):
             raise unknown("fermions", name, ("none", "wilson"))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.arrays import as_tensor
 from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
@@ -167,7 +168,7 @@ def observable(name: str, own: OwnFunction | None = None) -> Callable[[Field], T
     if own is None and name not in parts("observable"):
         raise _unknown(name)
     function = own or _registered(name, parts("observable")[name])
-    return lambda links: function.numbers(function(links), links)
+    return lambda links: function.numbers(as_tensor(function(links)), links)
 
 
 def _named(name: object, function: object) -> tuple[str, OwnFunction | None]:

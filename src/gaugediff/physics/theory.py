@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from gaugediff.arrays import as_tensor
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
@@ -21,6 +22,7 @@ from gaugediff.physics.dirac import Fermions, require_chequered
 from gaugediff.physics.terms import Sum, Term
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import Choice, Part
+from gaugediff.values import plain
 
 Links = TypeVar("Links", Tensor, Field)
 
@@ -62,7 +64,7 @@ class Theory:
             raise InputError("action=unknown has no coupling: drop beta")
         vars(self).update(
             group=Group.parse(group),
-            lattice=MATRIX if lattice is None else Lattice.parse(lattice),
+            lattice=MATRIX if lattice is None else Lattice.parse(plain(lattice)),
             _beta=None if part == UNKNOWN else require_positive("beta", beta, or_zero=True),
             _action=json.dumps(part),
             fermions=Fermions.parse(fermions),
@@ -89,9 +91,9 @@ class Theory:
 
     def to_dict(self) -> dict[str, Any]:
         """Without an `action`, it is Wilson's."""
-        plain: Part = {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self._beta}
-        plain |= {} if self.gauge_action == WILSON else {"action": self.gauge_action}
-        return plain | ({"fermions": self.fermions.to_dict()} if self.fermions else {})
+        found: Part = {"group": self.group.name, "lattice": list(self.lattice.extents), "beta": self._beta}
+        found |= {} if self.gauge_action == WILSON else {"action": self.gauge_action}
+        return found | ({"fermions": self.fermions.to_dict()} if self.fermions else {})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Theory.from_dict, (self.to_dict(),)
@@ -109,7 +111,7 @@ class Theory:
 
     def on(self, lattice: object) -> "Theory":
         """The same theory on another lattice of its dimension. `None` keeps the lattice."""
-        other = self.lattice if lattice is None else Lattice.parse(lattice)
+        other = self.lattice if lattice is None else Lattice.parse(plain(lattice))
         if other.dimension != self.lattice.dimension:
             raise InputError(f"lattice {other} has another dimension than the model, which is of {self}")
         return Theory.from_dict(self.to_dict() | {"lattice": other})
@@ -187,7 +189,7 @@ class Theory:
     def _field(self, links: Tensor | Field) -> Field:
         if isinstance(links, Field):
             return links
-        self.require_fit(links)
+        self.require_fit(links := as_tensor(links))
         return Backend.of(links).pack(links, self.group)
 
     def action(self, links: Tensor | Field) -> Tensor:

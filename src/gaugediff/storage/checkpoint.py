@@ -4,15 +4,18 @@ One that a Trainer wrote has Lightning's entries beside ours.
 """
 
 import io
+import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gaugediff.arrays import takes_arrays
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.diffusion.recipe import Recipe
@@ -24,6 +27,7 @@ from gaugediff.physics.theory import KEYS, Theory
 from gaugediff.problems import InputError, unknown
 from gaugediff.registry import Part, is_foreign, parts
 from gaugediff.storage.atomic import atomic_path
+from gaugediff.values import plain, throughout
 
 FORMAT = "gaugediff checkpoint"
 VERSION = 3
@@ -45,6 +49,15 @@ _RECIPE = (
     "clip",
     "stages",
 )
+
+
+def _readable_leaf(value: Any) -> Any:
+    return plain(value) if isinstance(value, np.ndarray | np.generic | os.PathLike | range) else value
+
+
+def readable(content: Any) -> Any:
+    """Without NumPy's values and paths, which torch would write and then refuse to read."""
+    return throughout(_readable_leaf, content)
 
 
 def save(content: Mapping[str, Any], path: Path, overwrite: bool = False) -> None:
@@ -118,7 +131,7 @@ class Checkpoint:
         return {"format": FORMAT, "version": VERSION, **vars(self)}
 
     def write(self, path: Path, overwrite: bool = False) -> None:
-        save(self.content(), path, overwrite)
+        save(readable(self.content()), path, overwrite)
 
     @classmethod
     def read(cls, name: str | Path) -> "Checkpoint":
@@ -199,6 +212,7 @@ def locate(name: str | Path) -> Path:
     raise unknown("shipped model", name, shipped())
 
 
+@takes_arrays
 def load(
     checkpoint: str | Path,
     *,
@@ -230,8 +244,8 @@ def export(
     source = Checkpoint.read(checkpoint)
     small = replace(
         source,
-        sampler=dict(sampler or source.sampler),
-        corrector=dict(corrector or source.corrector),
+        sampler=plain(sampler or source.sampler),
+        corrector=plain(corrector or source.corrector),
         config={key: source.config[key] for key in _RECIPE if key in source.config},
         training={},
     )

@@ -26,6 +26,7 @@ from gaugediff.storage.repeats import Repeats
 from gaugediff.storage.source import Source, naming, require_memory
 from gaugediff.storage.statements import HEADER, fits_xlf, xlf_lines
 from gaugediff.storage.tensors import ArraySource, as_array
+from gaugediff.values import plain, scalar
 
 Progress = Callable[[int], object] | None
 """Called with the number of configurations written since the last call."""
@@ -54,7 +55,7 @@ def open_source(
 
 
 def _open(paths: Paths, lattice: object, boundary: str, group: object, layout: str | None) -> Collection:
-    extents = None if lattice is None else Lattice.parse(lattice)
+    extents = None if lattice is None else Lattice.parse(plain(lattice))
     named = None if group is None else Group.parse(group)
     return Collection(list_files(paths), extents, boundary, named, layout)
 
@@ -119,7 +120,7 @@ def write(
     for row in range(len(source)):
         with naming(f"cannot write configuration {row} to {path}"):
             require_in_group(source.read([row])[0], group=source.group)
-    return _export(source, path, format, beta, precision, overwrite, None)
+    return _export(source, path, format, scalar(beta), scalar(precision), overwrite, None)
 
 
 def convert(

@@ -11,6 +11,7 @@ from gaugediff.analysis.errors import Series
 from gaugediff.analysis.measurements import series_of
 from gaugediff.analysis.tensors import needs_reference
 from gaugediff.analysis.verdict import Verdict, judge
+from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.drawing import draw
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, build_sampler, is_function
@@ -20,6 +21,7 @@ from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.physics.observables import ObservableChoice, Observables, chosen_observables, observables_for
 from gaugediff.problems import Diverged, require_count
+from gaugediff.values import scalar
 
 
 class SampleCallback(Callback):
@@ -56,7 +58,7 @@ class SampleCallback(Callback):
         )
         self.sampler = build_sampler(function_part("sampler", sampler)) if sampler else None
         self.observables = chosen_observables(observables)
-        self.reference, self.seed = reference, seed
+        self.reference, self.seed = as_tensor(scalar(reference)), scalar(seed)
         self.verdict: Verdict | None = None
         self._last = 0
 

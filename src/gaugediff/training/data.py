@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from gaugediff.analysis.inspection import contradiction, decorrelating_rows
+from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import Group
@@ -32,8 +33,9 @@ from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Source
 from gaugediff.training.batches import Passes, Reader, TrainingBatches, ValidationBatches
+from gaugediff.values import plain, scalar
 
-Data = Tensor | SampleSet | Source | str | os.PathLike[str]
+Data = Tensor | np.ndarray | SampleSet | Source | str | os.PathLike[str]
 
 HELD_OUT = 256
 VALIDATION_SEED, VALIDATION_CHAINS = 0, 16
@@ -62,7 +64,7 @@ def validation_size(count: int, val: int | None, own: bool) -> int:
 
 
 def _opened(data: Any, theory: Theory, any_extents: bool = False) -> Source:
-    if isinstance(data, SampleSet):
+    if isinstance(data := as_tensor(data), SampleSet):
         theory.require_fit(data.links, any_extents)
         data = _InMemory(data.links, data.theory.group, data.log_weights)
     elif isinstance(data, Tensor):
@@ -140,6 +142,7 @@ class _Data:
 
 
 def _at(data: Any, beta: float | None, name: str) -> Any:
+    data = {scalar(key): item for key, item in data.items()} if isinstance(data, Mapping) else scalar(data)
     if beta is None or data is None or isinstance(data, Number):
         return data
     if not isinstance(data, Mapping) or beta not in data:
@@ -189,14 +192,17 @@ class EnsembleDataModule(LightningDataModule):
         super().__init__()
         require_theory(theory)
         self.theory, self.algorithm, self.chains = theory, algorithm, require_count("chains", chains)
-        self.batch_size, self.seed = require_count("batch_size", batch_size), chosen_seed(seed)
+        self.batch_size, self.seed = require_count("batch_size", batch_size), chosen_seed(scalar(seed))
+        window, margin = plain(window), scalar(margin)
         self.window = None if window is None else Window(theory.lattice, Lattice.parse(window), margin)
         if window is not None and theory.fermions:
             raise InputError("the force of fermions cannot be computed on a window: take action=unknown")
-        if (couplings := require_betas(betas)) and others:
+        if (couplings := require_betas(betas)) and len(others):
             raise InputError("betas cannot be combined with ensembles on other extents")
         self._data = {
-            beta: _Data(theory.at(beta), _at(train, beta, "train"), _at(val, beta, "val"), algorithm, chains)
+            beta: _Data(
+                theory.at(beta), _at(train, beta, "train"), _at(val, beta, "val"), algorithm, self.chains
+            )
             for beta in couplings or [None]  # type: ignore[list-item]
         }
         self._others = [_opened(data, theory, any_extents=True) for data in others]

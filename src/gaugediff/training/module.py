@@ -13,6 +13,7 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.forward import Inside
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_loss import build_loss
@@ -28,7 +29,7 @@ from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive, unknown
 from gaugediff.registry import Choice, as_part, build, canonical
-from gaugediff.storage.checkpoint import Checkpoint, plugins_of
+from gaugediff.storage.checkpoint import Checkpoint, plugins_of, readable
 from gaugediff.training.optimisation import (
     OPTIMIZERS,
     SCHEDULERS,
@@ -37,6 +38,7 @@ from gaugediff.training.optimisation import (
     make_optimizer,
     make_scheduler,
 )
+from gaugediff.values import scalar
 
 NETWORK = "model.network."
 """What precedes the network's own names in the module's `state_dict`."""
@@ -130,8 +132,9 @@ class ScoreModule(LightningModule):
         super().__init__()
         theory = Theory.from_dict(theory) if isinstance(theory, Mapping) else theory
         require_theory(theory)
-        self.seed, self._seed_is_given = chosen_seed(seed), seed is not None
-        self.model = self._build(theory, network, schedule, backend, require_betas(betas)).at(None)
+        self.seed, self._seed_is_given = chosen_seed(scalar(seed)), seed is not None
+        betas = require_betas(betas)
+        self.model = self._build(theory, network, schedule, backend, betas).at(None)
         self.model.recipe = recipe = self.model.recipe.sampling_with(sampler, corrector)
         if not (
             is_note(recipe.sampler) or is_note(recipe.corrector)
@@ -147,18 +150,20 @@ class ScoreModule(LightningModule):
             raise InputError(f"warmup must be below 1, got {warmup}")
         self._optimizer, self._scheduler = optimizer, scheduler
         self.save_hyperparameters(
-            {
-                "theory": theory.to_dict(),
-                **recipe.stored(),
-                "loss": stored_loss,
-                "optimizer": _recorded("optimizer", optimizer, OPTIMIZERS),
-                "learning_rate": self.learning_rate,
-                "scheduler": _recorded("scheduler", scheduler or "constant", SCHEDULERS),
-                "warmup": self.warmup,
-                "clip": self.clip,
-                "backend": backend,
-                "seed": self.seed,
-            }
+            readable(
+                {
+                    "theory": theory.to_dict(),
+                    **recipe.stored(),
+                    "loss": stored_loss,
+                    "optimizer": _recorded("optimizer", optimizer, OPTIMIZERS),
+                    "learning_rate": self.learning_rate,
+                    "scheduler": _recorded("scheduler", scheduler or "constant", SCHEDULERS),
+                    "warmup": self.warmup,
+                    "clip": self.clip,
+                    "backend": backend,
+                    "seed": self.seed,
+                }
+            )
         )
         self.config: dict[str, Any] = dict(self.hparams)
         """Plain values that checkpoints keep as a record."""
@@ -231,7 +236,7 @@ class ScoreModule(LightningModule):
             raise InputError(
                 "a module with betas needs batches that tell theirs: give the data module betas too"
             )
-        self.theory.require_fit(links := batch.get("links"), any_extents=True)
+        self.theory.require_fit(links := as_tensor(batch.get("links")), any_extents=True)
         model = self.model.at(float(batch["beta"])) if "beta" in batch else self.model
         return model, model.backend.pack(links, self.theory.group), batch.get("inside")
 
@@ -298,6 +303,9 @@ class ScoreModule(LightningModule):
             training={"batches": self.batches, "seed": self.seed},
             plugins=plugins_of(recipe, self.theory),
         ).content()
+        checkpoint |= readable(
+            checkpoint
+        )  # a user's optimiser, scheduler or callback may hold NumPy's numbers
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (stored := Theory.from_dict(checkpoint["theory"])) != self.theory:
