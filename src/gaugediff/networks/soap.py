@@ -46,7 +46,13 @@ class SOAP(torch.optim.Optimizer):
 
     def __init__(self, weights: Iterable[Tensor], lr: float = 0.01) -> None:
         defaults = {"lr": lr, "momentum": 0.9, "memory": 0.99, "interval": 25}
-        super().__init__([{"params": block} for block in _blocks(weights)], defaults)
+        super().__init__([{"params": list(weights)}], defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Each block becomes a group."""
+        weights = param_group["params"]
+        for block in _blocks([weights] if isinstance(weights, Tensor) else weights):
+            super().add_param_group(param_group | {"params": block})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -58,7 +64,8 @@ class SOAP(torch.optim.Optimizer):
             change = self._direction(gradient, self.state[weights[0]], group)
             parts = change.split([weight.numel() // len(change) for weight in weights], 1)
             for weight, part in zip(weights, parts, strict=True):
-                weight.sub_(part.reshape(weight.shape), alpha=group["lr"])
+                if weight.requires_grad:  # one that was frozen meanwhile would move with its block
+                    weight.sub_(part.reshape(weight.shape), alpha=group["lr"])
         return loss
 
     @staticmethod
