@@ -62,12 +62,13 @@ class WindingLines(Network):
         super().__init__()
         self.smearing = TimeWeights(torch.full((), 0.1), 0.1)
         self.weights = TimeWeights(torch.zeros(3, 2), _SIZE)
-        self.register_buffer("extents", torch.tensor(lattice.extents))
+        # Not integers: an average over the steps of a training would cut 5.9999995 down to 5.
+        self.register_buffer("extents", torch.tensor(lattice.extents, dtype=torch.get_default_dtype()))
 
     def forward(self, t: Tensor, links: Field) -> Field:
         lattice, embedding, staples = links.lattice, root_embedding(t), links.staples()
         lines = long_staples(links + staples.adjoint() * self.smearing(embedding))
-        alike = self.extents == constant(lattice.extents, torch.int64, links.device)
+        alike = self.extents.round() == constant(lattice.extents, self.extents.dtype, links.device)
         weights = self.weights(embedding) * torch.stack([alike[:-1].all(), alike[-1]])
         index = _by_direction(lattice, (0,) * (lattice.dimension - 1) + (1,))
         own, around, beside = (
@@ -99,7 +100,7 @@ class WithLines(Wrapper):
     def adapt_to(self, theory: Theory) -> None:
         """Lines that were learned on other extents start anew."""
         super().adapt_to(theory)
-        if tuple(self.winding_lines.extents.tolist()) != theory.lattice.extents:
+        if tuple(self.winding_lines.extents.round().tolist()) != theory.lattice.extents:
             self.winding_lines.load_state_dict(WindingLines(theory.lattice).state_dict())
 
     def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
