@@ -25,6 +25,10 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} '{name}': {hint}")
 
 
+def null_setting(name: str) -> InputError:
+    return InputError(f"{name} cannot be null: give it a value, or leave it out")
+
+
 def require_count(name: str, value: object, least: int = 1) -> int:
     """`value`, if it is a whole number of at least `least`."""
     value = scalar(value)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from gaugediff.problems import InputError, unknown, whole_number
+from gaugediff.problems import InputError, null_setting, unknown, whole_number
 from gaugediff.values import is_array, scalar, spelled_number, spelled_truth
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
@@ -95,6 +95,8 @@ def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
 
 
 def truth(name: str, value: Any) -> bool:
+    if value is None:
+        raise null_setting(name)
     meant = spelled_number(spelled_truth(scalar(value)))
     if is_array(meant) or meant not in (0, 1):
         raise InputError(f"{name} must be true or false, got {value!r}")
@@ -125,7 +127,7 @@ def _converted(name: str, value: Any, declared: str) -> Any:
         return {_converted(name, key, keys): _converted(name, item, items) for key, item in value.items()}
     if value is None:
         if kinds and not words & {"none", "nonetype", "optional", "any", "object"}:
-            raise InputError(f"{name} cannot be null: give it a value, or leave it out")
+            raise null_setting(name)
         return None
     if kinds == {"bool"} and "literal" not in words:
         return truth(name, value)

@@ -75,10 +75,18 @@ class Passes:
 
 
 class TrainingBatches:
-    """An iteration is an epoch, and goes on where the last one ended. The ensembles take turns."""
+    """An iteration is an epoch, and goes on where the last one ended. The ensembles take turns.
 
-    def __init__(self, cycle: Sequence[Passes], position: int = 0, accumulated: int = 1) -> None:
+    With `overfit`, a number or a share of an epoch's batches, only the first ones come, again and again.
+    """
+
+    def __init__(
+        self, cycle: Sequence[Passes], position: int = 0, accumulated: int = 1, overfit: float = 0
+    ) -> None:
         self.cycle, self.position, self.accumulated = cycle, position, accumulated
+        self.period = min(len(self), overfit) if isinstance(overfit, int) else int(overfit * len(self))
+        self.dataset = range(cycle[0].count)
+        """Its length is where Lightning's search for a batch size ends."""
 
     def __len__(self) -> int:
         """Whole steps of the optimiser."""
@@ -88,7 +96,8 @@ class TrainingBatches:
 
     def __iter__(self) -> Iterator[Batch]:
         for _ in range(len(self)):
-            rounds, place = divmod(self.position, len(self.cycle))
+            position = self.position % self.period if self.period else self.position
+            rounds, place = divmod(position, len(self.cycle))
             passes = self.cycle[place]
             self.position += 1
             yield passes[rounds * self.cycle.count(passes) + self.cycle[:place].count(passes)]

@@ -1,10 +1,13 @@
 """Judging samples while a model trains."""
 
 import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 from torch import Tensor
 
 from gaugediff.analysis.errors import Series
@@ -21,7 +24,22 @@ from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.physics.observables import ObservableChoice, Observables, chosen_observables, observables_for
 from gaugediff.problems import Diverged, require_count
+from gaugediff.training.trainers import callbacks_of
 from gaugediff.values import scalar
+
+
+@contextmanager
+def _averaged(trainer: Trainer) -> Iterator[None]:
+    """With the weights that validation sees and that checkpoints keep."""
+    with ExitStack() as stack:
+        for averaging in callbacks_of(trainer, WeightAveraging):
+            averaging.on_validation_epoch_start(trainer, trainer.lightning_module)
+            stack.callback(averaging.on_validation_epoch_end, trainer, trainer.lightning_module)
+        yield
+
+
+def _weights_of(model: ScoreModel) -> list[Tensor]:
+    return [weight.detach().to("cpu", copy=True) for weight in model.parameters()]
 
 
 class SampleCallback(Callback):
@@ -60,7 +78,7 @@ class SampleCallback(Callback):
         self.observables = chosen_observables(observables)
         self.reference, self.seed = as_tensor(scalar(reference)), scalar(seed)
         self.verdict: Verdict | None = None
-        self._last = 0
+        self._last, self._weights = 0, list[Tensor]()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._last = trainer.global_step
@@ -81,6 +99,12 @@ class SampleCallback(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._look(trainer, pl_module.model)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        """Callbacks that average or prune the weights change them after the last step."""
+        if self._weights and not all(map(torch.equal, self._weights, _weights_of(pl_module.model))):
+            self._last = -1
+            self._look(trainer, pl_module.model)
 
     def _known(self, model: ScoreModel, names: Observables) -> Series | None:
         backend, reference = model.backend, self.reference
@@ -113,9 +137,10 @@ class SampleCallback(Callback):
         """The first rank does the work, once for each step."""
         if trainer.global_step == self._last:
             return {}
-        self._last, metrics = trainer.global_step, {}
-        if trainer.is_global_zero:
-            metrics = self._judged(model)
-            for logger in trainer.loggers:
-                logger.log_metrics(metrics, trainer.global_step)
+        self._last = trainer.global_step
+        with _averaged(trainer):
+            self._weights = _weights_of(model)
+            metrics = self._judged(model) if trainer.is_global_zero else {}
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            logger.log_metrics(metrics, trainer.global_step)
         return trainer.strategy.broadcast(metrics)

@@ -33,6 +33,7 @@ from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Source
 from gaugediff.training.batches import Passes, Reader, TrainingBatches, ValidationBatches
+from gaugediff.training.trainers import accumulated_in
 from gaugediff.values import plain, scalar
 
 Data = Tensor | np.ndarray | SampleSet | Source | str | os.PathLike[str]
@@ -225,7 +226,7 @@ class EnsembleDataModule(LightningDataModule):
             return TrainingBatches(cycle)
         # A loader that Lightning asks for again goes on where the last one was.
         done = self.trainer.fit_loop.epoch_loop.batch_progress.total.ready
-        return TrainingBatches(cycle, done, self.trainer.accumulate_grad_batches)
+        return TrainingBatches(cycle, done, accumulated_in(self.trainer, 0), self.trainer.overfit_batches)
 
     def val_dataloader(self) -> ValidationBatches | list[Any]:
         parts = [
@@ -233,7 +234,12 @@ class EnsembleDataModule(LightningDataModule):
             for beta, data in self._data.items()
             if (found := data.validation())
         ]
+        if not parts and self.trainer is not None and self.trainer.state.fn == "validate":
+            raise InputError("there are no validation data: give the data module val")
         return ValidationBatches(parts) if parts else []
+
+    def test_dataloader(self) -> None:
+        raise InputError("the data module has no test data: give trainer.test a DataLoader of your links")
 
     def state_dict(self) -> dict[str, Any]:
         return {"seed": self.seed}

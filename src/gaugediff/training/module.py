@@ -12,13 +12,13 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.accelerators import CPUAccelerator
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 
 from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.forward import Inside
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_loss import build_loss
 from gaugediff.diffusion.own_sampler import build_sampler
-from gaugediff.diffusion.recipe import class_path
 from gaugediff.diffusion.symmetry import equivariance
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
@@ -27,7 +27,7 @@ from gaugediff.functions import FunctionChoice, is_note
 from gaugediff.networks.building import adapted_copy, default_network
 from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
-from gaugediff.problems import InputError, require_positive, unknown
+from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import Choice, as_part, build, canonical
 from gaugediff.storage.checkpoint import Checkpoint, plugins_of, readable
 from gaugediff.training.optimisation import (
@@ -37,13 +37,16 @@ from gaugediff.training.optimisation import (
     SchedulerChoice,
     make_optimizer,
     make_scheduler,
+    recorded,
+    set_peak,
 )
+from gaugediff.training.trainers import accumulated_in, require_averaging_in_time, require_fitting
+from gaugediff.training.weights import follow_copy, include_lines, require_held, trainable, unmasked
 from gaugediff.values import scalar
 
 NETWORK = "model.network."
 """What precedes the network's own names in the module's `state_dict`."""
 
-_OWN = "own "
 _ROUNDING = 1e-3  # of a score, after many layers in single precision
 
 
@@ -97,10 +100,11 @@ class ScoreModule(LightningModule):
         loss: Your own function `(model, links, rng) -> (B,)`, or changes to score matching's
             `{"noise_steps": 4, "weight": "likelihood", "target": "blend", "times": "uniform"}`. For an
             unknown action the weight is "sigma" and the target "noise".
-        optimizer: "soap", "adam", an optimiser, or a class or function that makes one from the weights.
+        optimizer: "soap", "adam", an optimiser, or a class or function that makes one from the weights. An
+            optimiser of a loaded model's weights is moved to their copies.
         learning_rate: The peak rate, also for a class or function that leaves its `lr` open.
-        scheduler: "one_cycle", "constant", or a function from the optimiser to a scheduler, which advances
-            with every step, or to Lightning's description of one.
+        scheduler: "one_cycle", "constant", a scheduler of your optimiser, or a function from the optimiser
+            to a scheduler or to Lightning's description of one. A scheduler advances with every step.
         warmup: The share of the cycle before its peak.
         clip: The largest gradient norm, or 0. The Trainer's `gradient_clip_val` comes first.
         sampler: The default of `model.sample`: a name, settings or your own function. Checkpoints store its
@@ -143,7 +147,9 @@ class ScoreModule(LightningModule):
         if recipe.sampler.get("name") == "exact":
             theory.require_value("sampler=exact")
         self.loss, stored_loss = build_loss(loss, theory)
-        self.learning_rate = require_positive("learning_rate", learning_rate)
+        learning_rate = self._first_rate = self._rate_in_use = require_positive(
+            "learning_rate", learning_rate
+        )
         self.warmup = require_positive("warmup", warmup, or_zero=True)
         self.clip = require_positive("clip", clip, or_zero=True)
         if self.warmup >= 1:
@@ -155,9 +161,9 @@ class ScoreModule(LightningModule):
                     "theory": theory.to_dict(),
                     **recipe.stored(),
                     "loss": stored_loss,
-                    "optimizer": _recorded("optimizer", optimizer, OPTIMIZERS),
-                    "learning_rate": self.learning_rate,
-                    "scheduler": _recorded("scheduler", scheduler or "constant", SCHEDULERS),
+                    "optimizer": recorded("optimizer", optimizer, OPTIMIZERS),
+                    "learning_rate": learning_rate,
+                    "scheduler": recorded("scheduler", scheduler or "constant", SCHEDULERS),
                     "warmup": self.warmup,
                     "clip": self.clip,
                     "backend": backend,
@@ -170,6 +176,17 @@ class ScoreModule(LightningModule):
         self.logs_every_step = True
         """Callbacks need that. Without any, the steps that loggers keep will do, which is faster."""
         self.batches, self.seconds, self._has_warned = 0, 0.0, False
+        if isinstance(optimizer, Optimizer):
+            self._take_over(optimizer, network)
+        if isinstance(scheduler, LRScheduler) and scheduler.optimizer is not optimizer:
+            raise InputError("the scheduler belongs to another optimiser: give that one as optimizer=")
+
+    def _take_over(self, optimizer: Optimizer, network: object) -> None:
+        """An optimiser that the user made for the network, before it was copied or wrapped."""
+        if isinstance(network, ScoreModel):
+            follow_copy(optimizer, network, self.model)
+        require_held(optimizer, self.parameters())
+        include_lines(optimizer, network, self.model)
 
     def _build(
         self,
@@ -196,6 +213,15 @@ class ScoreModule(LightningModule):
     def theory(self) -> Theory:
         return self.model.theory
 
+    @property
+    def learning_rate(self) -> float:
+        """The peak rate. A new one, as from Lightning's finder, holds for any optimiser and scheduler."""
+        return self.hparams["learning_rate"]
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.hparams["learning_rate"] = require_positive("learning_rate", rate)
+
     def forward(self, t: Tensor, links: Tensor) -> Tensor:
         """`model.score(t, links)`."""
         return self.model.score(t, links)
@@ -207,14 +233,14 @@ class ScoreModule(LightningModule):
             raise InputError(f"precision={self.trainer.precision} is too low for links: use 32 or 64")
 
     def configure_optimizers(self) -> Any:
-        for name, choice in (("optimizer", self._optimizer), ("scheduler", self._scheduler)):
-            if isinstance(choice, str) and choice.startswith(_OWN):
-                raise InputError(f"the checkpoint was trained with its {choice}: give {name}= again")
-        weights: list[Tensor] = [weight for weight in self.parameters() if weight.requires_grad]
-        if not weights:
-            raise InputError("the network has no weights to train")
+        weights = trainable(self)
         optimizer = make_optimizer(self._optimizer, weights, self.learning_rate)
+        require_held(optimizer, weights)
+        require_fitting(self.trainer)
         scheduler = make_scheduler(self._scheduler, optimizer, self.trainer, self.warmup, self.loss.monitor)
+        self._rate_in_use = self.learning_rate
+        if self.learning_rate != self._first_rate:  # then it also holds for an optimiser with its own rate
+            set_peak(optimizer, scheduler and scheduler["scheduler"], self.learning_rate)
         return optimizer if scheduler is None else {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def configure_gradient_clipping(
@@ -225,6 +251,8 @@ class ScoreModule(LightningModule):
     ) -> None:
         if gradient_clip_val is not None:
             self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        elif self.clip and gradient_clip_algorithm == "value":
+            self.clip_gradients(optimizer, self.clip, gradient_clip_algorithm)
         elif self.clip:
             weights = [weight for group in optimizer.param_groups for weight in group["params"]]
             nn.utils.clip_grad_norm_(weights, self.clip, foreach=True)
@@ -240,11 +268,29 @@ class ScoreModule(LightningModule):
         model = self.model.at(float(batch["beta"])) if "beta" in batch else self.model
         return model, model.backend.pack(links, self.theory.group), batch.get("inside")
 
+    def _follow_rate(self) -> None:
+        if self.learning_rate != self._rate_in_use:
+            self._rate_in_use, configs = self.learning_rate, self.trainer.lr_scheduler_configs
+            set_peak(
+                self.trainer.optimizers[0], configs[0].scheduler if configs else None, self.learning_rate
+            )
+
+    def on_fit_start(self) -> None:
+        self._follow_rate()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._follow_rate()
+
     def on_train_start(self) -> None:
+        require_averaging_in_time(self.trainer)
+        # A training that resumes within an epoch misses the hook in which a callback sets this.
+        self.trainer.accumulate_grad_batches = accumulated_in(self.trainer, self.current_epoch)
         self._check_gauge_symmetry()
         self._origin = time.perf_counter() - self.seconds
 
     def on_train_end(self) -> None:
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = False  # it may have been a finder's trial, and the training is to come
         self._check_gauge_symmetry()  # weights that began at zero may have hidden a fault
 
     def _check_gauge_symmetry(self) -> None:
@@ -279,20 +325,34 @@ class ScoreModule(LightningModule):
         if self.global_step == self.trainer.max_steps:
             self.trainer.should_stop = True  # which makes Lightning validate, even within an epoch
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def _evaluate(self, batch: Any, batch_idx: int, prefix: str) -> None:
         with torch.inference_mode(False), torch.no_grad():  # a network may use autograd inside
             model, links, inside = self._unpacked(batch)
             rng = generator(0, "validation", batch_idx, device=links.device)
             with seeded(0, "validation dropout", batch_idx, device=links.device):
                 metrics = self.loss.validation(model, links, rng, inside)
         for name, values in metrics.items():
-            self.log(name, values.mean(), prog_bar=True, batch_size=links.batch, sync_dist=True)
+            shown = name.replace("val/", prefix, 1)
+            self.log(shown, values.mean(), prog_bar=True, batch_size=links.batch, sync_dist=True)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, "val/")
         step = float(self.global_step)
         if dataloader_idx == 0 and self.trainer.state.fn == "fit":
             self.log("step", step, reduce_fx="max", sync_dist=True, batch_size=1, add_dataloader_idx=False)
 
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._evaluate(batch, batch_idx, "test/")
+
+    def predict_step(self, *_: Any, **__: Any) -> None:
+        raise InputError("a score model has nothing to predict: draw samples with module.model.sample")
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        recipe, state = self.model.recipe.stored(), checkpoint["state_dict"]
+        recipe, state = self.model.recipe.stored(), unmasked(checkpoint["state_dict"])
+        training: dict[str, Any] = {"batches": self.batches, "seed": self.seed}
+        if self.learning_rate != self._first_rate:
+            training["rates"] = [self._first_rate, self.learning_rate]
+            self.config["learning_rate"] = self.learning_rate
         checkpoint |= Checkpoint(
             theory=self.theory.to_dict(),
             **recipe,
@@ -300,7 +360,7 @@ class ScoreModule(LightningModule):
             config=self.config,
             step=self.global_step,
             seconds=self.seconds,
-            training={"batches": self.batches, "seed": self.seed},
+            training=training,
             plugins=plugins_of(recipe, self.theory),
         ).content()
         checkpoint |= readable(
@@ -311,17 +371,9 @@ class ScoreModule(LightningModule):
         if (stored := Theory.from_dict(checkpoint["theory"])) != self.theory:
             warnings.warn(f"the checkpoint is of {stored}, and the module of {self.theory}", stacklevel=2)
         self.batches, self.seconds = checkpoint["training"]["batches"], checkpoint["seconds"]
+        if self.learning_rate in (
+            rates := checkpoint["training"].get("rates", ())
+        ):  # before and after tuning
+            self._first_rate, self.learning_rate = rates
         if not self._seed_is_given:
             self.seed = self.hparams["seed"] = self.config["seed"] = checkpoint["training"]["seed"]
-
-
-def _recorded(kind: str, choice: object, known: tuple[str, ...]) -> str:
-    """A name for the hyperparameters, which hold plain values only."""
-    if not isinstance(choice, str):
-        if not (callable(choice) or isinstance(choice, Optimizer)):
-            raise InputError(f"{kind} must be one of {', '.join(known)}, or a function that makes one")
-        inner = getattr(choice, "func", choice)
-        return f"{_OWN}{kind} {getattr(inner, '__name__', None) or class_path(inner)}"
-    if choice not in known and not choice.startswith(_OWN):
-        raise unknown(kind, choice, known)
-    return choice

@@ -1,0 +1,68 @@
+"""Which weights a training changes, where the module has copied or added to the user's own."""
+
+from collections.abc import Iterable
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from gaugediff.networks.lines import WindingLines
+from gaugediff.problems import InputError
+
+
+def _held(optimizer: Optimizer) -> set[Tensor]:
+    return {weight for group in optimizer.param_groups for weight in group["params"]}
+
+
+def _lines(module: nn.Module) -> list[Tensor]:
+    return [w for part in module.modules() if isinstance(part, WindingLines) for w in part.parameters()]
+
+
+def trainable(model: nn.Module) -> list[Tensor]:
+    """The winding lines must not hide that the network itself is frozen."""
+    own = set(model.parameters()) - set(_lines(model))
+    if own and not any(weight.requires_grad for weight in own):
+        raise InputError(
+            "the network has no weights to train, as all are frozen: call network.requires_grad_(True), "
+            "or give the whole model that gaugediff.load returns"
+        )
+    if not (weights := [weight for weight in model.parameters() if weight.requires_grad]):
+        raise InputError("the network has no weights to train")
+    return weights
+
+
+def require_held(optimizer: Optimizer, weights: Iterable[Tensor]) -> None:
+    if _held(optimizer).isdisjoint(weights):
+        raise InputError(
+            "the optimiser holds none of the module's trainable weights, which are copies for a loaded model "
+            "and with betas: give what makes it from them, such as optimizer=torch.optim.Adam"
+        )
+
+
+def follow_copy(optimizer: Optimizer, source: nn.Module, copy: nn.Module) -> None:
+    """Make an optimiser of a model's weights train their copies, with the state that it has."""
+    copies = dict(zip(source.parameters(), copy.parameters(), strict=False))  # new lines come last
+    for group in optimizer.param_groups:
+        group["params"][:] = [copies.get(weight, weight) for weight in group["params"]]
+    for weight in copies.keys() & optimizer.state.keys():
+        optimizer.state[copies[weight]] = optimizer.state.pop(weight)
+
+
+def include_lines(optimizer: Optimizer, given: object, model: nn.Module) -> None:
+    """Add the winding lines that the module has put beside the `given` network, which its user never saw."""
+    if isinstance(given, nn.Module) and not _lines(given) and (lines := _lines(model)):
+        if "initial_lr" in optimizer.param_groups[0]:
+            raise InputError(
+                "this theory adds weights to the network, and the optimiser's scheduler would not know them: "
+                "give a function that makes the scheduler, as in scheduler=lambda optimizer: ..."
+            )
+        optimizer.add_param_group({"params": lines})
+
+
+def unmasked(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A state dict with the masks of torch's pruning applied, so that a new network can load it."""
+    pruned = [key.removesuffix("_mask") for key in state if key.endswith("_mask")]
+    state = dict(state)
+    for name in pruned:
+        if f"{name}_orig" in state:
+            state[name] = state.pop(f"{name}_orig") * state.pop(f"{name}_mask")
+    return state
