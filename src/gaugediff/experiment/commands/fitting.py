@@ -20,12 +20,13 @@ from gaugediff.experiment.console import say
 from gaugediff.experiment.runs.callbacks import LossLog, Progress, Saver
 from gaugediff.experiment.runs.directory import STAGE
 from gaugediff.experiment.runs.metrics import LaterStage
-from gaugediff.experiment.runs.processes import make_trainer, pass_plugins_on
+from gaugediff.experiment.runs.processes import make_trainer, pass_plugins_on, plain_objections
 from gaugediff.problems import InputError
 from gaugediff.storage.checkpoint import LAST, Checkpoint, read_content, save
 from gaugediff.storage.source import Source
 from gaugediff.training import EnsembleDataModule
 from gaugediff.training.migration import resumable
+from gaugediff.training.trainers import searches_at_start
 
 if TYPE_CHECKING:
     from gaugediff.experiment.commands.session import Session
@@ -79,13 +80,15 @@ class Stage:
         arguments = setup.trainer_arguments(self.settled, session.directory, session.processes)
         module.config = asdict(settings) | {"steps": arguments["max_steps"]}
         own = setup.own_callbacks(self.settled)
+        if content:  # the checkpoint has the rate that a finder has found
+            own = [callback for callback in own if not searches_at_start(callback)]
         bar = [] if make_trainer(arguments, own).progress_bar_callback else [Progress()]
         module.logs_every_step = bool(own or arguments.get("enable_checkpointing") or not bar)
         saver = Saver(path, settings.save_every, self.length)
         callbacks = [*bar, LossLog(settings.log_every), *self.monitors, *own, saver]
         trainer = make_trainer(arguments, callbacks, self._loggers(session))
         pass_plugins_on(trainer, settings.plugins)
-        with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
+        with plain_objections(), warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.filterwarnings("ignore", module="lightning")  # advice on features that are not used
             if content.get("version") == 1:
                 data.trainer = trainer

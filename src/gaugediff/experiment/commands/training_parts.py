@@ -7,6 +7,13 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.callbacks import (
+    BackboneFinetuning,
+    BatchSizeFinder,
+    GradientAccumulationScheduler,
+    ModelCheckpoint,
+    ModelPruning,
+)
 from lightning.pytorch.loggers import Logger
 
 from gaugediff.diffusion.model import ScoreModel, build_model
@@ -26,13 +33,20 @@ from gaugediff.fields.windows import Window
 from gaugediff.physics.actions import UNKNOWN
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
-from gaugediff.registry import call
+from gaugediff.registry import as_declared, call
+from gaugediff.storage.checkpoint import LAST
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Slice, Source
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
 from gaugediff.training.data import VALIDATION_CHAINS, VALIDATION_SEED, validation_size
 from gaugediff.training.module import seeded
 from gaugediff.training.optimisation import make_optimizer
+
+_PYTHON_ONLY = {
+    BatchSizeFinder: "would change the batch_size that the run records and resumes with: use it in Python",
+    ModelPruning: "would lose its masks when the run resumes: use it in Python",
+    BackboneFinetuning: "needs a module with a backbone: write a subclass of BaseFinetuning",
+}
 
 
 def _factory(setting: str, choice: Any) -> Any:
@@ -161,14 +175,28 @@ def own_callbacks(settled: Settled[Train]) -> list[Callback]:
     for setting, node in named.items():
         if node is not None:
             callbacks.append(instantiate(setting, node))
-            if not isinstance(callbacks[-1], Callback):
-                raise InputError(f"{setting} needs a _target_ that is a Lightning callback")
-            watched = str(getattr(callbacks[-1], "monitor", None))
-            if watched.startswith("val/") and not _counts(settled)[1]:
-                raise InputError(
-                    f"{setting} watches {watched}, and there are no validation data: set data.val"
-                )
+            if fault := _fault_of(callbacks[-1], settled):
+                raise InputError(f"{setting} {fault}")
     return callbacks
+
+
+def _fault_of(callback: object, settled: Settled[Train]) -> str | None:
+    """Why a command cannot run with this callback."""
+    settings = settled.settings
+    if not isinstance(callback, Callback):
+        return "needs a _target_ that is a Lightning callback"
+    watched = str(getattr(callback, "monitor", None))
+    if watched.startswith("val/") and not _counts(settled)[1]:
+        return f"watches {watched}, and there are no validation data: set data.val"
+    if watched.startswith("val/") and settings.trainer.get("limit_val_batches") == 0:
+        return f"watches {watched}, which trainer.limit_val_batches=0 turns off"
+    if isinstance(callback, GradientAccumulationScheduler) and settings.epochs is not None:
+        return "changes the steps that epochs stands for: give trainer.max_epochs or steps"
+    if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
+        partial = callback.save_last == "link" or (callback.save_last and callback.save_weights_only)
+        if callback.filename == LAST.stem or (partial and not callback._enable_version_counter):
+            return f"would replace {LAST}, from which the run resumes: give it a dirpath"
+    return next((reason for kind, reason in _PYTHON_ONLY.items() if isinstance(callback, kind)), None)
 
 
 def _nodes(value: Any) -> list[Any]:
@@ -179,7 +207,7 @@ def dashboard_of(settings: Train) -> Dashboard:
     """Ours, which is none beside a logger of the user's."""
     if "_target_" in settings.logger or settings.trainer.get("logger") is False:
         return Dashboard("csv")
-    dashboard = call(Dashboard, "logger", settings.logger)
+    dashboard = call(Dashboard, "logger", as_declared(Dashboard, "logger", settings.logger))
     if dashboard.name == "tensorboard":
         require_extra("tensorboard")
     return dashboard

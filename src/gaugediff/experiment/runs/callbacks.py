@@ -1,5 +1,6 @@
 """What a command does around the training steps. Most steps trigger none of it."""
 
+import math
 import signal
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -15,6 +16,7 @@ from torch import Tensor
 from gaugediff.experiment.console import Terminated, handling, progress
 from gaugediff.problems import Diverged
 from gaugediff.storage.checkpoint import save
+from gaugediff.training.trainers import planned_steps
 
 TIME_BINS = 10
 BIN_NAMES = [f"loss_by_time/{k / TIME_BINS:.1f}-{(k + 1) / TIME_BINS:.1f}" for k in range(TIME_BINS)]
@@ -67,9 +69,9 @@ class Progress(AfterSteps):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
-        total = trainer.max_steps if trainer.max_epochs in (None, -1) else trainer.estimated_stepping_batches
+        total = planned_steps(trainer)
         options = {"initial": trainer.global_step, "disable": trainer.global_rank > 0}
-        self.bar = progress("training", int(total) if total > 0 else None, " steps", **options)
+        self.bar = progress("training", int(total) if total < math.inf else None, " steps", **options)
 
     def after_step(self, trainer: Trainer, pl_module: Any) -> None:
         if self.bar is not None:

@@ -4,6 +4,7 @@ import gc
 import inspect
 import logging
 import os
+import traceback
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 import torch.distributed as dist
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, Timer
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import (
@@ -28,6 +29,13 @@ from gaugediff.experiment.runs import slurm
 from gaugediff.experiment.runs.callbacks import WholeFiles
 from gaugediff.experiment.runs.plugins import load_plugins
 from gaugediff.problems import InputError, unknown
+from gaugediff.registry import as_declared
+from gaugediff.training.trainers import require_workable
+
+_OBJECTING = (
+    *(f"lightning.pytorch.{part}" for part in ("callbacks", "core", "loops", "trainer", "tuner")),
+    "lightning.fabric.utilities.spike",
+)
 
 
 def listed(value: Any) -> list[Any]:
@@ -61,8 +69,13 @@ def make_trainer(
     """A Trainer with these arguments. Lightning's bar, summary and checkpoints are off unless asked for."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
+    for name in ("callbacks", "profilers", "tuner"):  # these speak only if the user has asked for them
+        logging.getLogger(f"lightning.pytorch.{name}").setLevel(logging.INFO)
     for name in arguments.keys() - (known := inspect.signature(Trainer).parameters.keys()):
         raise unknown("setting", f"trainer.{name}", [f"trainer.{other}" for other in (*known, "nodes")])
+    arguments = as_declared(Trainer, "trainer", arguments)
+    if arguments.get("max_time") and any(isinstance(callback, Timer) for callback in callbacks):
+        raise InputError("Lightning ignores trainer.max_time beside a Timer: give one of them")
     plugins = listed(arguments.get("plugins"))
     hardware = {key: arguments[key] for key in ("accelerator", "devices", "num_nodes") if key in arguments}
     kinds = {kind.__name__ for callback in callbacks for kind in type(callback).__mro__}
@@ -87,6 +100,7 @@ def make_trainer(
         trainer = Trainer(**defaults | dict(arguments) | ours)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError, ImportError) as error:
         raise InputError(str(error) if isinstance(error, InputError) else f"trainer: {error}") from None
+    require_workable(trainer)
     rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]  # loggers took SLURM_PROCID for it
     if SLURMEnvironment.detect() and (found := next(Path(trainer.default_root_dir).glob("hpc_ckpt_*"), None)):
         raise InputError(f"Lightning would resume from {found}: move it, or change trainer.default_root_dir")
@@ -106,6 +120,18 @@ class _Plugins:
 def pass_plugins_on(trainer: Trainer, plugins: Sequence[str]) -> None:
     """A spawned rank unpickles the strategy first, and must have the user's code before all that follows."""
     trainer.strategy.__dict__ = {"_gaugediff_plugins": _Plugins(plugins), **vars(trainer.strategy)}
+
+
+@contextmanager
+def plain_objections() -> Iterator[None]:
+    """Lightning checks some arguments and callbacks only once it trains. Its objections are no crashes."""
+    try:
+        yield
+    except (MisconfigurationException, ValueError, RuntimeError) as error:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        if not frame.f_globals.get("__name__", "").startswith(_OBJECTING):
+            raise
+        raise InputError(f"trainer: {error}") from None
 
 
 @contextmanager
