@@ -16,11 +16,11 @@ from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.files import PATHS
 from gaugediff.experiment.config.layers import OFF, assign, leaves, listed_observables, named_loss
+from gaugediff.experiment.config.limits import JOBS, require_modest_arguments, shortened
 from gaugediff.experiment.config.schema import SCHEMAS, keys, unknown_setting
 from gaugediff.problems import InputError
 
 _EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/launcher=s": "slurm"}
-_LONGEST_RANGE = 100_000
 
 Assignment = tuple[str, str, str | None]
 _DEVICES: dict[tuple[str, str | None], Assignment] = {
@@ -73,8 +73,8 @@ def _steps(key: str, sweep: RangeSweep) -> list[Any]:
     """Without its end, as in Python. Hydra's binary fractions let 1.3 into range(1,1.3,0.1)."""
     start, stop, step = (Decimal(str(number)) for number in (sweep.start, sweep.stop, sweep.step))
     span = (stop - start) / step if step and all(x.is_finite() for x in (start, stop, step)) else 0
-    if not 0 < span <= _LONGEST_RANGE:
-        many = f"over {_LONGEST_RANGE}" if span > 0 else "no"
+    if not 0 < span <= JOBS:
+        many = f"over {JOBS}" if span > 0 else "no"
         raise InputError(f"{key}=range({sweep.start},{sweep.stop},{sweep.step}) has {many} values")
     whole = all(isinstance(number, int) for number in (sweep.start, sweep.stop, sweep.step))
     values = [start + k * step for k in range(int(span) + (span % 1 > 0))]
@@ -132,7 +132,7 @@ def _assignments(argument: str) -> Iterator[Assignment]:
     sign, key, text = match[1].strip("-"), match[2], match[3]
     value = _value(text) if text and text.startswith("{") else None
     if match[1] == "--" and (text == "None" or text.startswith("{")):
-        with suppress(ValueError, SyntaxError):
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             value = ast.literal_eval(text)
             text = "null" if value is None else text
     if isinstance(value, dict) and value and not key.startswith("hydra") and sign != "~":
@@ -167,6 +167,7 @@ def translate(
     catalogue: Catalogue, arguments: Sequence[str], multirun: bool = False, searching: bool = False
 ) -> list[str]:
     """Quote paths, settle the spelling of options, expand sweeps, and refuse unknown names."""
+    require_modest_arguments(arguments)
     known, overrides = keys(SCHEMAS[catalogue.command]), list[str]()
     assignments = _with_observables([found for argument in arguments for found in _assignments(argument)])
     if "trainer" not in catalogue.groups:  # the words that trained a model also say where to sample it
@@ -208,7 +209,16 @@ def translate(
         overrides.append(
             f"{sign}{key}" + ("" if text is None else f"={_spelled(key, text, multirun, searching)}")
         )
+    if multirun and not searching:
+        _require_few_jobs(overrides)
     return overrides
+
+
+def _require_few_jobs(overrides: Sequence[str]) -> None:
+    jobs = 1
+    for sweep in filter(Override.is_discrete_sweep, map(parsed, overrides)):
+        if (jobs := jobs * len(list(sweep.sweep_iterator()))) > JOBS:
+            raise InputError(f"the sweep has over {JOBS} jobs")
 
 
 def first_job(overrides: Sequence[str]) -> list[str]:
@@ -226,4 +236,4 @@ def first_job(overrides: Sequence[str]) -> list[str]:
 def require_single(overrides: Sequence[str], remedy: str) -> None:
     for text in overrides:
         if parsed(text).is_sweep_override():
-            raise InputError(f"{text.lstrip('+')} lists several values: {remedy}")
+            raise InputError(f"{shortened(text.lstrip('+'))} lists several values: {remedy}")

@@ -13,6 +13,7 @@ from hydra.core.config_store import ConfigStore
 from hydra.core.plugins import Plugins
 from omegaconf.errors import OmegaConfBaseException
 
+from gaugediff.experiment.config import limits
 from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.experiment.config.layers import (
     GLOBAL,
@@ -83,6 +84,7 @@ class Catalogue:
             entry.defaults.insert(0, self.command)
         if "_self_" not in entry.defaults:
             entry.defaults.insert(sum(not _overridden(item) for item in entry.defaults), "_self_")
+        self._require_sound("", self.primary)
 
     @staticmethod
     def _own_name(path: Path) -> str:
@@ -92,10 +94,18 @@ class Catalogue:
     def _read(self, group: str, name: str, path: Path, preset: bool = False) -> Entry:
         values, package = read_yaml(path)
         defaults = values.pop("defaults", None) or []
-        if not isinstance(defaults, list):
+        if not isinstance(defaults, list) or not all(isinstance(item, str | dict) for item in defaults):
             raise InputError(
                 f"{path}: defaults must be a list, with entries such as '- override /model: unet'"
             )
+        if any(
+            key == ("action", "None") for item in defaults for key in _named("", item)
+        ):  # it would be Wilson's
+            raise InputError(
+                f"{path}: action cannot be null: choose from {', '.join(self.options('action'))}"
+            )
+        if not isinstance(values.get("hydra", {}), dict):
+            raise InputError(f"{path}: hydra holds settings, as in hydra.run.dir")
         entry = Entry(values, defaults, package or (GLOBAL if group in PRESETS else None), path.absolute())
         if preset or (group in PRESETS and entry.package == GLOBAL):
             self._choose(entry)
@@ -113,7 +123,7 @@ class Catalogue:
             del values["hydra"]
         for key in [key for key in values if "." in str(key)]:
             tree = values.pop(key)
-            for word in reversed(key.split(".")):
+            for word in reversed(str(key).split(".")):
                 tree = {word: tree}
             values |= merged(values, tree)
         if isinstance(values.get("observables"), dict):
@@ -153,10 +163,10 @@ class Catalogue:
             path = Path(word).expanduser()
             if (group, name := self._own_name(path)) not in self._entries:
                 self._read(group, name, path)
+            self._require_sound(group, name)
             return name
         name = name if name in known else name.lower()
-        if fault := self._faults.get((group, name)):
-            raise fault
+        self._require_sound(group, name)
         if name in known or (group, name) in self._entries:
             return name
         if group == "group":
@@ -170,15 +180,29 @@ class Catalogue:
             return word
         raise unknown(group, word, known)
 
+    def _require_sound(self, group: str, name: str) -> None:
+        """A file and all that its defaults name must be readable, and must come to an end."""
+        waiting: list[tuple[tuple[str, str], ...]] = [((group, name),)]
+        for *above, key in waiting:
+            if fault := self._faults.get(key):
+                raise fault
+            if (entry := self._entries.get(key)) is None:
+                continue
+            if key in above:
+                raise InputError(f"{entry.path} includes itself, by way of defaults")
+            if len(above) >= limits.DEPTH or len(waiting) > limits.ITEMS:
+                raise InputError(
+                    f"the defaults that lead to {entry.path} are nested over {limits.DEPTH} deep, "
+                    f"or name over {limits.ITEMS} files"
+                )
+            waiting += [(*above, key, other) for item in entry.defaults for other in _named(key[0], item)]
+
     def _included(self, group: str, name: str) -> list[Entry]:
         """A file, after those that it names in its defaults."""
         if (entry := self._entries.get((group, name))) is None:
             return []
-        places = [item.removesuffix(".yaml") for item in entry.defaults if isinstance(item, str)]
-        paths = [
-            (place[1:] if place.startswith("/") else f"{group}/{place}").rpartition("/") for place in places
-        ]
-        return [*(found for home, _, stem in paths for found in self._included(home, stem)), entry]
+        keys = [key for item in entry.defaults if isinstance(item, str) for key in _named(group, item)]
+        return [*(found for key in keys for found in self._included(*key)), entry]
 
     def tree(self, group: str, option: str | list[str] | None) -> dict[str, Any]:
         """What an option sets, from the top of the config."""
@@ -238,6 +262,16 @@ class Catalogue:
 
 def _folders(repo: dict[str, Any]) -> dict[str, Any]:
     return {name: _folders(node) if isinstance(node, dict) else node for name, node in repo.items()}
+
+
+def _named(group: str, item: Any) -> list[tuple[str, str]]:
+    """The groups and names of the files that an entry names, in the defaults of a file of `group`."""
+    places = [item] if isinstance(item, str) else []
+    for key, options in item.items() if isinstance(item, dict) else ():
+        home = str(key).rpartition(" ")[2].partition("@")[0]
+        places += [f"{home}/{option}" for option in (options if isinstance(options, list) else [options])]
+    paths = [(place if place.startswith("/") else f"{group}/{place}").lstrip("/") for place in places]
+    return [path.partition("@")[0].removesuffix(".yaml").rpartition("/")[::2] for path in paths]
 
 
 def _overridden(item: Any) -> str | None:

@@ -14,6 +14,7 @@ from omegaconf.errors import OmegaConfBaseException
 from gaugediff.experiment.config.arguments import parsed
 from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
 from gaugediff.experiment.config.layers import Layer, merged, settle_layers
+from gaugediff.experiment.config.limits import require_resolvable
 from gaugediff.experiment.config.schema import SCHEMAS, parse
 from gaugediff.problems import InputError
 
@@ -32,7 +33,9 @@ def plain_errors() -> Iterator[None]:
 def composed(catalogue: Catalogue, overrides: Sequence[str]) -> DictConfig:
     """The config for translated overrides, with Hydra's own node."""
     with catalogue.stored(), initialize(None, catalogue.command, version_base="1.3"):
-        return compose(catalogue.primary, list(overrides), return_hydra_config=True)
+        config = compose(catalogue.primary, list(overrides), return_hydra_config=True)
+    require_resolvable(OmegaConf.to_container(config))  # type: ignore[arg-type]
+    return config
 
 
 @contextmanager
@@ -57,6 +60,17 @@ def _typed(catalogue: Catalogue, overrides: Sequence[str]) -> Layer:
     return Layer(values, catalogue.implied(values) | chosen)
 
 
+def _require_text(tree: dict[str, Any], prefix: str = "") -> None:
+    """An empty text would pass for a default. Only a user's own class may have a meaning for it."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            _require_text(value, f"{prefix}{key}.")
+        # An empty GAUGEDIFF_CACHE leaves an empty cache in a run's config.yaml.
+        ours = f"{prefix}{key}" != "cache" and (key == "_target_" or "_target_" not in tree)
+        if ours and isinstance(value, str) and not value.strip():
+            raise InputError(f"{prefix}{key} is empty: give it a value, or take it out")
+
+
 def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[str, Any]:
     """What will run, from a composed config and Hydra's node. Interpolations are not yet resolved."""
     plain: Any = OmegaConf.to_container(config)
@@ -65,6 +79,7 @@ def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[st
     if layers[-1].chosen.get("data") == "files" and context.runtime.choices.get("data") != "files":
         own = {key: value for key, value in catalogue.tree("data", "files").items() if key != "data"}
         plain = merged(plain, {key: None for key in own if not any(layer.states(key) for layer in layers)})
+    _require_text(plain)
     settle_layers(plain, layers, catalogue.tree)
     return plain
 

@@ -10,6 +10,7 @@ from typing import Any
 
 from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.problems import InputError
+from gaugediff.values import spelled_number
 
 GLOBAL = "_global_"
 PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "action", "fermions", "logger")
@@ -90,7 +91,7 @@ def assign(tree: dict[str, Any], key: str, value: Any = _ABSENT) -> None:
 def start_files(algorithm: Any) -> str | None:
     """What `algorithm.start` names, unless that is a hot or a cold start."""
     start = lookup(algorithm, "start", "hot")
-    return None if start in ("hot", "cold") else str(start)
+    return None if start in ("hot", "cold", None) else str(start)
 
 
 def named_loss(word: str) -> dict[str, str]:
@@ -175,11 +176,11 @@ def _lengths(config: dict[str, Any], layers: Sequence[Layer]) -> None:
             if stating and stating[-1].values.keys() >= {theirs, ours}:
                 raise InputError(f"give either {ours} or {theirs}, not both")
             if not stating or theirs in stating[-1].values:
-                assign(config, ours, None if value == -1 else value)
+                assign(config, ours, None if spelled_number(value) == -1 else value)
             assign(config, theirs)
     for layer in reversed(layers):
         named = {_ALIASES.get(key, key): value for key, value in layer.values.items()}
-        if any(named.get(key) not in (None, -1) for key in LENGTH[:3]):
+        if any(spelled_number(named.get(key)) not in (None, -1) for key in LENGTH[:3]):
             if "epochs" not in named and "steps" in config:
                 config["epochs"] = None
             if "steps" not in named and named.get("epochs") is None:

@@ -11,7 +11,17 @@ from typing import Any, TypeVar
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from gaugediff.problems import InputError, require_count, require_positive, unknown, whole_number
+from gaugediff.experiment.config.limits import nodes, require_resolvable
+from gaugediff.problems import (
+    InputError,
+    null_setting,
+    require_count,
+    require_positive,
+    unknown,
+    whole_number,
+)
+from gaugediff.registry import truth
+from gaugediff.values import spelled_number, spelled_truth
 
 Part = dict[str, Any]
 """`name` and the settings of a registered part, or other settings whose keys are their own."""
@@ -195,6 +205,11 @@ _TEMPLATE = {
 }
 """Our ways for the habits of the Lightning-Hydra template."""
 
+_NEVER_NULL = (
+    *("action.c1", "fermions.kappa", "fermions.mu", "algorithm.start", "algorithm.winding"),
+    *("trainer.accelerator", "loss", "optimizer"),
+)
+
 SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate}
 Settings = TypeVar("Settings", bound=Common)
 
@@ -222,6 +237,24 @@ def _is_score_matching(loss: Any) -> bool:
     return isinstance(loss, dict) and not loss.keys() & {"name", "_target_"}
 
 
+def _trainer(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Lightning takes text for some numbers, with another meaning, and "false" for true."""
+    read = dict(arguments)
+    for key in arguments.keys() - {"default_root_dir", "model_registry"} if "_target_" not in read else ():
+        value = arguments[key]
+        read[key] = _trainer(value) if isinstance(value, dict) else spelled_number(spelled_truth(value))
+    return read
+
+
+def _require_no_nulls(config: dict[str, Any]) -> None:
+    """These settings have no declared types, and null would pass for their defaults."""
+    for key, value in nodes(config):
+        place = ".".join(key)
+        chooses = key[-1:] == ("_target_",) or (key[1:] == ("name",) and "_target_" not in config[key[0]])
+        if value is None and (chooses or place in _NEVER_NULL):
+            raise null_setting(place)
+
+
 def _spelled(schema: Any, values: Any) -> Any:
     """Values as the schema takes them: 1e2 as a count, and a,b as a list."""
     if not isinstance(values, dict):
@@ -236,6 +269,12 @@ def _spelled(schema: Any, values: Any) -> Any:
             values[name] = _spelled(kind, values[name])
         elif kind in (int, int | None):
             values[name] = whole_number(values[name])
+        elif kind in (float, float | None):
+            values[name] = spelled_number(values[name])
+        elif kind is bool:
+            values[name] = truth(name, values[name])
+        elif name == "trainer" and isinstance(values[name], dict):
+            values[name] = _trainer(values[name])
         elif (kind == list[str] or name == "observables") and not isinstance(values[name], list):
             values[name] = [word.strip() for word in str(values[name] or "").split(",") if word.strip()]
     return values
@@ -243,17 +282,23 @@ def _spelled(schema: Any, values: Any) -> Any:
 
 def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
     """Resolve a config, convert it to the schema's types and check its ranges."""
+    require_resolvable(config)
     try:
         plain: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
+        _require_no_nulls(plain)
         typed = OmegaConf.structured(schema)
         if schema is Train and _is_score_matching(plain.get("loss")):
             typed.loss = OmegaConf.structured(Loss)
         settings: Any = OmegaConf.to_object(OmegaConf.merge(typed, _spelled(schema, plain)))
+    except RecursionError:  # by way of a key that is itself interpolated
+        raise InputError("the interpolations go in a circle") from None
     except OmegaConfBaseException as error:
         if isinstance(error, KeyError):
             raise unknown_setting(str(error.full_key), keys(schema)) from None
         if isinstance(error, MissingMandatoryValue) or "Incompatible value 'None'" in str(error):
             raise Unset(str(error.full_key)) from None
+        if "is not Optional" in str(error):
+            raise null_setting(str(error.full_key)) from None
         raise InputError(f"{error.full_key or 'config'}: {str(error).splitlines()[0]}") from None
     settings.check()
     return settings

@@ -4,6 +4,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import pkgutil
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +18,7 @@ from torch import nn
 
 from gaugediff.functions import ARGUMENTS, PLUGIN_PREFIX, build_function
 from gaugediff.problems import InputError
-from gaugediff.registry import Part
+from gaugediff.registry import Part, as_declared
 
 _LIBRARIES = [
     Path(__file__).parents[2],
@@ -163,13 +164,27 @@ def trusted_target(kind: str, stored: Mapping[str, Any], plugins: Iterable[str])
     return None
 
 
+def _declared(setting: str, node: Any) -> Any:
+    """With the settings of each `_target_` in the types that it declares, as for a registered part."""
+    if isinstance(node, list):
+        return [_declared(setting, item) for item in node]
+    if not isinstance(node, dict):
+        return node
+    node = {key: _declared(f"{setting}.{key}", item) for key, item in node.items()}
+    try:
+        inspect.signature(target := pkgutil.resolve_name(node["_target_"]))
+    except Exception:  # it has no target or no signature, or building it will say what is wrong
+        return node
+    return as_declared(target, setting, node)
+
+
 def instantiate(setting: str, node: Any, partial: bool = False) -> Any:
     """Hydra's, for the user's own config only."""
     if not any(targets(node)):
         return node
     try:
         options = {"_partial_": True} if partial else {}
-        return hydra.utils.instantiate(node, _convert_="all", **options)
+        return hydra.utils.instantiate(_declared(setting, node), _convert_="all", **options)
     except InstantiationException as error:
         cause = str(error.__cause__ or error).splitlines()
         raise InputError(f"{setting}: cannot build {next(targets(node))}: {' '.join(cause[:2])}") from None
