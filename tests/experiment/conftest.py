@@ -9,7 +9,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from gaugediff.analysis.report import figures
 from gaugediff.experiment.cli import main
+from gaugediff.experiment.runs import assessment
 from gaugediff.training import ScoreModule
 
 TINY = {
@@ -47,6 +49,20 @@ def sandbox(tmp_path, cache, monkeypatch):
         monkeypatch.delenv(name)
     for name in ("CACHE", "CONFIG", "DATA"):
         monkeypatch.setenv(f"WANDB_{name}_DIR", str(cache / "wandb"))
+
+
+@pytest.fixture(autouse=True)
+def few_figures(request, monkeypatch):
+    """Drawing is a third of a tiny run. It is left to runs with diagnostics, and to tests marked `drawn`."""
+    if not request.node.get_closest_marker("drawn"):
+        monkeypatch.setattr(assessment, "figures", lambda run: figures(run) if run.reverse else {})
+
+
+@pytest.fixture
+def short_pilots(monkeypatch):
+    """For tests that do not look at the quality of their ensembles."""
+    monkeypatch.setattr("gaugediff.montecarlo.chains._TUNING", 12)
+    monkeypatch.setattr("gaugediff.montecarlo.chains._PILOTS", (32, 64))
 
 
 @pytest.fixture(scope="session")

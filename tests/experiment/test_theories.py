@@ -23,7 +23,8 @@ def improved(tmp_path_factory):
     return path
 
 
-def test_a_run_of_u1_reports_the_charge_and_its_frozen_reference(cli, tiny, summary):
+@pytest.mark.drawn
+def test_a_run_of_u1_reports_the_charge_and_its_frozen_reference(cli, tiny, summary, short_pilots):
     changes = [
         "group=u1",
         "beta=12",
@@ -97,7 +98,7 @@ def test_defaults_follow_the_theory():
     assert (unknown.loss.target, unknown.sampler["name"]) == ("noise", "ode")
 
 
-def test_fermions_in_the_commands(cli, refused, tiny, summary):
+def test_fermions_in_the_commands(cli, refused, tiny, summary, short_pilots):
     theory = ["group=u1", "beta=1", "fermions=wilson", "fermions.kappa=0.2", "algorithm.steps=4"]
     cli(
         "train",

@@ -3,15 +3,10 @@
 import copy
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-
-from hydra.core.config_store import ConfigStore
-from hydra.core.plugins import Plugins
-from omegaconf.errors import OmegaConfBaseException
 
 from gaugediff.experiment.config import limits
 from gaugediff.experiment.config.files import CONF, read_yaml
@@ -25,20 +20,10 @@ from gaugediff.experiment.config.layers import (
     merged,
     named_loss,
 )
+from gaugediff.experiment.config.store import Entry, in_hydras_store
 from gaugediff.problems import InputError, unknown
 
 PRESETS = ("experiment", "sweep")
-
-
-@dataclass
-class Entry:
-    """One config file. `chosen` holds the options that it picks by plain values, as in `model: unet`."""
-
-    values: dict[str, Any]
-    defaults: list[Any] = field(default_factory=list)
-    package: str | None = None
-    path: Path | None = None
-    chosen: dict[str, Any] = field(default_factory=dict)
 
 
 class Catalogue:
@@ -239,29 +224,9 @@ class Catalogue:
             if entry.path is not None and entry.path.parent != CONF
         }
 
-    @contextmanager
-    def stored(self) -> Iterator[None]:
-        """Within the block Hydra finds these files. Launchers pass its store on to their workers."""
-        Plugins.instance()  # the first call stores the launchers' and sweepers' configs, which must stay
-        store = ConfigStore.instance()
-        before = store.repo
-        store.repo = _folders(before)
-        try:
-            for (group, name), entry in self._entries.items():
-                node = ({"defaults": entry.defaults} if entry.defaults else {}) | entry.values
-                try:
-                    store.store(
-                        name, node, group or None, entry.package, provider=str(entry.path or "gaugediff")
-                    )
-                except OmegaConfBaseException as error:
-                    raise InputError(f"{entry.path}: {str(error).splitlines()[0]}") from None
-            yield
-        finally:
-            store.repo = before
-
-
-def _folders(repo: dict[str, Any]) -> dict[str, Any]:
-    return {name: _folders(node) if isinstance(node, dict) else node for name, node in repo.items()}
+    def stored(self) -> AbstractContextManager[None]:
+        """Within the block Hydra finds these files."""
+        return in_hydras_store(self._entries)
 
 
 def _named(group: str, item: Any) -> list[tuple[str, str]]:

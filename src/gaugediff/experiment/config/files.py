@@ -1,8 +1,10 @@
 """YAML files, read so that a value means what it means on the command line."""
 
 import codecs
+import copy
 import re
 import sys
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -113,6 +115,12 @@ def _fault_of(node: Any) -> str | None:
     return limits.fault_of_text(node.value)
 
 
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """The jobs of one process read the same files."""
+    return yaml.load(text, _CheckingLoader)
+
+
 def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
     """The settings in a file, and the package that its header names."""
     try:
@@ -124,7 +132,7 @@ def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
             "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
         )
         text = re.sub("\r\n?", "\n", text)
-        content = yaml.load(text, _CheckingLoader)
+        content = copy.deepcopy(_parsed(text))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except _Refused as error:
