@@ -155,7 +155,7 @@ def test_the_backend_and_complex_weights_follow_the_models_precision():
         (lambda u, m: gd.Theory("su3", "8x8", "6"), "finite number"),
         (lambda u, m: THEORY.action(u[0]), "shape"),
         (lambda u, m: THEORY.action(u.transpose(1, 2)), "not those of SU"),
-        (lambda u, m: THEORY.force(u.numpy()), "must be a tensor"),
+        (lambda u, m: THEORY.force(u.tolist()), "must be a tensor"),
         (lambda u, m: gd.generate("su3", 4), "expected a theory"),
         (lambda u, m: gd.generate(THEORY, 0), "count"),
         (lambda u, m: gd.generate(THEORY, 2, algorithm="heat"), "heatbath"),

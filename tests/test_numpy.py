@@ -125,7 +125,9 @@ def test_the_state_of_own_parts_can_be_read_back(links, tmp_path):
             sampler=partial(_sampler, steps=np.int64(2)),
         )
         module.config["notes"] = Path("notes.txt")
-        fitted = quiet_trainer(max_steps=steps, callbacks=[EarlyStopping("val/loss", patience=np.int64(9))])
+        fitted = quiet_trainer(
+            max_steps=steps, callbacks=[EarlyStopping("val/loss", patience=np.int64(9), strict=False)]
+        )
         fitted.fit(module, datamodule=EnsembleDataModule(THEORY, links, 4), ckpt_path=start)
         fitted.save_checkpoint(tmp_path / "a.ckpt")
         return fitted.optimizers[0].param_groups[0]["lr"]

@@ -59,10 +59,10 @@ def whole_number(value: object) -> object:
     return number if isinstance(number, int) else value
 
 
-def require_times(name: str, values: object) -> tuple[float, ...]:
-    """`values` as a tuple, if they rise between 0 and 1."""
-    values = plain(values)
+def require_times(name: str, times: object) -> tuple[float, ...]:
+    """`times` as a tuple, if they rise between 0 and 1."""
+    values = plain(times)
     listed = isinstance(values, Sequence) and all(isinstance(value, numbers.Real) for value in values)
-    if not listed or not all(a < b for a, b in pairwise([0, *values, 1])):  # type: ignore[misc]
+    if not listed or not all(a < b for a, b in pairwise([0, *values, 1])):
         raise InputError(f"{name} must be a list of rising times between 0 and 1, got {values!r}")
-    return tuple(map(float, values))  # type: ignore[call-overload]
+    return tuple(map(float, values))

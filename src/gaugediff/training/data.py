@@ -226,7 +226,8 @@ class EnsembleDataModule(LightningDataModule):
             return TrainingBatches(cycle)
         # A loader that Lightning asks for again goes on where the last one was.
         done = self.trainer.fit_loop.epoch_loop.batch_progress.total.ready
-        return TrainingBatches(cycle, done, accumulated_in(self.trainer, 0), self.trainer.overfit_batches)
+        overfit = self.trainer.overfit_batches  # type: ignore[attr-defined]
+        return TrainingBatches(cycle, done, accumulated_in(self.trainer, 0), overfit)
 
     def val_dataloader(self) -> ValidationBatches | list[Any]:
         parts = [

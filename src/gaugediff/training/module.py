@@ -41,7 +41,7 @@ from gaugediff.training.optimisation import (
     set_peak,
 )
 from gaugediff.training.trainers import accumulated_in, require_averaging_in_time, require_fitting
-from gaugediff.training.weights import follow_copy, include_lines, require_held, trainable, unmasked
+from gaugediff.training.weights import require_held, take_over, trainable, unmasked
 from gaugediff.values import scalar
 
 NETWORK = "model.network."
@@ -177,16 +177,9 @@ class ScoreModule(LightningModule):
         """Callbacks need that. Without any, the steps that loggers keep will do, which is faster."""
         self.batches, self.seconds, self._has_warned = 0, 0.0, False
         if isinstance(optimizer, Optimizer):
-            self._take_over(optimizer, network)
+            take_over(optimizer, network, self.model)
         if isinstance(scheduler, LRScheduler) and scheduler.optimizer is not optimizer:
             raise InputError("the scheduler belongs to another optimiser: give that one as optimizer=")
-
-    def _take_over(self, optimizer: Optimizer, network: object) -> None:
-        """An optimiser that the user made for the network, before it was copied or wrapped."""
-        if isinstance(network, ScoreModel):
-            follow_copy(optimizer, network, self.model)
-        require_held(optimizer, self.parameters())
-        include_lines(optimizer, network, self.model)
 
     def _build(
         self,

@@ -64,7 +64,7 @@ def require_workable(trainer: Trainer) -> None:
         if most is not None and 0 < most < least:
             raise InputError(f"min_{unit}={least} cannot be met, since the training ends after {most} {unit}")
     for averaging in callbacks_of(trainer, callbacks.StochasticWeightAveraging):
-        may_stop = callbacks_of(trainer, callbacks.Timer) or callbacks_of(trainer, callbacks.EarlyStopping)
+        may_stop = any(callbacks_of(trainer, kind) for kind in (callbacks.Timer, callbacks.EarlyStopping))
         if trainer.max_epochs == -1 and (may_stop or isinstance(averaging._swa_epoch_start, float)):
             raise InputError(
                 "StochasticWeightAveraging needs to know the number of epochs: give the Trainer max_epochs"

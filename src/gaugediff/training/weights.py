@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from gaugediff.diffusion.model import ScoreModel
 from gaugediff.networks.lines import WindingLines
 from gaugediff.problems import InputError
 
@@ -25,7 +26,8 @@ def trainable(model: nn.Module) -> list[Tensor]:
             "the network has no weights to train, as all are frozen: call network.requires_grad_(True), "
             "or give the whole model that gaugediff.load returns"
         )
-    if not (weights := [weight for weight in model.parameters() if weight.requires_grad]):
+    weights: list[Tensor] = [weight for weight in model.parameters() if weight.requires_grad]
+    if not weights:
         raise InputError("the network has no weights to train")
     return weights
 
@@ -38,7 +40,7 @@ def require_held(optimizer: Optimizer, weights: Iterable[Tensor]) -> None:
         )
 
 
-def follow_copy(optimizer: Optimizer, source: nn.Module, copy: nn.Module) -> None:
+def _follow_copy(optimizer: Optimizer, source: nn.Module, copy: nn.Module) -> None:
     """Make an optimiser of a model's weights train their copies, with the state that it has."""
     copies = dict(zip(source.parameters(), copy.parameters(), strict=False))  # new lines come last
     for group in optimizer.param_groups:
@@ -47,7 +49,7 @@ def follow_copy(optimizer: Optimizer, source: nn.Module, copy: nn.Module) -> Non
         optimizer.state[copies[weight]] = optimizer.state.pop(weight)
 
 
-def include_lines(optimizer: Optimizer, given: object, model: nn.Module) -> None:
+def _include_lines(optimizer: Optimizer, given: object, model: nn.Module) -> None:
     """Add the winding lines that the module has put beside the `given` network, which its user never saw."""
     if isinstance(given, nn.Module) and not _lines(given) and (lines := _lines(model)):
         if "initial_lr" in optimizer.param_groups[0]:
@@ -56,6 +58,14 @@ def include_lines(optimizer: Optimizer, given: object, model: nn.Module) -> None
                 "give a function that makes the scheduler, as in scheduler=lambda optimizer: ..."
             )
         optimizer.add_param_group({"params": lines})
+
+
+def take_over(optimizer: Optimizer, given: object, model: ScoreModel) -> None:
+    """Fit an optimiser that the user made for the `given` network to the model that was made of it."""
+    if isinstance(given, ScoreModel):
+        _follow_copy(optimizer, given, model)
+    require_held(optimizer, model.parameters())
+    _include_lines(optimizer, given, model)
 
 
 def unmasked(state: dict[str, Tensor]) -> dict[str, Tensor]:
