@@ -1,4 +1,4 @@
-"""Measures the shipped models: cheap and exact sampling, larger lattices, and bias against cost."""
+"""Measures the shipped models: exact sampling, larger lattices, and bias against cost."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,7 @@ from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import milliseconds, with_error
 from gaugediff.fields.backend import Backend
 from gaugediff.montecarlo.relaxation import relax
-from studies.jobs import LOOPS, Jobs, biases, means, run_study, seconds_of, spreads, weights_of
+from studies.jobs import LOOPS, Jobs, biases, means, run_study, seconds_of, weights_of
 from studies.markdown import table
 from studies.ode_alone import ode_alone, ode_larger, ode_other_samplers
 from studies.ranking import ranking
@@ -42,17 +42,6 @@ def _default(jobs: Jobs, name: str) -> Run:
 
 def _cost(run: Run) -> list[object]:
     return [len(run.samples), f"{run.cost.staples:.0f}", milliseconds(seconds_of(run))]
-
-
-def cheap(jobs: Jobs) -> str:
-    rows = []
-    for name, samples in (_SAMPLES | {"su3_2d_beta12_fast": 4096}).items():
-        run = _sample(jobs, name, "default", {"samples": samples})
-        cost = [len(run.samples), f"{run.cost.staples:.0f}"]
-        rows.append(
-            [f"`{name}`", *cost, *biases(run.verdict, (*LOOPS, "polyakov_abs")), spreads(run.verdict)]
-        )
-    return table(["Model", "Samples", "Staple sums", *LOOPS, "Polyakov", "Spread ratios"], rows)
 
 
 def exact(jobs: Jobs) -> str:
@@ -175,7 +164,6 @@ if __name__ == "__main__":
         "accuracy",
         __doc__,
         (
-            cheap,
             exact,
             cheap_exact,
             larger,
