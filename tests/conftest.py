@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -7,6 +9,7 @@ from gaugediff.fields.group import SU, Group
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=20)
 settings.load_profile("seeded")
+gc.set_threshold(50_000, 20, 100)  # the default spends a tenth of the time walking the libraries' objects
 
 
 @pytest.fixture

@@ -109,6 +109,8 @@ class _Rules(TorchFunctionMode):
             return function(*arguments)
         if name in ("to", "cpu", "cuda"):
             return self._moved(name, *arguments, **options)
+        if name == "__deepcopy__":  # its memo holds tensors of any device
+            return _tagged(self._call(tag_of(first), function, *arguments), tag_of(first))
         if name in ("numpy", "__array__", "tolist") and tag_of(first) is not None:
             if name != "tolist" and not options.get("force"):
                 raise TypeError("can't convert cuda device type tensor to numpy")

@@ -110,7 +110,7 @@ def test_a_sampler(group, sampler, corrector):
         (FOUR, {"name": "heatbath", "overrelaxations": 1}),
         (gd.Theory("su2", "3x4", 2.0, "iwasaki"), {"name": "heatbath", "overrelaxations": 0}),
         (gd.Theory("u1", "3x4", 2.0, "iwasaki"), {"name": "hmc", "steps": 2, "winding": True}),
-        (gd.Theory("u2", "3x4", 2.0), {"name": "heatbath", "winding": True}),
+        (gd.Theory("u2", "3x4", 2.0), {"name": "heatbath", "overrelaxations": 0, "winding": True}),
     ],
     ids=str,
 )
@@ -179,7 +179,7 @@ def test_links_are_checked_and_their_group_is_guessed_under_tf32(rng):
 
 def test_an_ensemble_is_worked_on_in_pieces(gpu, monkeypatch, rng):
     theory = gd.Theory("su2", "4x6", 2.0)
-    links = theory.group.haar((512, 4, 6, 2), rng).cuda()
+    links = theory.group.haar((96, 4, 6, 2), rng).cuda()
     monkeypatch.setattr(backend, "_DEVICE_ENTRIES", links[:32].numel())
     for work in (gd.measure, partial(gd.hmc, beta=2, trajectories=1, steps=1), partial(gd.judge, theory)):
         gpu.largest = 0

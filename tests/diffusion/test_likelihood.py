@@ -33,10 +33,10 @@ def test_the_density_is_the_jacobian_of_the_sampler(rng):
     model = scrambled_model(gd.Theory("u1", "2x3", 2.0), {"name": "gated", "width": 2, "layers": 2}, DOUBLE)
     start, size = random_links(Group.parse("u1"), (2, 3), 1, rng), 1e-5
     shifts = torch.eye(12, dtype=torch.float64).view(12, *start.shape[1:]) * size
-    ends = ODE(steps=24)(model, torch.cat([start, start * (1j * shifts).exp()]), rng)
+    ends = ODE(steps=24, power=2)(model, torch.cat([start, start * (1j * shifts).exp()]), rng)
     jacobian = (ends[1:] / ends[0]).angle().flatten(1) / size
     expected = -jacobian.slogdet().logabsdet.item()
-    assert model.log_prob(ends[:1], steps=12).item() == pytest.approx(expected, rel=0.01) != 0
+    assert model.log_prob(ends[:1]).item() == pytest.approx(expected, rel=0.002) != 0
 
 
 def test_probes_estimate_the_exact_divergence_on_both_backends(backend):

@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 
 
+@pytest.mark.drawn
 def test_wandb_has_one_offline_run_for_each_job(cli, tiny, summary):
     cli("train", "-m", *tiny("logger=", "learning_rate=0.01,0.02", "monitor.every=6", "hydra.sweep.dir=scan"))
     ids = set()
@@ -27,6 +28,7 @@ def test_wandb_has_one_offline_run_for_each_job(cli, tiny, summary):
     assert len(ids) == 2
 
 
+@pytest.mark.drawn
 def test_tensorboard(cli, tiny):
     cli("train", *tiny("logger=tensorboard", "hydra.run.dir=run"))
     events = EventAccumulator("run/tensorboard").Reload()

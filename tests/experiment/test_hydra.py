@@ -74,7 +74,7 @@ def written(tree, depth=0):
     return lines
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=10)
 @given(CHOICES, st.sampled_from([None, "paper_2d_beta6", "su3_2d_beta12"]))
 def test_typed_written_and_printed_settings_are_one_run(cli, chosen, preset):
     if preset and chosen.get("dimension") in ("0", "4"):

@@ -129,7 +129,8 @@ def program():
 @pytest.mark.parametrize("call", RESULTS_V3["calls"])
 def test_a_later_program(call, program):
     function, *arguments = call.split()
-    assert_close(program[function](*arguments), RESULTS_V3["calls"][call], rtol=2e-4, atol=2e-4)
+    found = program[function](*arguments)
+    assert_close(found, RESULTS_V3["calls"][call], rtol=2e-4, atol=2e-4, check_dtype=call != "resumed lines")
 
 
 def test_a_later_stopped_run_ends_as_it_would_have(cli):

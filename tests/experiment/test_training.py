@@ -42,7 +42,7 @@ def test_a_run_learns_and_writes_everything(trained, summary):
         ("dimension=0 lattice= model= test=32 diagnostics=true", (1, 1, 3, 3)),
     ],
 )
-def test_other_theories(cli, tiny, changes, shape):
+def test_other_theories(cli, tiny, changes, shape, short_pilots):
     result = cli("train", *tiny(*changes.split(), "steps=", "epochs=2", "hydra.run.dir=run"))
     assert gaugediff.read("run/samples.h5").shape == (24, *shape)
     assert Checkpoint.read("run").step == 12

@@ -238,7 +238,7 @@ def test_both_backends_count_the_same_staple_sums(backend, rng):
 
 def test_a_missing_backward_pass_is_an_error_not_a_zero(rng):
     u = NUMBA.pack(random_links(SU(2), (2, 2), 1, rng).requires_grad_())
-    with pytest.raises(NotImplementedError, match="torch backend"):
+    with pytest.raises(NotImplementedError, match='backend="torch"'):
         plaquette_sum(u)
 
 

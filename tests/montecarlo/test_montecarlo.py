@@ -32,7 +32,7 @@ def chain_means(algorithm, backend, chains, warm_up, updates, names, rng):
         links = algorithm.warm_up(links, rng, index)
     for _ in range(updates):
         links = algorithm.update(links, rng)[0]
-        rows.append(measure(links, names))
+        rows.append(measure(links, list(names)))
     return {name: np.mean([row[name] for row in rows], 0) for name in names}
 
 

@@ -251,7 +251,7 @@ def test_a_conditional_method_on_its_own_times_needs_only_new_parts(links):
     """Its network sees a second field, and its process ends at t = 0.3."""
 
     def loss(model, links, rng):
-        t = 0.1 + 0.2 * torch.rand(len(links), generator=rng, dtype=torch.float64)
+        t = 0.03 + 0.27 * torch.rand(len(links), generator=rng, dtype=torch.float64)
         noisy, target = model.noise(t, links, rng, target="noise")
         return (model.given(frame=links).score(t, noisy) - target).abs().square().flatten(1).mean(1)
 
@@ -261,7 +261,7 @@ def test_a_conditional_method_on_its_own_times_needs_only_new_parts(links):
             state = model.theory.group.exp(-conditional.velocity(k / 100, state) / 100) @ state
         return state
 
-    module = ScoreModule(THEORY, Towards(), loss=loss, sampler=sampler, seed=1, learning_rate=0.1)
+    module = ScoreModule(THEORY, Towards(), loss=loss, sampler=sampler, seed=1, learning_rate=0.4)
     before = (module.model.sample(8, seed=1).links - links[:8]).norm()
     quiet_trainer(max_steps=40).fit(module, iter([links[:16]] * 40))
     assert (module.model.sample(8, seed=1).links - links[:8]).norm() < 0.5 * before

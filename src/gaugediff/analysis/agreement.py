@@ -77,7 +77,8 @@ def _operations(backend: Backend, links: Tensor, momentum: Tensor) -> dict[str, 
             [*evaluate(u, ["2x2", "3x1", "polyakov_abs"]).values()]
         ),
         "15 leapfrog steps": lambda: THEORY.leapfrog(u, p, 0.05, 15)[0],
-        "overrelaxation": partial(subgroup_sweep, u, THEORY.coupling, None),
+        # Backends visit the links in different orders, so only what a sweep conserves is comparable.
+        "action after overrelaxation": lambda: THEORY.action(subgroup_sweep(u, THEORY.coupling, None)),
         "Wilson flow": partial(wilson_flow, u, 0.1, 0.05),
         "Dirac solver": partial(_solution, u),
         "score": partial(model, 0.5, u),
