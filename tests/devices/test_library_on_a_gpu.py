@@ -181,7 +181,8 @@ def test_an_ensemble_is_worked_on_in_pieces(gpu, monkeypatch, rng):
     theory = gd.Theory("su2", "4x6", 2.0)
     links = theory.group.haar((96, 4, 6, 2), rng).cuda()
     monkeypatch.setattr(backend, "_DEVICE_ENTRIES", links[:32].numel())
-    for work in (gd.measure, partial(gd.hmc, beta=2, trajectories=1, steps=1), partial(gd.judge, theory)):
+    judge = partial(gd.judge, theory, reference=0)
+    for work in (gd.measure, partial(gd.hmc, beta=2, trajectories=1, steps=1), judge):
         gpu.largest = 0
         work(links)
         assert gpu.largest <= 16 * links[:32].nbytes  # the products of one piece

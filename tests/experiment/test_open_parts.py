@@ -56,8 +56,8 @@ def test_trainer_arguments_and_callbacks(cli, tiny):
         ("steps=3 trainer.precision=64 trainer.enable_progress_bar=true trainer.val_check_interval=0.5", {3}),
     ],
 )
-def test_lightnings_limits(cli, tiny, changes, steps):
-    cli("train", *tiny("steps=", *changes.split(), "hydra.run.dir=run"))
+def test_lightnings_limits(cli, tiny, changes, steps, short_pilots):
+    cli("train", *tiny("steps=", "algorithm=heatbath", *changes.split(), "hydra.run.dir=run"))
     assert Checkpoint.read("run").step in steps
     assert (gd.read("run/samples.h5").dtype == torch.complex128) == ("precision" in changes)
 

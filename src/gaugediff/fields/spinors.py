@@ -81,13 +81,19 @@ def charge_hops(links: Field, count: float) -> None:
 def hop(links: Field, spinor: Tensor, parity: int) -> Tensor:
     """sum_mu (1 - gamma_mu) U_mu(x) psi(x + mu) + (1 + gamma_mu) U_mu(x - mu)^† psi(x - mu), on a parity."""
     charge_hops(links, spinor.shape[:2].numel())
-    u, psi, terms = links.matrices(), links_fastest(spinor), []
+    u, terms = links.matrices(), []
     ahead, behind, out, back = hop_table(links.lattice, u.device)[parity].permute(2, 1, 0)
-    forward, backward = projectors(links.lattice.dimension, u)[:, :, None]
-    for mu in pieces(len(ahead), spinor):
-        first = matmul(matmul(forward[mu], select(psi, ahead[mu])), select(u, out[mu]).mT)
-        second = matmul(matmul(backward[mu], select(psi, behind[mu])), select(u, back[mu]).conj())
-        terms.append(summed(first + second))
+    forward, backward = projectors(links.lattice.dimension, u)
+    if u.device.type == "cpu":  # where `@` is faster, and TF32 does not round it
+        for mu, (first, second) in enumerate(zip(forward, backward, strict=True)):
+            terms.append(first @ spinor[:, :, ahead[mu]] @ u[:, :, out[mu]].mT)
+            terms.append(second @ spinor[:, :, behind[mu]] @ u[:, :, back[mu]].conj())
+    else:
+        psi = links_fastest(spinor)
+        for some in pieces(len(ahead), spinor):
+            first = matmul(matmul(forward[some, None], select(psi, ahead[some])), select(u, out[some]).mT)
+            second = matmul(backward[some, None], select(psi, behind[some]))
+            terms.append(summed(first + matmul(second, select(u, back[some]).conj())))
     return sum(terms[1:], terms[0]).contiguous()
 
 
