@@ -165,7 +165,7 @@ class GaugeLinkConv(Layer):
             raise InputError("a residual layer is called as layer(t, channels, base), and no other layer is")
         if base is not None:
             require_channels(self, base, 1, "its base")
-        require_alike(self, weights := self.weights(t), channels, *[base] * (base is not None))
+        require_alike(self, weights := self.weights(t), channels, *([] if base is None else [base]))
         return operations.layer(channels, weights, base)
 
 
