@@ -1,7 +1,8 @@
 # How train and sample judge a model.
 samples: 1024  # to draw from the model
 sample_batch: 64  # drawn at once; it bounds the memory, and decides which noise each sample gets
-finish: 0  # Metropolis-corrected HMC trajectories after sampling; raw and finished samples are judged apart
+finish: 0  # exact Monte Carlo updates after sampling; raw and finished samples are judged apart
+finish_with: hmc  # those updates are trajectories of hmc, or far cheaper ones of the heatbath if the theory has one
 chain: false  # turn weighted samples into an independence-Metropolis chain, before any finish
 test: 1024  # Monte Carlo configurations of the reference, from chains of their own; 0 leaves the exact values
 reference: null  # your own files as the reference, in place of Monte Carlo

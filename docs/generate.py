@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import gaugediff
-from gaugediff import nn, training
+from gaugediff import cascade, nn, training
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.diffusion.model import ScoreModel
@@ -98,7 +98,7 @@ def _entry(name: str, value: Any, built: bool = True) -> Iterator[str]:
 def api() -> Iterator[str]:
     yield "# API reference\n"
     yield _NOTE.format("the docstrings")
-    for package in (gaugediff, nn, training):
+    for package in (gaugediff, nn, cascade, training):
         yield f"## {package.__name__}\n"
         for name in package.__all__:
             if not inspect.ismodule(value := getattr(package, name)):

@@ -9,7 +9,7 @@ from gaugediff.problems import InputError
 from gaugediff.registry import load_with, register
 
 if TYPE_CHECKING:
-    from gaugediff import nn
+    from gaugediff import cascade, nn
     from gaugediff.analysis.tensors import judge, measure
     from gaugediff.diffusion.symmetry import equivariance
     from gaugediff.montecarlo.generation import generate
@@ -26,6 +26,7 @@ load_with(builtin.load)
 __all__ = [
     "InputError",
     "Theory",
+    "cascade",
     "equivariance",
     "generate",
     "hmc",
@@ -55,8 +56,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "nn":
-        return import_module("gaugediff.nn")
+    if name in ("cascade", "nn"):
+        return import_module(f"gaugediff.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'gaugediff' has no attribute '{name}'")
     return getattr(import_module(f"gaugediff.{_HOMES[name]}"), name)

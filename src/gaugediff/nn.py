@@ -6,6 +6,7 @@ channels (B, channels, *L, D, N, N), or the `Field`s that a `Network` is given.
 
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import GaugeLinkConv, Readout, ResidualLayer, TimeWeights, join
+from gaugediff.networks.rectangles import Rectangles
 from gaugediff.networks.unet import Downsample, Upsample
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "GaugeLinkConv",
     "Network",
     "Readout",
+    "Rectangles",
     "ResidualLayer",
     "TimeWeights",
     "Upsample",

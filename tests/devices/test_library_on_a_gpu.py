@@ -11,6 +11,7 @@ from torch.testing import assert_close
 
 import gaugediff as gd
 from gaugediff.diffusion.loss import ScoreMatching
+from gaugediff.diffusion.own_loss import build_loss
 from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.fields import backend
 from gaugediff.fields.backend import Backend
@@ -99,6 +100,25 @@ def test_a_sampler(group, sampler, corrector):
         model = scrambled_model(theory, {"name": "conv", "channels": []}, on)
         run, links = build_sampler(sampler | {"steps": 2}, corrector), haar(theory, on)
         return lambda: run(model, links, generator(2, device=on.device)).links.unpack()
+
+    assert_alike(work)
+
+
+def test_a_cascade():
+    theory = gd.Theory("su2", "4x6", 3.0)
+    network = {"name": "cascade", "blocks": 1, "coarse_blocks": 1, "smooth_blocks": 1, "final_layers": 1}
+    sampler = build_sampler({"name": "cascade", "steps": 1, "coarse_steps": 1, "smooth_steps": 1})
+
+    def work(on):
+        model, links = scrambled_model(theory, network, on, 0.05), haar(theory, on)
+        loss = build_loss({"repeats": 1}, model)[0]
+
+        def both():
+            rng = generator(2, device=on.device)
+            losses = loss.terms(model, links, rng).losses.detach()
+            return sampler(model, links, rng).links.unpack().flatten(1) * losses[:, None]
+
+        return both
 
     assert_alike(work)
 

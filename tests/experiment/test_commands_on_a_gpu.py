@@ -21,7 +21,7 @@ def short_chains(monkeypatch, same_noise):
     """Each operation takes a hundred times longer here."""
     monkeypatch.setattr("gaugediff.montecarlo.chains._TUNING", 2)
     monkeypatch.setattr("gaugediff.montecarlo.chains._PILOTS", (4,))
-    monkeypatch.setattr("gaugediff.experiment.runs.assessment._RELAXATION", {"updates": 1, "chains": 2})
+    monkeypatch.setattr("gaugediff.experiment.runs.diagnostics._RELAXATION", {"updates": 1, "chains": 2})
 
 
 @pytest.mark.filterwarnings("ignore:.*has importance weights")

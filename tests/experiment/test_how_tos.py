@@ -10,6 +10,7 @@ SMALLER = {
     r"max_steps=\d+": "max_steps=4",
     r"EnsembleDataModule\(theory,": "EnsembleDataModule(theory, 64,",
     r"8x8": "4x4",
+    r"12x16": "4x6",
 }
 QUICK = "samples=8 test=8 diagnostics=false algorithm=heatbath"
 FURTHER = {
@@ -19,7 +20,9 @@ FURTHER = {
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("page", ["own-network", "own-method", "likelihood", "chains", "derivatives"])
+@pytest.mark.parametrize(
+    "page", ["own-network", "own-method", "likelihood", "chains", "derivatives", "cascade"]
+)
 def test_a_page(page, root, cli):
     text, namespace = (root / "docs" / f"{page}.md").read_text(), {"__name__": "page"}
     for pattern, smaller in SMALLER.items():
@@ -30,6 +33,8 @@ def test_a_page(page, root, cli):
     for language, block in blocks:
         if block.startswith("# mine.py"):
             Path("mine.py").write_text(block)
+        if "dimension=4" in block:  # too large, and test_docs.py composes these commands
+            continue
         if language == "python":
             exec(block, namespace)
             continue

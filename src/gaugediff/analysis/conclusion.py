@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -9,6 +10,7 @@ from scipy.special import stdtrit
 
 from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, quotient
 from gaugediff.analysis.tables import plus_minus
+from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
@@ -56,6 +58,7 @@ class Evidence:
     identity: "Identity | None"
     size: float
     finished: bool
+    weighable: bool
 
     def conclusion(self) -> Conclusion:
         count = len(self.samples)
@@ -141,18 +144,20 @@ class Evidence:
 
     def _mend(self, small: bool) -> str:
         if self.finished:
-            return "Run more HMC trajectories, with a larger finish."
+            return "Run more Monte Carlo updates, with a larger finish."
         if self.samples.chains is not None:
             return "Run the chains for longer, and leave out their beginning."
         if self.weights is not None:
             return "The weights may have a long tail: give the sampler more steps, or take more samples."
         if not (small and self.theory.is_known):
             return "To shrink the bias, train for longer or give the sampler more steps."
-        try:
+        with suppress(InputError):
             self.theory.require_value("sampler=exact")
-        except InputError:
-            return "If that matters, finish=20 shrinks it with HMC."
-        return "If that matters, sampler=exact removes it with weights, at a higher cost."
+            if self.weighable:
+                return "If that matters, sampler=exact removes it with weights, at a higher cost."
+        if not self.weighable and fastest_algorithm(self.theory)["name"] == "heatbath":
+            return "If that matters, finish=2 finish_with=heatbath shrinks it."
+        return "If that matters, finish=20 shrinks it with HMC."
 
     def _take_more(self, opening: str) -> str:
         limited = any(row.target.error > 0 for row in self.rows.values())

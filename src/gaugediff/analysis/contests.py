@@ -35,7 +35,7 @@ class Contest:
             return "No run has an objective: their biases or costs are unknown, or cannot be trusted."
         staples, bias, error = (best.numbers[key] for key in ("staples", "worst_bias", "worst_bias_error"))
         standing = f"has the lowest objective, {best.objective:.3g}" if self.winner else "is the only one"
-        raw = "" if best.numbers["finished_worst_bias"] is None else " before the HMC finish"
+        raw = "" if best.numbers["finished_worst_bias"] is None else " before the finish"
         size = "unknown" if bias is None else f"{plus_minus(bias, error or math.nan)} sigma, in {best.worst}"
         cost = number(staples, ".0f", "an unknown number of")
         return (

@@ -35,7 +35,7 @@ def costs(run: Run) -> dict[str, CostRow]:
         )
     if run.finished is not None:
         extra = run.finished.cost
-        label = "One sample with the HMC finish"
+        label = f"One sample with the {run.finished.name}"
         rows["finished"] = CostRow(label, run.cost.staples + extra.staples, run.cost.seconds + extra.seconds)
     if run.monte_carlo is not None:
         known = {key: value for key, value in run.monte_carlo.items() if value is not None}

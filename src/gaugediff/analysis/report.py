@@ -39,6 +39,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
         ],
         cost_sentence=_FROZEN if run.is_frozen else cost_sentence(spent),
         measurements=_measurement_rows(run),
+        stages=stage_rows(run),
         details={
             title: [[key, setting_text(value)] for key, value in pairs]
             for title, part in (
@@ -56,10 +57,10 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
 
 def summarise(run: Run) -> dict[str, Any]:
     """The contents of summary.json."""
-    finished = None
+    finished: dict[str, Any] | None = None
     if run.finished and run.finished_verdict:
         finished = {"trajectories": run.finished.trajectories, "acceptance": run.finished.acceptance}
-        finished |= run.finished_verdict.to_dict()
+        finished |= {"algorithm": run.finished.algorithm, **run.finished_verdict.to_dict()}
     return plain(
         {
             "summary_version": SUMMARY_VERSION,
@@ -67,6 +68,7 @@ def summarise(run: Run) -> dict[str, Any]:
             "theory_in_words": str(run.theory),
             "raw": run.verdict.to_dict(),
             "finished": finished,
+            "stages": {name: verdict.to_dict()["observables"] for name, verdict in run.stages.items()},
             "cost": {
                 key: asdict(row) | {"trajectories": row.trajectories} for key, row in costs(run).items()
             },
@@ -97,10 +99,8 @@ def figures(run: Run) -> dict[str, Figure]:
     verdicts: dict[str, Verdict] = {raw: run.verdict}
     ensembles = ({run.reference_name: run.reference} if run.reference else {}) | {raw: run.samples}
     if run.finished and run.finished_verdict:
-        verdicts["after HMC finish"], ensembles["after HMC finish"] = (
-            run.finished_verdict,
-            run.finished.samples,
-        )
+        label = f"after {run.finished.name}"
+        verdicts[label], ensembles[label] = run.finished_verdict, run.finished.samples
     made = {"histograms": plots.histograms_figure(ensembles, targets)}
     if math.isfinite(run.verdict.worst_bias):
         made["bias"] = plots.bias_figure(verdicts)
@@ -130,6 +130,18 @@ def _loss_figure(run: Run) -> dict[str, Figure]:
         return {}
     own = () if loss_of(run.config) in (None, BUILT_IN_LOSS) else ("train/loss", "val/own_loss")
     return {"loss": plots.loss_figure(nats or plain_losses, by_time, bool(nats), own)}
+
+
+def stage_rows(run: Run) -> list[list[str]]:
+    """The bias of each stage in sigma."""
+    names = dict.fromkeys(
+        name for verdict in reversed([*run.stages.values()]) for name in verdict.observables
+    )
+    rows = [["stage", *names]]
+    for stage, verdict in run.stages.items():
+        found = map(verdict.observables.get, names)
+        rows.append([stage, *(with_error(row.bias, row.bias_error) if row else MISSING for row in found)])
+    return rows
 
 
 def _measurement_rows(run: Run) -> list[list[str]]:

@@ -11,6 +11,8 @@ from gaugediff.analysis.verdict import Verdict, judge
 from gaugediff.montecarlo.relaxation import Relaxation
 from gaugediff.physics.theory import Theory
 
+_UPDATES = "heat-bath update", "heat-bath updates"
+
 
 @dataclass(frozen=True)
 class Cost:
@@ -39,12 +41,22 @@ class Lag:
 
 @dataclass(frozen=True)
 class Finish:
-    """The samples after Metropolis-corrected HMC. `cost` is that of the HMC alone."""
+    """The samples after exact Monte Carlo updates. `cost` is that of the updates alone."""
 
     samples: Series
     trajectories: int
     acceptance: float
     cost: Cost
+    algorithm: str = "hmc"
+
+    @property
+    def name(self) -> str:
+        return "HMC finish" if self.algorithm == "hmc" else "heat-bath finish"
+
+    @property
+    def length(self) -> str:
+        one, many = ("HMC trajectory", "HMC trajectories") if self.algorithm == "hmc" else _UPDATES
+        return f"{self.trajectories} {one if self.trajectories == 1 else many}"
 
 
 @dataclass(frozen=True)
@@ -65,6 +77,8 @@ class Run:
     lag: Lag | None = None
     relaxation: Relaxation | None = None
     """HMC from a hot start."""
+    stages: Mapping[str, Verdict] = field(default_factory=dict)
+    """For a sampler in stages: what each one makes from true input, against what it should make."""
     loss: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
     """Label -> (training steps, losses)."""
     nats: Mapping[str, tuple[Array, Array]] = field(default_factory=dict)
@@ -79,6 +93,8 @@ class Run:
     """Further plain values for the report, such as the number of parameters or the training time."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """Versions, command and git commit."""
+    weighable: bool = True
+    """Whether the exact sampler can run the model."""
 
     @property
     def algorithm(self) -> str:
@@ -96,7 +112,7 @@ class Run:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(self.theory, self.samples, self.reference)
+        return judge(self.theory, self.samples, self.reference, weighable=self.weighable)
 
     @cached_property
     def finished_verdict(self) -> Verdict | None:

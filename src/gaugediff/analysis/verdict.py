@@ -166,11 +166,16 @@ class Verdict:
 
 
 def judge(
-    theory: Theory, samples: Series, reference: Series | None = None, finished: bool = False
+    theory: Theory,
+    samples: Series,
+    reference: Series | None = None,
+    finished: bool = False,
+    weighable: bool = True,
 ) -> Verdict:
     """Compare every observable of `samples` with its exact value, or else with `reference`.
 
-    Samples that are `finished` with HMC get other advice than raw ones.
+    Samples that are `finished` with Monte Carlo get other advice than raw ones, and so do those of a model
+    that is not `weighable` by the exact sampler.
     """
     samples = with_pion_mass(samples, theory.lattice)
     reference = reference and with_pion_mass(reference, theory.lattice)
@@ -190,7 +195,7 @@ def judge(
     if samples.identity is not None:
         found = estimate_values(samples, samples.identity)
         identity = Identity(found.mean, found.error, quotient(found.mean, found.error))
-    evidence = Evidence(theory, samples, rows, weights, identity, min(sizes), finished)
+    evidence = Evidence(theory, samples, rows, weights, identity, min(sizes), finished, weighable)
     status, finding, next_step = evidence.conclusion()
     if any(_is_integer(theory, name) and row.target.source is None for name, row in rows.items()):
         finding += " The topological charge is not judged: that takes a reference which is not frozen."

@@ -8,7 +8,7 @@ import torch
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
 from gaugediff.fields.field import Field
-from gaugediff.problems import require_positive
+from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import register
 
 
@@ -20,28 +20,33 @@ class Kinetic(Sampler):
     The dynamics is BAOAB (Leimkuhler and Matthews), whose positions are exact for a Gaussian at any stable
     step. `stride` is that step in units of the inverse typical frequency, and `friction` the rate at which
     the momentum is refreshed, in the same units. The transport is of first order, so steps must shrink
-    towards t = 0: hence the default `power`.
+    towards t = 0: hence the default `power`. With a `lead`, the score is that of a time this share of the way
+    into the step. A quarter makes the transport of a Gaussian's width of second order.
     """
 
     steps: int = 100
     power: float = 2.0
     stride: float = 0.22
     friction: float = 0.6
+    lead: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("sampler.stride", self.stride)
         require_positive("sampler.friction", self.friction, or_zero=True)
+        if require_positive("sampler.lead", self.lead, or_zero=True) > 0.5:
+            raise InputError(f"sampler.lead is a share of a step, at most 0.5, got {self.lead}")
 
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         momentum, kept = links.noise(rng), math.exp(-self.friction * self.stride)
         previous = 0.0
         for start, end in self.intervals():
-            score = model(start, links)
-            step = self.stride / math.sqrt(1 + model.size * model.schedule.signal(start).item())
+            t = start + self.lead * (end - start)
+            score = model(t, links)
+            step = self.stride / math.sqrt(1 + model.size * model.schedule.signal(t).item())
             kicked, previous = momentum.plus(score, (previous + step) / 2), step
             momentum = (kicked * kept).plus(links.noise(rng), math.sqrt(1 - kept**2))
-            transport = (start - end) * model.schedule.rate(start).item() / 2
+            transport = (start - end) * model.schedule.rate(max(end, 2 * t - start)).item() / 2
             links = links.move((score * transport).plus(kicked + momentum, step / 2))
             links = self.correct(model, end, links, rng)
             observe(end, links)

@@ -53,6 +53,10 @@ class Loss(ABC):
     def require_theory(self, theory: Theory) -> None:  # noqa: B027
         """Refuse a theory that this loss cannot learn."""
 
+    def require_model(self, model: ScoreModel) -> None:
+        """Refuse a model that this loss cannot train."""
+        self.require_theory(model.theory)
+
 
 @register("loss", "score_matching")
 @dataclass(frozen=True)
@@ -86,6 +90,10 @@ class ScoreMatching(Loss):
     def require_theory(self, theory: Theory) -> None:
         if self.target == "blend":
             theory.require_known("loss.target=blend", "take loss.target=noise")
+
+    def require_model(self, model: ScoreModel) -> None:
+        super().require_model(model)
+        model.require_whole("score matching", "loss")
 
     def __call__(self, model: ScoreModel, links: Field | Tensor, rng: torch.Generator) -> tuple[Tensor, Any]:
         """The loss of each configuration and its diffusion time, both (B,)."""

@@ -107,6 +107,22 @@ class ScoreModel(nn.Module):
     def windows(self) -> Sequence[float]:
         return as_network(self.network).windows
 
+    @property
+    def default_parts(self) -> Mapping[str, str]:
+        return as_network(self.network).default_parts
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the network knows the score all the way to Haar noise."""
+        return as_network(self.network).latest >= 1 or bool(self.conditions)
+
+    def require_whole(self, purpose: str, kind: str = "") -> None:
+        """`kind` is that of the network's own part which would do instead."""
+        if not self.is_whole:
+            own = f": take {kind}={self.default_parts[kind]}" if kind in self.default_parts else ""
+            name = self.recipe.network.get("name", type(self.network).__name__)
+            raise InputError(f"{purpose} needs a score from Haar noise, which the network {name} lacks{own}")
+
     # The same weights in other circumstances.
 
     def on(self, lattice: object) -> "ScoreModel":
@@ -134,10 +150,16 @@ class ScoreModel(nn.Module):
             raise InputError(f"the network does not list '{name}' in its condition_names")
         return self._for(self.theory, self.conditions | conditions)
 
-    def _for(self, theory: Theory, conditions: dict[str, Any]) -> "ScoreModel":
-        if theory == self.theory and conditions is self.conditions:
+    def under(self, schedule: Schedule) -> "ScoreModel":
+        """The same weights for another process, such as one with a range of noise of its own."""
+        return self._for(self.theory, self.conditions, schedule)
+
+    def _for(
+        self, theory: Theory, conditions: dict[str, Any], schedule: Schedule | None = None
+    ) -> "ScoreModel":
+        if theory == self.theory and conditions is self.conditions and schedule is None:
             return self
-        other = ScoreModel(self.network, self.schedule, theory, self.backend, self.recipe)
+        other = ScoreModel(self.network, schedule or self.schedule, theory, self.backend, self.recipe)
         other.training, other.conditions, other._place = self.training, conditions, self._place
         return other
 
@@ -193,8 +215,14 @@ class ScoreModel(nn.Module):
             _require_times(((t >= 0) & (t <= 1)).all())
         return t.to(links.device)
 
+    def _require_known(self, times: Tensor) -> None:
+        if (1 - self.schedule.signal(times) > (latest := as_network(self.network).latest)).any():
+            raise InputError(f"without conditions, this network knows the score only up to t = {latest:.2f}")
+
     def _scaled_score(self, t: Time, links: Tensor, factor: Callable[[Any], Any]) -> Tensor:
         times = self._times(t := as_tensor(t), links := as_tensor(links))
+        if not (self.is_whole or is_transforming()):
+            self._require_known(times)
         if torch.compiler.is_compiling():
             from gaugediff.diffusion._compiled import compiled_score
 
@@ -248,6 +276,7 @@ class ScoreModel(nn.Module):
             seed: Decides the probes. Without one, they are drawn from torch's global generator.
         """
         refuse_transforms("model.log_prob")
+        self.require_whole("model.log_prob")
         links = links.links if isinstance(links, SampleSet) else links
         self.theory.require_fit(links, any_extents=True)
         if probes is None:
@@ -305,9 +334,11 @@ def build_model(
     backend.resolve(theory.group)
     is_given = isinstance(network, nn.Module)
     described = {"_target_": class_path(network)} if is_given else canonical("network", network)  # type: ignore[arg-type]
+    module = build_network(network, theory, require_betas(betas))
     # The kinetic sampler lingers near t = 0, where only a force pins the score down.
-    sampler = {"name": "kinetic" if theory.is_known else "ode"}
+    sampler = {
+        "name": as_network(module).default_parts.get("sampler", "kinetic" if theory.is_known else "ode")
+    }
     recipe = Recipe(described, canonical("schedule", schedule), sampler, betas=require_betas(betas))
-    module = build_network(network, theory, recipe.betas)
     model = ScoreModel(module, build("schedule", schedule, theory=theory), theory, backend, recipe)
     return model.to(backend.device, backend.dtype.to_real())

@@ -1,6 +1,5 @@
 """A loss that the user wrote."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -21,9 +20,10 @@ from gaugediff.functions import (
     name_of,
     noted,
 )
-from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
-from gaugediff.registry import IfNeeded, Part, as_declared, call
+from gaugediff.registry import IfNeeded, Part, as_declared, call, factory_of
+
+_OURS = "score_matching"
 
 
 class FunctionLoss(Loss):
@@ -62,7 +62,9 @@ class FunctionLoss(Loss):
         """`val/loss` has a meaning only if the network learns the score of our forward process."""
         with watch_noising() as noising:
             own = {"val/own_loss": self.terms(model, links, rng.clone_state(), inside).losses}
-        return own | (super().validation(model, links, rng, inside) if noising.count else {})
+        return own | (
+            super().validation(model, links, rng, inside) if noising.count and model.is_whole else {}
+        )
 
 
 class _Missing(Loss):
@@ -77,23 +79,21 @@ class _Missing(Loss):
     validation = terms  # type: ignore[assignment]
 
 
-def build_loss(choice: FunctionChoice | None, theory: Theory) -> tuple[Loss, Part]:
+def build_loss(choice: FunctionChoice | None, model: ScoreModel) -> tuple[Loss, Part]:
     """The loss, and its settings in plain values. Settings without a name change the default loss."""
     part = function_part("loss", asdict(choice) if type(choice) is ScoreMatching else choice)
     if is_note(part):
         return _Missing(name_of(part)), part
-    if not is_chosen(part) or part.get("name") == "score_matching":
-        changes: Mapping[str, Any] = {key: value for key, value in part.items() if key != "name"}
-        changes = as_declared(ScoreMatching, "loss", changes)
-        loss = call(ScoreMatching, "the loss", {**default_loss(theory), **changes})
-        stored = asdict(loss)
+    if not is_chosen(part):
+        part = {"name": model.default_parts.get("loss", _OURS), **part}
+    factory = factory_of("loss", part["name"]) if "_target_" not in part else None
+    if isinstance(factory, type) and issubclass(factory, ScoreMatching):
+        changes = as_declared(factory, "loss", {key: value for key, value in part.items() if key != "name"})
+        loss = call(factory, "the loss", {**default_loss(model.theory), **changes})
+        stored = asdict(loss) | ({} if part["name"] == _OURS else {"name": part["name"]})
     else:
-        made = build_function("loss", part, inside=IfNeeded(None))
-        loss = (
-            made
-            if isinstance(made, Loss)
-            else FunctionLoss(OwnFunction(f"the loss {name_of(part)}", made, 1))
-        )
-        stored = noted("loss", part)
-    loss.require_theory(theory)
+        loss, stored = build_function("loss", part, inside=IfNeeded(None)), noted("loss", part)
+        if not isinstance(loss, Loss):
+            loss = FunctionLoss(OwnFunction(f"the loss {name_of(part)}", loss, 1))
+    loss.require_model(model)
     return loss, stored

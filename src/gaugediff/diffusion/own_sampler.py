@@ -43,6 +43,9 @@ class FunctionSampler(Sampler):
 
     function: OwnFunction
 
+    def require_model(self, model: ScoreModel) -> None:
+        """The function decides where it starts."""
+
     def _corrected(self, model: ScoreModel, t: float, links: Any, rng: torch.Generator) -> Any:
         if self.corrector is None:
             return links

@@ -69,6 +69,7 @@ class Sampler(ABC):
             samples = self(model, model.pack(links), rng, observe)
             drawn = samples.links.unpack()
             return drawn if samples.log_weights is None else (drawn, samples.log_weights)
+        self.require_model(model)
         observe = observe or (lambda t, links: None)
         observe(1.0, links)
         if self.extrapolation:
@@ -81,6 +82,14 @@ class Sampler(ABC):
 
     @abstractmethod
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples: ...
+
+    def require_model(self, model: ScoreModel) -> None:
+        """Refuse a model that this sampler cannot run."""
+        model.require_whole("this sampler", "sampler")
+
+    def checks(self, model: ScoreModel, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
+        """For a sampler in stages: what each one makes from true input, and what it should make, by name."""
+        return {}
 
     def correct(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
         """The corrector follows every step but the last."""

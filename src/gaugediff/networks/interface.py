@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor, nn
@@ -83,6 +84,10 @@ class Network(Layer):
     and `time` with t as a number if all configurations share it."""
     windows: Sequence[float] = ()
     """Times at which the network changes abruptly. Importance sampling gives each range an equal share."""
+    latest: float = 1.0
+    """The last t for which it is the score without conditions. Below 1, our samplers and loss refuse it."""
+    default_parts: Mapping[str, str] = MappingProxyType({})
+    """The registered "loss" and "sampler" that it takes in place of ours."""
 
     def adapt_to(self, theory: Theory) -> None:
         """Called before a trained network is trained for a theory, which may differ from its last one."""
@@ -99,6 +104,7 @@ class Wrapper(Network):
         self.inner = inner
         if isinstance(inner, Network):
             self.condition_names, self.windows = inner.condition_names, inner.windows
+            self.latest, self.default_parts = inner.latest, inner.default_parts
 
     def adapt_to(self, theory: Theory) -> None:
         if isinstance(self.inner, Network):

@@ -65,6 +65,11 @@ class WindingLines(Network):
         # Not integers: an average over the steps of a training would cut 5.9999995 down to 5.
         self.register_buffer("extents", torch.tensor(lattice.extents, dtype=torch.get_default_dtype()))
 
+    def move_to(self, lattice: Lattice) -> None:
+        """Lines that were learned on other extents start anew."""
+        if tuple(self.extents.round().tolist()) != lattice.extents:
+            self.load_state_dict(WindingLines(lattice).state_dict())
+
     def forward(self, t: Tensor, links: Field) -> Field:
         lattice, embedding, staples = links.lattice, root_embedding(t), links.staples()
         lines = long_staples(links + staples.adjoint() * self.smearing(embedding))
@@ -98,10 +103,8 @@ class WithLines(Wrapper):
             return getattr(self.inner, name)
 
     def adapt_to(self, theory: Theory) -> None:
-        """Lines that were learned on other extents start anew."""
         super().adapt_to(theory)
-        if tuple(self.winding_lines.extents.round().tolist()) != theory.lattice.extents:
-            self.winding_lines.load_state_dict(WindingLines(theory.lattice).state_dict())
+        self.winding_lines.move_to(theory.lattice)
 
     def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
         return super().forward(t, links, **conditions) + self.winding_lines(t, links)

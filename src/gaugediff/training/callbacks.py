@@ -84,11 +84,11 @@ class SampleCallback(Callback):
         self._last = trainer.global_step
         if isinstance(self.reference, Tensor):
             pl_module.model.theory.require_fit(self.reference)
-        self._sampler_for(pl_module.model)
+        self._sampler_for(pl_module.model).require_model(pl_module.model)
 
     def _sampler_for(self, model: ScoreModel) -> Sampler:
         """A user's method need not have our ODE."""
-        if self.sampler is None and is_function(model.recipe.sampler):
+        if self.sampler is None and (is_function(model.recipe.sampler) or not model.is_whole):
             return build_sampler(model.recipe.sampler, model.recipe.corrector)
         return self.sampler or build_sampler(QUICK_SAMPLER)
 

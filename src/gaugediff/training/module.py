@@ -143,10 +143,10 @@ class ScoreModule(LightningModule):
         if not (
             is_note(recipe.sampler) or is_note(recipe.corrector)
         ):  # a checkpoint's are needed to sample only
-            build_sampler(recipe.sampler, recipe.corrector)
+            build_sampler(recipe.sampler, recipe.corrector).require_model(self.model)
         if recipe.sampler.get("name") == "exact":
             theory.require_value("sampler=exact")
-        self.loss, stored_loss = build_loss(loss, theory)
+        self.loss, stored_loss = build_loss(loss, self.model)
         learning_rate = self._first_rate = self._rate_in_use = require_positive(
             "learning_rate", learning_rate
         )

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.networks.lines import WindingLines
+from gaugediff.networks.lines import WithLines
 from gaugediff.problems import InputError
 
 
@@ -15,7 +15,8 @@ def _held(optimizer: Optimizer) -> set[Tensor]:
 
 
 def _lines(module: nn.Module) -> list[Tensor]:
-    return [w for part in module.modules() if isinstance(part, WindingLines) for w in part.parameters()]
+    wrappers = [part for part in module.modules() if isinstance(part, WithLines)]
+    return [weight for wrapper in wrappers for weight in wrapper.winding_lines.parameters()]
 
 
 def trainable(model: nn.Module) -> list[Tensor]:

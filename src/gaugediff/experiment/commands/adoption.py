@@ -11,7 +11,7 @@ from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.functions import is_chosen, name_of
 from gaugediff.physics.actions import UNKNOWN, WILSON
 from gaugediff.problems import InputError
-from gaugediff.registry import Part
+from gaugediff.registry import Part, parts
 from gaugediff.storage.checkpoint import Checkpoint
 from gaugediff.storage.source import Source
 
@@ -128,8 +128,10 @@ def adopt_init(draft: Train, checkpoint: Checkpoint) -> None:
             _place(draft, Group.parse(draft.group or theory.group), theory.on(draft.lattice).lattice)
         draft.group = draft.group or theory.group.name
         draft.beta = theory.to_dict()["beta"] if draft.beta is None else draft.beta
-    loss = checkpoint.config.get("loss")
-    if isinstance(loss, dict) and is_chosen(loss) and not isinstance(draft.loss, dict):
+    loss: Any = checkpoint.config.get("loss")
+    brought = getattr(parts("network").get(draft.model.get("name", "")), "default_parts", {})
+    is_other = isinstance(loss, dict) and is_chosen(loss) and name_of(loss) != brought.get("loss")
+    if is_other and not isinstance(draft.loss, dict):
         warnings.warn(
             f"init was trained with the loss {name_of(loss)}, and this run uses score matching: "
             "name that loss to go on with it",

@@ -18,6 +18,7 @@ from gaugediff.experiment.runs.memory import require_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables
 from gaugediff.experiment.runs.sampling import NEEDS_WEIGHTS, Sampling
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.networks.interface import network_context
 from gaugediff.physics.actions import kind_of
 from gaugediff.physics.observables import Observables, measure, observables_for
@@ -70,6 +71,8 @@ def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
         raise InputError("flow needs four dimensions")
     if settings.finish:
         theory.require_known("finish")
+    if settings.finish and settings.finish_with == "heatbath" and fastest_algorithm(theory)["name"] == "hmc":
+        raise InputError(f"there is no heat bath for {theory}: take finish_with=hmc")
     if reference is not None:
         if reference.group != theory.group or reference.lattice.dimension != theory.lattice.dimension:
             raise InputError(
@@ -82,6 +85,13 @@ def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
         measure(links, {name: every[name] for name in every if name not in standard}, theory.fermions)
 
 
+def check_model(settled: Settled[Any], model: ScoreModel) -> None:
+    """Likewise, once there is a model."""
+    build_sampler(*sampling_parts(settled)).require_model(model)
+    if settled.settings.lag:
+        model.require_whole("lag=true")
+
+
 def sampling_of(settled: Settled[Any], model: ScoreModel) -> Sampling:
     settings = settled.settings
     return Sampling(
@@ -91,6 +101,7 @@ def sampling_of(settled: Settled[Any], model: ScoreModel) -> Sampling:
         settings.sample_batch,
         settings.seed,
         finish=settings.finish,
+        finish_with=settings.finish_with,
         chain=settings.chain,
         traced=settings.diagnostics,
         overwrite=settings.overwrite,

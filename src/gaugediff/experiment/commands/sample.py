@@ -23,6 +23,7 @@ def sample(settings: Sample | Settled[Sample], directory: Path | str | Job) -> R
     checkpoint = replace(settled.checkpoint, network=settings.model or settled.checkpoint.network)
     network = parts.own_network(settings.model, theory) if "_target_" in settings.model else None
     model = checkpoint.model(settled.backend, settings.lattice, network).at(settings.beta)
+    parts.check_model(settled, model)
     out = Path(settings.out or job.directory / "samples.h5")
     if settings.out and not is_started(job.directory):
         prepare_target(out, settings.overwrite)

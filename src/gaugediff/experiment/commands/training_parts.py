@@ -17,6 +17,7 @@ from lightning.pytorch.callbacks import (
 from lightning.pytorch.loggers import Logger
 
 from gaugediff.diffusion.model import ScoreModel, build_model
+from gaugediff.diffusion.own_sampler import QUICK_SAMPLER
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.config.extras import require_extra
@@ -75,6 +76,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
     for lattice in (None, *settings.data.lattices):
         require_training_memory(theory.on(lattice), backend, settings.batch_size, build)
         models.append(build(theory.on(lattice)))
+    parts.check_model(settled, models[0])
     optimizer = _factory("optimizer", settings.optimizer)
     scheduler = _factory("scheduler", settings.scheduler)
     sampler, corrector = parts.sampling_parts(settled)
@@ -99,7 +101,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
                 scheduler(made)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot build the optimizer or the scheduler: {error}") from None
-    if isinstance(settings.loss, dict):
+    if isinstance(settings.loss, dict) or not module.model.is_whole:
         _rehearse_loss(settled, module)
     return module
 
@@ -116,7 +118,7 @@ def _rehearse_loss(settled: Settled[Train], module: ScoreModule) -> None:
     watched = [getattr(callback, "monitor", None) for callback in own_callbacks(settled)]
     if "val/loss" in watched and "val/loss" not in metrics:
         raise InputError(
-            "a callback watches val/loss, which a loss without model.noise does not have: "
+            "a callback watches val/loss, which a cascade or a loss without model.noise does not have: "
             "set the callback's monitor=val/own_loss"
         )
 
@@ -273,11 +275,11 @@ def data_of(settled: Settled[Train], monte_carlo: MonteCarlo) -> EnsembleDataMod
 
 def monitor_of(settled: Settled[Train]) -> list[SampleCallback]:
     """Without its reference, which takes time to make."""
-    settings = settled.settings
+    settings, sampler = settled.settings, settled.settings.monitor.sampler
     monitor = SampleCallback(
         settings.monitor.every or 1,
         settings.monitor.samples,
-        imported("monitor.sampler", settings.monitor.sampler),
+        None if sampler == QUICK_SAMPLER else imported("monitor.sampler", sampler),
         observables=imported_observables(settings.observables),
         reference=0,
         batch_size=settings.sample_batch,

@@ -85,6 +85,7 @@ class Evaluation(Common):
     flow: float
     cache: str | None
     objective: Objective
+    finish_with: str = "hmc"
     lag: bool = False
     reference: str | None = None
 
@@ -92,6 +93,8 @@ class Evaluation(Common):
         super().check()
         _require_counts(self, samples=1, sample_batch=1, finish=0, test=0)
         require_positive("flow", self.flow, or_zero=True)
+        if self.finish_with not in ("hmc", "heatbath"):
+            raise unknown("finish_with", self.finish_with, ("hmc", "heatbath"))
         if self.lag and not (self.test and self.diagnostics):
             raise InputError(
                 "lag=true needs a reference and the traces: keep test above 0, and diagnostics=true"

@@ -7,33 +7,27 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from gaugediff.analysis.errors import Series
-from gaugediff.analysis.lag import gains
 from gaugediff.analysis.measurements import measure_source, series_of
 from gaugediff.analysis.naming import parts_sentence
-from gaugediff.analysis.report import figures, write_report
-from gaugediff.analysis.run import Cost, Finish, Lag, Run, Trace
-from gaugediff.analysis.tables import milliseconds, number
+from gaugediff.analysis.report import figures, stage_rows, write_report
+from gaugediff.analysis.run import Cost, Finish, Run
+from gaugediff.analysis.tables import milliseconds, number, text_table
 from gaugediff.analysis.verdict import judge
-from gaugediff.diffusion.drawing import TRACED_TIMES
-from gaugediff.diffusion.forward import diffuse
 from gaugediff.experiment.console import progress
-from gaugediff.experiment.runs.directory import REPORT, TRACE
-from gaugediff.experiment.runs.sampling import TRACED_SAMPLES, Sampling
+from gaugediff.experiment.runs.diagnostics import diagnostics
+from gaugediff.experiment.runs.directory import REPORT
+from gaugediff.experiment.runs.sampling import Sampling
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.relaxation import relax
-from gaugediff.physics.observables import Observables, measure, standard_observables
+from gaugediff.physics.observables import Observables
 from gaugediff.physics.theory import Theory
 from gaugediff.storage.hdf5 import Ensemble
 from gaugediff.storage.source import BATCH_BYTES, Source
 
-_RELAXATION = {"updates": 60, "chains": 32}
 UNCOUNTED = "the staple sums of plain PyTorch code are not counted, so the cost is unknown"
 
 
@@ -87,41 +81,6 @@ class Assessment:
         model = self.sampling.model
         return measured(ensemble, model.backend, self.names, self.sampling.batch_size, model.theory)
 
-    def _forward(self, reference: Source, times: np.ndarray) -> Trace:
-        model, size = self.sampling.model, self.sampling.batch_size
-        names = standard_observables(model.theory.lattice)
-        count, batches = min(len(reference), TRACED_SAMPLES), []
-        for first in range(0, count, size):
-            field = model.backend.pack(
-                reference.read(slice(first, min(count, first + size))), reference.group
-            )
-            rng = generator(self.sampling.seed, "forward", first, device=model.backend.device)
-            batches.append(
-                [measure(noised, names) for _, noised in diffuse(field, model.schedule, times, rng)]
-            )
-        return Trace(
-            times, {name: np.hstack([[row[name] for row in rows] for rows in batches]) for name in names}
-        )
-
-    def _diagnostics(self, directory: Path) -> dict[str, Any]:
-        model, reference = self.sampling.model, self._alike
-        theory, names = model.theory, standard_observables(model.theory.lattice)
-        with np.load(directory / TRACE) as trace:
-            values = dict(zip(names, trace["values"].swapaxes(0, 1), strict=True))
-            found: dict[str, Any] = {"reverse": Trace(trace["times"], values)}
-        if reference is not None:
-            found["forward"] = self._forward(reference, np.linspace(0, 1, TRACED_TIMES + 1))
-        if reference is not None and self.lag:
-            reverse = Trace(found["reverse"].times[::-1], {name: rows[::-1] for name, rows in values.items()})
-            data = reference.read(slice(TRACED_SAMPLES // 2)).split(self.sampling.batch_size)
-            found["lag"] = Lag(self._forward(reference, reverse.times), reverse, gains(model, data))
-        if reference is not None and theory.is_known and not theory.is_matrix_model:
-            updates, chains = _RELAXATION["updates"], min(_RELAXATION["chains"], reference.chains or 1)
-            found["relaxation"] = relax(
-                theory, {"name": "hmc"}, model.backend, "hot", updates, chains, self.sampling.seed, names
-            )
-        return found
-
     def run(self, directory: Path, out: Path) -> Run:
         """Correct the raw samples into `out` if that is another file, and measure them and the reference."""
         sampling, reference, raw_path = self.sampling, self.reference, self.sampling.raw_path(directory, out)
@@ -132,7 +91,7 @@ class Assessment:
         if math.isnan(cost.staples):
             facts["caveat"] = UNCOUNTED
             warnings.warn(UNCOUNTED, stacklevel=2)
-        found = self._diagnostics(directory) if sampling.traced else {}
+        found = diagnostics(sampling, self._alike, directory, self.lag) if sampling.traced else {}
         if reference is not None:
             found["reference"] = measured_reference(
                 reference, theory, model.backend, self.names, sampling.batch_size
@@ -140,9 +99,11 @@ class Assessment:
             found["monte_carlo"] = reference.attributes.get("monte_carlo")
         if raw_path != out:
             corrected = sampling.correct(raw, out)
-            if hmc := corrected.attributes.get("finish"):
-                extra = Cost(hmc["staples"], hmc["seconds"])
-                found["finished"] = Finish(self._series(corrected), sampling.finish, hmc["acceptance"], extra)
+            if done := corrected.attributes.get("finish"):
+                series, extra = self._series(corrected), Cost(done["staples"], done["seconds"])
+                found["finished"] = Finish(
+                    series, sampling.finish, done["acceptance"], extra, sampling.finish_with
+                )
             if sampling.chain:
                 facts["chain acceptance"] = corrected.attributes["chain_acceptance"]
                 # A chain that hardly moves has wide error bars, but it is no better than its weights.
@@ -159,7 +120,7 @@ class Assessment:
                     label: measure_source(ensemble, model.backend, flow=self.flow, progress=bar.update)
                     for label, ensemble in ensembles.items()
                 }
-        return Run(theory, samples, cost, facts=facts, **found)
+        return Run(theory, samples, cost, facts=facts, weighable=model.is_whole, **found)
 
 
 def objective(run: Run, budget: float | None) -> float:
@@ -178,8 +139,10 @@ def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict
     write_report(run, directory, made)
     lines = [f"\n{run.theory}, {len(run.samples)} sample{'s' * (len(run.samples) > 1)}"]
     lines += filter(None, [parts_sentence(run.config), str(run.verdict)])
+    if run.stages:
+        lines += ["\nEach stage by itself, as bias / sigma", text_table(stage_rows(run))]
     if run.finished:
-        lines += [f"\nAfter {run.finished.trajectories} HMC trajectories", str(run.finished_verdict)]
+        lines += [f"\nAfter {run.finished.length}", str(run.finished_verdict)]
     if "chain verdict" in run.facts:
         lines += [
             f"\nMetropolis chain, acceptance {run.facts['chain acceptance']:.0%}",

@@ -9,6 +9,7 @@ import torch
 
 from gaugediff.diffusion.loss import ScoreMatching
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_loss import build_loss
 from gaugediff.experiment.console import say
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.lattice import Lattice
@@ -105,7 +106,7 @@ def kept_copies(
         kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
         return tensor
 
-    rng = generator(0, device=backend.device)
+    rng, (loss, _) = generator(0, device=backend.device), build_loss(ScoreMatching(), model)
     with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        ScoreMatching()(model, backend.haar(theory.group, small.lattice, 16, rng), rng)
+        loss.terms(model, backend.haar(theory.group, small.lattice, 16, rng), rng)
     return sum(kept.values()) / _bytes(small, backend, 16)

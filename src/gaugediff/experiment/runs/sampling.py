@@ -21,7 +21,7 @@ from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.directory import TRACE, run_id
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.hmc import finish
+from gaugediff.montecarlo import heatbath, hmc
 from gaugediff.problems import InputError
 from gaugediff.registry import Part
 from gaugediff.storage.atomic import atomic_path
@@ -30,6 +30,7 @@ from gaugediff.storage.partial import EnsembleWriter
 
 TRACED_SAMPLES = 256
 NEEDS_WEIGHTS = "chain=true needs weighted samples: add sampler=exact"
+_FINISHES = {"hmc": hmc.finish, "heatbath": heatbath.finish}
 
 
 def _from_all_ranks(value: Any) -> list[Any]:
@@ -65,6 +66,7 @@ class Sampling:
     batch_size: int
     seed: int
     finish: int = 0
+    finish_with: str = "hmc"
     chain: bool = False
     traced: bool = False
     """Whether the observables along the reverse process are kept."""
@@ -132,9 +134,9 @@ class Sampling:
             )
 
     def correct(self, raw: Ensemble, path: Path) -> Ensemble:
-        """Write the raw samples after the independence-Metropolis chain, the HMC finish, or both.
+        """Write the raw samples after the independence-Metropolis chain, the Monte Carlo finish, or both.
 
-        HMC leaves the target invariant, so weights that the chain has not used up stay valid.
+        The finish leaves the target invariant, so weights that the chain has not used up stay valid.
         """
         job = raw.attributes["job"]
         if _is_done(path, job):
@@ -144,7 +146,7 @@ class Sampling:
         if self.chain and weights is not None:
             rows, weights = independence_chain(weights, self.seed), None
             added = {"chains": 1, "chain_acceptance": float(np.mean(rows[1:] != rows[:-1]))}
-        writer = self._writer(path, job, weights is not None)
+        writer, finish = self._writer(path, job, weights is not None), _FINISHES[self.finish_with]
         sums = writer.state or {"staples": 0.0, "seconds": 0.0, "acceptance": 0.0}
         with progress("correcting", count, " configurations", initial=writer.written) as bar:
             for first in range(writer.written, count, self.batch_size):

@@ -61,6 +61,8 @@ def plaquette_leapfrog(
 
 @fused
 def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> LaneField:
+    if links.data.requires_grad:
+        return NotImplemented
     links._charge(RECTANGLE_FORCE)
     tiling, out = links._tiling, links._with(heap.empty(*links.data.shape).zero_())
     (s, u), sites = links._operands(out, links), tiling.tile.sites

@@ -1,0 +1,2 @@
+name: cascade
+steps: 10

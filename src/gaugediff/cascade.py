@@ -1,0 +1,90 @@
+"""The steps of the coarse-to-fine method, on links (B, *L, D, N, N)."""
+
+import torch
+from torch import Tensor
+
+from gaugediff.arrays import takes_arrays
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.own_sampler import build_sampler
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Field
+from gaugediff.fields.group import Group
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.functions import FunctionChoice
+from gaugediff.montecarlo.hmc import require_group
+from gaugediff.multiscale import blocking
+from gaugediff.multiscale.models import cascade_of, with_noise
+from gaugediff.multiscale.sampler import CascadeSampler
+from gaugediff.multiscale.stages import BLUR
+from gaugediff.problems import InputError, require_count
+
+__all__ = ["block", "interpolate", "refine"]
+
+
+def _fields(links: Tensor, backend: Backend, group: Group) -> list[Field]:
+    if Lattice.of(links).dimension < 2:
+        raise InputError("a matrix model has no coarser or finer lattice")
+    fields = [backend.pack(piece, group) for piece in backend.split(links)]
+    for field in fields:
+        require_group(field)
+    return fields
+
+
+def _own_fields(links: Tensor, group: str | None, backend: str) -> list[Field]:
+    chosen = Backend.of(links, backend)
+    return _fields(links, chosen, Group.guess(links) if group is None else Group.of(links, group))
+
+
+@takes_arrays
+def block(links: Tensor, *, group: str | None = None, backend: str = "auto") -> Tensor:
+    """The field on the lattice of half the extents, which must be even and at least 4.
+
+    A gauge transformation g(x) of the links transforms it by g(2 X). The `group` is found from the links.
+    """
+    return torch.cat([blocking.block(field).unpack() for field in _own_fields(links, group, backend)])
+
+
+@takes_arrays
+def interpolate(coarse: Tensor, *, group: str | None = None, backend: str = "auto") -> Tensor:
+    """A smooth field on the lattice of twice the extents, with the long waves of the coarse one.
+
+    A gauge transformation g(X) of the coarse links transforms it by g(X) on all of block X.
+    """
+    return torch.cat([blocking.interpolate(field).unpack() for field in _own_fields(coarse, group, backend)])
+
+
+@torch.no_grad()
+@takes_arrays
+def refine(
+    model: ScoreModel,
+    coarse: Tensor,
+    *,
+    level: int = 0,
+    sampler: FunctionChoice | None = None,
+    seed: int | None = None,
+) -> Tensor:
+    """For each coarse field, a random field of twice the extents that could have been blocked to it.
+
+    It is gauge-covariant as `interpolate` is, in distribution.
+
+    Args:
+        model: A cascade.
+        coarse: Fields as `block` makes them from the theory's configurations.
+        level: How many halvings the result is from the theory's lattice. Above 0 it has a little noise.
+        sampler: Changes to the settings of the model's sampler, such as `{"steps": 20}`.
+        seed: Decides the noise. Without one, it is drawn from torch's global generator.
+    """
+    if not isinstance(model, ScoreModel):
+        raise InputError(f"expected a model, as gaugediff.load returns it, got {type(model).__name__}")
+    if require_count("level", level, least=0) >= (levels := cascade_of(model, "refine").levels):
+        raise InputError(f"level must be below the model's {levels} level(s), got {level}")
+    recipe = model.recipe.sampling_with(sampler, None)
+    if not isinstance(run := build_sampler(recipe.sampler, recipe.corrector), CascadeSampler):
+        raise InputError("refine takes the settings of the sampler cascade")
+    model.theory.require_fit(coarse, any_extents=True)
+    rng, found = generator(chosen_seed(seed), "refine", device=model.backend.device), []
+    with model.evaluating():
+        for field in _fields(coarse, model.backend, model.theory.group):
+            found.append(run.refined(model, with_noise(model, field, BLUR, rng), level, rng).unpack())
+    return torch.cat(found).to(coarse.device)

@@ -1,0 +1,1 @@
+"""Coarse to fine: a model of the blocked field, and models of each finer field given the coarser one."""

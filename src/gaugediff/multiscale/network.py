@@ -1,0 +1,139 @@
+"""One network that holds the score of every stage."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from gaugediff.fields.field import Field
+from gaugediff.fields.lattice import Lattice
+from gaugediff.multiscale.blocking import halved
+from gaugediff.multiscale.stages import FINAL, Stage, stages_for
+from gaugediff.networks.interface import Network
+from gaugediff.networks.layers import ConvStack, Readout, TimeWeights, beyond_force, log_embedding
+from gaugediff.networks.lines import WindingLines
+from gaugediff.networks.rectangles import rectangle_paths
+from gaugediff.physics.theory import Theory
+from gaugediff.problems import require_count
+from gaugediff.registry import offer
+
+_FINAL_SPAN = FINAL.span
+
+
+def _blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:
+    smearing = 0.05 * min(1.0, math.sqrt(4 / len(channels)))
+    return nn.ModuleList(ConvStack(counts, lattice, True, smearing) for counts in channels)
+
+
+def _force(links: Field) -> Field:
+    """Wilson's, of order one."""
+    return (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
+
+
+class _Estimate(nn.Module):
+    """Blocks that improve an estimate of the clean links, and the score that points towards it.
+
+    The estimate starts as the `coarse` field, if there is one. Blocked fields need `rectangles`.
+    """
+
+    def __init__(
+        self, stage: Stage, lattice: Lattice, blocks: int, hidden: Sequence[int], rectangles: bool
+    ) -> None:
+        super().__init__()
+        self.span = stage.span
+        self.blocks = _blocks(lattice, [[2 + (stage.is_given and k > 0), *hidden, 1] for k in range(blocks)])
+        self.readout, self.force = Readout(), TimeWeights(0.0)
+        self.pull = TimeWeights(torch.tensor([0.0, 0.5]), 0.5) if stage.is_given else None
+        self.rectangles = TimeWeights(torch.zeros(2)) if rectangles else None
+
+    def forward(self, t: Tensor, links: Field, coarse: Field | None = None) -> Field:
+        embedding, estimate, pulls = log_embedding(t, *self.span), links, []
+        if self.pull is not None and coarse is not None:
+            share, pull = self.pull(embedding).unbind(1)
+            estimate, pulls = coarse + links * share, [coarse * pull]
+        if self.rectangles is not None:
+            paths, (share, pull) = rectangle_paths(links), self.rectangles(embedding).unbind(1)
+            estimate, pulls = estimate + paths * share, [*pulls, paths * pull]
+        for done, block in enumerate(self.blocks):
+            seen = [links, coarse] if coarse is not None and done else [links]
+            estimate = block(embedding, estimate.join(seen, "channels"), estimate)
+        score = self.readout(embedding, estimate, links) + _force(links) * self.force(embedding)
+        return sum((pull.product(links, adjoint_right=True).algebra() for pull in pulls), score)
+
+
+class _Coarsest(nn.Module):
+    """The score of the coarsest field, which alone decides the phase of a Polyakov loop."""
+
+    def __init__(self, estimate: _Estimate, lattice: Lattice, anchored: bool) -> None:
+        super().__init__()
+        self.estimate, self.lines, self.anchored = estimate, WindingLines(lattice), anchored
+
+    def forward(self, t: Tensor, links: Field) -> Field:
+        score = self.estimate(t, links)
+        if not self.anchored:  # then the action may break the centre symmetry
+            return score + self.lines(t, links)
+        if self.training:  # under DDP every weight must reach the loss
+            return score * (1 + 0 * (self.lines.smearing(t) + self.lines.weights(t).sum((1, 2))))
+        return score
+
+
+class _Final(nn.Module):
+    def __init__(self, lattice: Lattice, layers: int, anchored: bool) -> None:
+        super().__init__()
+        self.layers, self.anchored = ConvStack([1] * (layers + 1), lattice, True, 0.05), anchored
+        self.readout, self.force = Readout(), TimeWeights(1.0)
+
+    def forward(self, t: Tensor, links: Field) -> Field:
+        embedding = log_embedding(t, *_FINAL_SPAN)
+        learned = self.readout(embedding, self.layers(embedding, links, links), links)
+        return beyond_force(t, links, self.force(embedding), learned, self.anchored)
+
+
+@offer("network", "cascade")
+class Cascade(Network):
+    """Coarse to fine. The coarsest lattice is `levels` halvings away, and has a score from Haar noise.
+
+    That takes `coarse_blocks` blocks at high noise and `smooth_blocks` at low noise. On each finer lattice,
+    `blocks` blocks give the score given the coarser field. `final_layers` take out the last noise.
+    """
+
+    condition_names = ("stage", "coarse")
+    default_parts = {"loss": "cascade", "sampler": "cascade"}  # noqa: RUF012
+    latest = _FINAL_SPAN[1]
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        levels: int = 1,
+        blocks: int = 2,
+        coarse_blocks: int = 4,
+        smooth_blocks: int = 2,
+        final_layers: int = 5,
+        width: int = 2,
+        anchored: bool = True,
+    ) -> None:
+        super().__init__()
+        sizes = {"levels": levels, "blocks": blocks, "coarse_blocks": coarse_blocks, "width": width}
+        for name, size in (sizes | {"smooth_blocks": smooth_blocks, "final_layers": final_layers}).items():
+            require_count(f"model.{name}", size)
+        self.levels, self.stages, top = levels, stages_for(levels), halved(lattice, levels)
+        rough, smooth, *refining, _ = self.stages
+        self.parts = nn.ModuleList(
+            [
+                _Coarsest(_Estimate(rough, top, coarse_blocks, [width] * 3, False), top, anchored),
+                _Coarsest(_Estimate(smooth, top, smooth_blocks, [width] * 3, True), top, anchored),
+                *(_Estimate(stage, lattice, blocks, [width] * 2, stage.level > 0) for stage in refining),
+                _Final(lattice, final_layers, anchored),
+            ]
+        )
+
+    def adapt_to(self, theory: Theory) -> None:
+        super().adapt_to(theory)
+        for lines in self.modules():
+            if isinstance(lines, WindingLines):
+                lines.move_to(halved(theory.lattice, self.levels))
+
+    def forward(self, t: Tensor, links: Field, stage: int = -1, coarse: Field | None = None) -> Field:
+        """The score of the stage with that number. `coarse` is interpolated to the links' lattice."""
+        return self.parts[stage](t, links, *([] if coarse is None else [coarse]))

@@ -1,0 +1,134 @@
+"""From noise on the coarsest lattice to a sample, by an ordinary sampler for each stage."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+
+from gaugediff.diffusion.kinetic import Kinetic
+from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.ode import ODE
+from gaugediff.diffusion.sampler import Observer, Sampler, Samples
+from gaugediff.fields.field import Field
+from gaugediff.multiscale.blocking import block, halved, interpolate
+from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
+from gaugediff.multiscale.stages import BLUR, FINAL, SPREAD, refining, rough, smooth, time_of
+from gaugediff.problems import InputError, require_count
+from gaugediff.registry import offer
+
+_HAAR, _ROUGH = 6.0, 1.17  # decays at which the two stages of the coarsest lattice begin
+
+
+def _unobserved(t: float, links: Field) -> None:
+    pass
+
+
+def _in_whole_time(observe: Observer, model: ScoreModel, stage: ScoreModel, t: float, links: Field) -> None:
+    observe(time_of(model.schedule, stage.schedule.variance(t).item()), links)
+
+
+@offer("sampler", "cascade")
+@dataclass(frozen=True, kw_only=True)
+class CascadeSampler(Sampler):
+    """The kinetic sampler for the coarsest field and for each refinement, and the ODE for the final stage.
+
+    A refinement starts from the interpolated field, noised to the decay `start`. Given the coarse field, the
+    kinetic sampler forgets the error of that start within a few steps. `steps`, `stride`, `power`, `knots`
+    and a corrector are for the finest refinement, which ends at the decay `handover`. The coarsest field
+    takes `coarse_steps` and then `smooth_steps`, and any level in between `coarse_steps`.
+    """
+
+    steps: int = 10
+    stride: float = 0.7
+    friction: float = 1.2
+    lead: float = 0.1
+    start: float = 1.6
+    handover: float | None = None
+    final_steps: int = 2
+    coarse_steps: int = 24
+    smooth_steps: int = 24
+    coarse_stride: float = 0.5
+    coarse_friction: float = 0.6
+    coarse_lead: float = 0.25
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("final_steps", "coarse_steps", "smooth_steps"):
+            require_count(f"sampler.{name}", getattr(self, name))
+        self._fine()
+        try:
+            self._coarse(1)
+        except InputError as error:
+            raise InputError(str(error).replace("sampler.", "sampler.coarse_")) from None
+        if self.extrapolation:
+            raise InputError("sampler.extrapolation is for model=deep")
+        learned, handover = refining(0), self._handover(dimension=4)
+        if not learned.low <= handover <= FINAL.high or not handover < self.start <= learned.high:
+            raise InputError(
+                f"sampler.handover must lie between {learned.low} and {FINAL.high}, and sampler.start "
+                f"between it and {learned.high}, where the networks are trained"
+            )
+
+    def _handover(self, dimension: int) -> float:
+        """In two dimensions, an early one leaves the plaquette over a sigma too low."""
+        return self.handover if self.handover is not None else 0.6 if dimension == 2 else 1.05
+
+    def _fine(self) -> Kinetic:
+        shared = ("steps", "stride", "friction", "lead", "power", "knots", "corrector")
+        return Kinetic(**{name: getattr(self, name) for name in shared})
+
+    def _coarse(self, steps: int) -> Kinetic:
+        stride, friction, lead = self.coarse_stride, self.coarse_friction, self.coarse_lead
+        return Kinetic(steps=steps, power=1.0, stride=stride, friction=friction, lead=lead)
+
+    def require_model(self, model: ScoreModel) -> None:
+        cascade_of(model, "sampler=cascade")
+
+    def coarsest(self, model: ScoreModel, like: Field, rng: torch.Generator) -> Field:
+        levels = cascade_of(model).levels
+        lattice = halved(like.lattice, levels)
+        links = model.backend.haar(like.group, lattice, like.batch, rng)
+        for stage, span, steps in (
+            (rough(levels), (_ROUGH, _HAAR), self.coarse_steps),
+            (smooth(levels), (BLUR, _ROUGH), self.smooth_steps),
+        ):
+            links = (
+                self._coarse(steps).run(stage_model(model, stage, span=span), links, rng, _unobserved).links
+            )
+        return links
+
+    def refined(
+        self,
+        model: ScoreModel,
+        coarse: Field,
+        level: int,
+        rng: torch.Generator,
+        observe: Observer = _unobserved,
+    ) -> Field:
+        """The field of a level, from the blurred one of the next. Above level 0 it is blurred too."""
+        given, handover = interpolate(coarse), self._handover(coarse.lattice.dimension)
+        stage = stage_model(model, refining(level), given, (BLUR if level else handover, self.start))
+        links = with_noise(model, given, self.start + SPREAD, rng)
+        if level:
+            return self._coarse(self.coarse_steps).run(stage, links, rng, _unobserved).links
+        final = stage_model(model, FINAL, span=(0.0, handover))
+        for sampler, each in ((self._fine(), stage), (ODE(steps=self.final_steps), final)):
+            links = sampler.run(each, links, rng, partial(_in_whole_time, observe, model, each)).links
+        return links
+
+    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+        links = self.coarsest(model, links, rng)
+        for level in reversed(range(cascade_of(model).levels)):
+            links = self.refined(model, links, level, rng, observe)
+        return Samples(links)
+
+    def checks(self, model: ScoreModel, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
+        levels, true = cascade_of(model).levels, [data]
+        for _ in range(levels):
+            true.append(block(true[-1]))
+        true[1:] = [with_noise(model, field, BLUR, rng) for field in true[1:]]
+        found = {f"{true[-1].lattice} from noise": (self.coarsest(model, data, rng), true[-1])}
+        for level in reversed(range(levels)):
+            label = f"{true[level].lattice} from true {true[level + 1].lattice}"
+            found[label] = self.refined(model, true[level + 1], level, rng), true[level]
+        return found

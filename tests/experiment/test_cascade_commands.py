@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import pytest
+import torch
+
+import gaugediff as gd
+from gaugediff.storage.checkpoint import Checkpoint
+
+CASCADE = [
+    *("model=cascade", "sampler=", "lattice=4x8", "group=su2", "algorithm=heatbath", "steps=6"),
+    *("model.blocks=1", "model.coarse_blocks=1", "model.smooth_blocks=1", "model.final_layers=1"),
+    *("sampler.coarse_steps=2", "sampler.smooth_steps=2"),
+]
+
+
+def test_one_command_trains_resumes_and_judges_each_stage(cli, tiny, stop_at, summary, short_pilots):
+    cli("train", *tiny(*CASCADE, "hydra.run.dir=whole"))
+    judged = ["test=16", "diagnostics=true", "monitor.every=6", "finish=2", "finish_with=heatbath"]
+    stop_at(3)
+    cli("train", *tiny(*CASCADE, *judged, "hydra.run.dir=run"), status=143)
+    out = cli("resume", "run").out
+    torch.testing.assert_close(
+        Checkpoint.read("run").weights, Checkpoint.read("whole").weights, rtol=0, atol=0
+    )
+    found, page = summary("run"), Path("run/report.html").read_text()
+    assert list(found["stages"]) == ["2x4 from noise", "4x8 from true 2x4"]
+    assert all(text in out and text in page for text in ("4x8 from true 2x4", "After 2 heat-bath updates"))
+    assert found["cost"]["finished"]["staples"] - found["cost"]["samples"]["staples"] == 8
+    assert found["finished"]["worst_bias"] < 1
+
+    cli("sample", "checkpoint=run", "lattice=6x4", "samples=2", "test=0", "diagnostics=false", "out=other.h5")
+    assert gd.read("other.h5").shape[:3] == (2, 6, 4)
+    for word, fault in (("lattice=4x5", "halved"), ("sampler=exact", "take sampler=cascade")):
+        assert fault in cli("sample", "checkpoint=run", word, status=2).err
+    cli(
+        "train",
+        *tiny(
+            "init=run",
+            "model=",
+            "sampler=",
+            "lattice=4x4",
+            "action=iwasaki",
+            "steps=1",
+            "algorithm=heatbath",
+            "hydra.run.dir=more",
+        ),
+    )
+    assert Checkpoint.read("more").sampler["coarse_steps"] == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ("lattice=4x7", "cannot be halved"),
+        ("sampler=exact sampler.coarse_steps= sampler.smooth_steps=", "take sampler=cascade"),
+        ("lattice=16x16 data.window=8x8", "data.window"),
+        ("lag=true test=8 diagnostics=true", "lag=true needs a score from Haar noise"),
+        ("callbacks=early_stopping", "monitor=val/own_loss"),
+        (
+            "group=u1 fermions=wilson fermions.kappa=0.1 algorithm=hmc finish=1 finish_with=heatbath",
+            "no heat bath",
+        ),
+        ("finish_with=metropolis", "finish_with"),
+    ],
+)
+def test_faults_show_before_any_work(refused, tiny, change, fault):
+    assert fault in refused("train", *tiny(*CASCADE, *change.split()))
