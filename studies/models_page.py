@@ -31,23 +31,24 @@ is then the largest of several statistical errors, and says how well the samples
 `exact` sampler gives weighted samples, and its means are taken with those weights.
 
 The `paper_` models follow the recipe of [the paper](paper.md). [accuracy.md](accuracy.md) has more
-measurements of the SU(3) models, [theories.md](theories.md) of those for U(N) and for many couplings, and
-[fermions.md](fermions.md) of those with two flavours.
+measurements of the SU(3) models, [cascade.md](cascade.md) of the cascades, [theories.md](theories.md) of
+those for U(N) and for many couplings, and [fermions.md](fermions.md) of those with two flavours.
 
 ## What was measured
 
-Each model ran its own sampler on its own lattice, with no HMC finish. A model for many couplings ran at the
-beta that is named first. The seed had no part in training or tuning any model.
+Each model ran its own sampler on its own lattice, with no Monte Carlo finish. A model for many couplings ran
+at the beta that is named first. The seed had no part in training or tuning any model.
 
 Samplers are tuned on the observables of a run's default verdict, above all on the four smallest loops. The
-others show whether the accuracy carries over.
+others show whether the accuracy carries over. The cascades are also tuned on `3x3` and `flowed_energy`, which
+leaves `3x2`.
 
 | Observables | Models | In the default verdict |
 | --- | --- | --- |
 | The four Wilson loops `1x1`, `2x1`, `3x1` and `2x2` | all | yes |
 | The larger loops `3x2` and `3x3` | all | no |
 | `polyakov_abs`, the modulus of the Polyakov loop | all | only in four dimensions |
-| `flowed_energy`, the energy at Wilson flow time 0.5 | in four dimensions | no |
+| `flowed_energy`, the energy at Wilson flow time 0.5, or 2 on 8^4 | in four dimensions | no |
 | `topological_charge` and `charge_squared` | U(N) | yes |
 | `polyakov_real`, `condensate`, and the pion's correlator and mass | with fermions | yes |
 

@@ -24,6 +24,8 @@ _SAMPLES = {
     "su3_4d_beta3": 1024,
     "su3_4d_beta6": 1024,
     "su3_4d_beta6_ode": 256,
+    "su3_4d_beta6_cascade_small": 2048,
+    "su3_4d_beta6_cascade": 128,
     "paper_2d_beta4": 2048,
     "paper_2d_beta6": 2048,
     "paper_2d_beta12": 2048,
@@ -36,11 +38,11 @@ _SAMPLES = {
 }
 
 
-def _digest(name: str) -> str:
+def digest(name: str) -> str:
     return hashlib.sha256(locate(name).read_bytes()).hexdigest()
 
 
-def _sample(jobs: Jobs, name: str) -> Run:
+def sample_shipped(jobs: Jobs, name: str, samples: int) -> Run:
     theory = load(name).theory
     flat = theory.lattice.dimension == 2
     reference: dict[str, object] = {"algorithm": "heatbath", "chains": 32, "test": 2048}
@@ -48,17 +50,19 @@ def _sample(jobs: Jobs, name: str) -> Run:
         reference = {"algorithm": "hmc", "chains": 32 if flat else 16, "test": 1024 if flat else 256}
     elif flat and not theory.group.special:
         reference["algorithm.winding"] = "true"
+    elif theory.lattice.links > 10_000:
+        reference |= {"chains": 16, "test": 512}
     further = "3x2,3x3,polyakov_abs" + ("" if flat else ",flowed_energy")
-    settings = {"samples": _SAMPLES[name], "sample_batch": 32, "observables": further}
+    settings = {"samples": samples, "sample_batch": 32, "observables": further}
     # A checkpoint that was trained again must not resume the run of the old one.
-    return jobs.sample(f"{name}_{_digest(name)[:8]}", name, settings | reference)
+    return jobs.sample(f"{name}_{digest(name)[:8]}", name, settings | reference)
 
 
 def _record(name: str, run: Run, seed: int) -> dict[str, Any]:
     model, verdict = load(name), run.verdict
     assert run.reference is not None
     return {
-        "sha256": _digest(name),
+        "sha256": digest(name),
         "theory": model.subject,
         "network": name_of(model.recipe.network),
         "sampler": with_steps(model.recipe.sampler),
@@ -80,7 +84,7 @@ def _record(name: str, run: Run, seed: int) -> dict[str, Any]:
 def _section(name: str) -> Callable[[Jobs], str]:
     def measure(jobs: Jobs) -> str:
         """Each result is kept at once. A quick one is too rough to be shipped."""
-        record = _record(name, _sample(jobs, name), jobs.seed)
+        record = _record(name, sample_shipped(jobs, name, _SAMPLES[name]), jobs.seed)
         if not jobs.quick:
             known = read_records() | {name: record}
             records = {key: known[key] for key in _SAMPLES if key in known}

@@ -23,6 +23,8 @@ NAMES = [
     "su3_2d_beta6_exact",
     "su3_2d_beta12_exact",
     "su3_4d_beta6_ode",
+    "su3_4d_beta6_cascade_small",
+    "su3_4d_beta6_cascade",
     "su3_2d_beta4to12",
     "u1_2d_beta12",
     "u2_2d_beta20",
@@ -45,7 +47,7 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
     assert stored.theory["beta"] in (preset.betas or [preset.beta]) and stored.betas == preset.betas
 
     model, rng = gaugediff.load(name), generator(0)
-    theory = model.theory
+    theory = model.theory.on("4x4x4x4" if model.theory.lattice.links > 10_000 else None)
     links, algorithm = model.backend.haar(theory.group, theory.lattice, 2, rng), HMC(theory)
     for index in range(12):
         links = algorithm.warm_up(links, rng, index)
@@ -56,7 +58,8 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
 
 def cost_of(model):
     """From real samples on a small lattice. That of the exact sampler's many steps is extrapolated."""
-    sampler, small = model.recipe.sampler, model.on(SMALL[model.theory.lattice.dimension])
+    sampler = model.recipe.sampler
+    small = model.on("4x4x4x4" if sampler["name"] == "cascade" else SMALL[model.theory.lattice.dimension])
     if sampler["name"] != "exact":
         return small.sample(1, seed=0).staples
     model = model if model.theory.fermions else small  # the cost of a determinant depends on the volume

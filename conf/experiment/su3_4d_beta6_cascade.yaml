@@ -1,0 +1,32 @@
+# @package _global_
+defaults:
+  - override /dimension: "4"
+  - override /model: cascade
+  - override /algorithm: heatbath
+  - override /sampler: cascade
+beta: 6.0
+lattice: 8x8x8x8
+model:
+  blocks: 3
+  coarse_blocks: 6
+  smooth_blocks: 3
+  final_layers: 7
+data:
+  train: 512
+  val: 16
+chains: 16
+steps: 4000
+batch_size: 2  # each has 16 times the links of 4^4, and many steps serve better than large ones
+learning_rate: 0.012
+val_every: 500
+monitor:
+  every: 0
+sampler:
+  lead: 0.2
+  coarse_steps: 48
+  smooth_steps: 40
+  coarse_stride: 0.45
+  coarse_lead: 0.4
+samples: 64
+sample_batch: 8
+test: 512
