@@ -130,7 +130,7 @@ def test_a_verdict_leads_with_the_size_and_ends_with_a_next_step():
         (judge(quarks, close, right), "small bias", "finish=20"),
         (judge(HYPERCUBE, weighted, right), "small bias", "weights may have a long tail"),
         (judge(PLANE, replace(close, chains=4)), "small bias", "Run the chains for longer"),
-        (judge(PLANE, close, finished=True), "small bias", "more HMC trajectories"),
+        (judge(PLANE, close, finished=True), "small bias", "more Monte Carlo updates"),
     ]:
         first, *_, last = verdict.sentence.split(". ")
         assert first.startswith(f"The worst bias is {verdict.worst_bias:.2f} ± ")
