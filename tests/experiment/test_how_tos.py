@@ -9,6 +9,7 @@ import pytest
 SMALLER = {
     r"max_steps=\d+": "max_steps=4",
     r"EnsembleDataModule\(theory,": "EnsembleDataModule(theory, 64,",
+    r" steps=1500": "",
     r"8x8": "4x4",
     r"12x16": "4x6",
 }

@@ -89,7 +89,7 @@ def test_any_n_and_the_lattice_follows_the_dimension():
         ("model.channels=[2,", "model.channels"),
         ("-m beta=range(6,5)", "has no values"),
         ("-m beta=range(5,6,0)", "has no values"),
-        ("-m model=glob(x*)", "matches none of conv"),
+        ("-m model=glob(x*)", "matches none of cascade, conv"),
         ("~model", "model cannot be left out"),
         ("~beta", "beta must be given"),
         ("~corrector=hdm", "unknown corrector"),
@@ -154,7 +154,7 @@ def test_every_shipped_option_builds(group):
         extra = {"mlp": ["dimension=0"], "traces": ["dimension=0"], "exact": ["corrector=none"]}.get(
             option, []
         )
-        extra += ["sampler=ode"] * (group == "corrector")
+        extra += ["sampler=ode"] * (group == "corrector") + ["model=cascade"] * (option == "cascade")
         assert prepared(f"{group}={option}", *extra).beta > 0
 
 

@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any
 
 from torch import Tensor, nn
@@ -86,7 +85,7 @@ class Network(Layer):
     """Times at which the network changes abruptly. Importance sampling gives each range an equal share."""
     latest: float = 1.0
     """The last t for which it is the score without conditions. Below 1, our samplers and loss refuse it."""
-    default_parts: Mapping[str, str] = MappingProxyType({})
+    default_parts: Mapping[str, str] = {}
     """The registered "loss" and "sampler" that it takes in place of ours."""
 
     def adapt_to(self, theory: Theory) -> None:
