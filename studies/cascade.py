@@ -45,7 +45,7 @@ def _cold(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
 
 
 def _hot(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
-    return _cold(model, count, rng).haar(rng)
+    return model.backend.haar(model.theory.group, model.theory.lattice, count, rng)
 
 
 def _interpolated(model: ScoreModel, count: int, rng: torch.Generator) -> Field:

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gaugediff.experiment.commands.models import Record, read_records, worst_bias
+from studies.jobs import LOOPS
 from studies.markdown import table
 
 PAGE = Path(__file__).parents[1] / "docs/models.md"
-_LOOPS = ("1x1", "2x1", "3x1", "2x2")
 
 _TEXT = """\
 # The shipped models
@@ -76,8 +76,8 @@ def _measurement(name: str, record: Record) -> list[object]:
         record["seed"],
         record["samples"] if effective is None else f"{record['samples']}, worth {effective:.0f} unweighted",
         f"{reference['configurations']} ({reference['algorithm']})",
-        worst_bias(record, _LOOPS),
-        worst_bias(record, [key for key in record["biases"] if key not in _LOOPS]),
+        worst_bias(record, LOOPS),
+        worst_bias(record, [key for key in record["biases"] if key not in LOOPS]),
     ]
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from gaugediff.analysis.naming import BUILT_IN_LOSS, NAMING_KEYS, setting_text
+from gaugediff.analysis.naming import NAMING_KEYS, setting_text
 from gaugediff.analysis.results import Result
+from gaugediff.diffusion.loss import BUILT_IN_LOSS
 
 _PARTS = ("checkpoint", "model", "loss", "sampler", "corrector")
 _THEORY = ("group", "lattice", "beta", "action", "fermions")

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from gaugediff.analysis.tables import MISSING
+from gaugediff.diffusion.loss import BUILT_IN_LOSS
 
 NAMING_KEYS = ("name", "_target_")
 """A part has one of these, except that the built-in loss may have neither."""
-BUILT_IN_LOSS = "score_matching"
 
 
 def name_of(part: object) -> str | None:

@@ -12,11 +12,12 @@ from gaugediff.analysis import plots
 from gaugediff.analysis.charges import charge_figure
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.lag import lag_figure
-from gaugediff.analysis.naming import BUILT_IN_LOSS, loss_of, parts_sentence, setting_text
+from gaugediff.analysis.naming import loss_of, parts_sentence, setting_text
 from gaugediff.analysis.pages import render, write_text
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
 from gaugediff.analysis.verdict import Verdict
+from gaugediff.diffusion.loss import BUILT_IN_LOSS
 from gaugediff.physics.observables import CHARGES, has_integer_charge
 
 SUMMARY_VERSION = 1

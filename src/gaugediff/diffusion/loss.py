@@ -17,6 +17,7 @@ from gaugediff.physics.theory import Theory
 from gaugediff.problems import require_count, unknown
 from gaugediff.registry import register
 
+BUILT_IN_LOSS = "score_matching"
 _WEIGHTS: dict[str, Callable[[Schedule, Tensor], Tensor]] = {
     "sigma": lambda schedule, t: schedule.variance(t).sqrt(),
     "variance": lambda schedule, t: schedule.variance(t),
@@ -58,7 +59,7 @@ class Loss(ABC):
         self.require_theory(model.theory)
 
 
-@register("loss", "score_matching")
+@register("loss", BUILT_IN_LOSS)
 @dataclass(frozen=True)
 class ScoreMatching(Loss):
     """The mean over components of lambda(t) (score - target)^2.

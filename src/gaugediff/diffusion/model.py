@@ -28,7 +28,7 @@ from gaugediff.functions import FunctionChoice, name_of
 from gaugediff.montecarlo.hmc import require_group
 from gaugediff.networks.building import build_network
 from gaugediff.networks.couplings import require_betas
-from gaugediff.networks.interface import as_network, evaluate
+from gaugediff.networks.interface import Network, as_network, evaluate
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count, unknown
 from gaugediff.registry import build, canonical
@@ -112,9 +112,14 @@ class ScoreModel(nn.Module):
         return as_network(self.network).default_parts
 
     @property
+    def _latest(self) -> float:
+        """Each score asks for it, and `as_network` would build a module each time."""
+        return self.network.latest if isinstance(self.network, Network) else Network.latest
+
+    @property
     def is_whole(self) -> bool:
         """Whether the network knows the score all the way to Haar noise."""
-        return as_network(self.network).latest >= 1 or bool(self.conditions)
+        return self._latest >= 1 or bool(self.conditions)
 
     def require_whole(self, purpose: str, kind: str = "") -> None:
         """`kind` is that of the network's own part which would do instead."""
@@ -216,7 +221,7 @@ class ScoreModel(nn.Module):
         return t.to(links.device)
 
     def _require_known(self, times: Tensor) -> None:
-        if (1 - self.schedule.signal(times) > (latest := as_network(self.network).latest)).any():
+        if (1 - self.schedule.signal(times) > (latest := self._latest)).any():
             raise InputError(f"without conditions, this network knows the score only up to t = {latest:.2f}")
 
     def _scaled_score(self, t: Time, links: Tensor, factor: Callable[[Any], Any]) -> Tensor:
@@ -334,11 +339,12 @@ def build_model(
     backend.resolve(theory.group)
     is_given = isinstance(network, nn.Module)
     described = {"_target_": class_path(network)} if is_given else canonical("network", network)  # type: ignore[arg-type]
-    module = build_network(network, theory, require_betas(betas))
+    betas = require_betas(betas)
+    module = build_network(network, theory, betas)
     # The kinetic sampler lingers near t = 0, where only a force pins the score down.
     sampler = {
         "name": as_network(module).default_parts.get("sampler", "kinetic" if theory.is_known else "ode")
     }
-    recipe = Recipe(described, canonical("schedule", schedule), sampler, betas=require_betas(betas))
+    recipe = Recipe(described, canonical("schedule", schedule), sampler, betas=betas)
     model = ScoreModel(module, build("schedule", schedule, theory=theory), theory, backend, recipe)
     return model.to(backend.device, backend.dtype.to_real())

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.diffusion.forward import Inside, watch_noising
-from gaugediff.diffusion.loss import Loss, ScoreMatching, Terms, default_loss
+from gaugediff.diffusion.loss import BUILT_IN_LOSS, Loss, ScoreMatching, Terms, default_loss
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.field import Field
 from gaugediff.fields.own import OwnFunction
@@ -22,8 +22,6 @@ from gaugediff.functions import (
 )
 from gaugediff.problems import InputError
 from gaugediff.registry import IfNeeded, Part, as_declared, call, factory_of
-
-_OURS = "score_matching"
 
 
 class FunctionLoss(Loss):
@@ -85,12 +83,12 @@ def build_loss(choice: FunctionChoice | None, model: ScoreModel) -> tuple[Loss, 
     if is_note(part):
         return _Missing(name_of(part)), part
     if not is_chosen(part):
-        part = {"name": model.default_parts.get("loss", _OURS), **part}
+        part = {"name": model.default_parts.get("loss", BUILT_IN_LOSS), **part}
     factory = factory_of("loss", part["name"]) if "_target_" not in part else None
     if isinstance(factory, type) and issubclass(factory, ScoreMatching):
         changes = as_declared(factory, "loss", {key: value for key, value in part.items() if key != "name"})
         loss = call(factory, "the loss", {**default_loss(model.theory), **changes})
-        stored = asdict(loss) | ({} if part["name"] == _OURS else {"name": part["name"]})
+        stored = asdict(loss) | ({} if part["name"] == BUILT_IN_LOSS else {"name": part["name"]})
     else:
         loss, stored = build_function("loss", part, inside=IfNeeded(None)), noted("loss", part)
         if not isinstance(loss, Loss):

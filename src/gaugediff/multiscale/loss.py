@@ -41,9 +41,9 @@ class CascadeLoss(ScoreMatching):
         self, model: ScoreModel, links: Field, rng: torch.Generator
     ) -> Iterator[tuple[str, ScoreMatching, ScoreModel, Field]]:
         """For each stage a name, its loss, its model and its data."""
-        levels, final = cascade_of(model).levels, ScoreMatching(self.noise_steps, self.weight, self.target)
-        others = replace(final, target="noise", times=self.times)
-        yield "final", replace(final, times=self.times), stage_model(model, FINAL), links
+        final = ScoreMatching(self.noise_steps, self.weight, self.target, self.times)
+        levels, others = cascade_of(model).levels, replace(final, target="noise")
+        yield "final", final, stage_model(model, FINAL), links
         for level in range(levels):
             with torch.no_grad():
                 pair = Blocked(shifted(links, rng))

@@ -1,6 +1,5 @@
 """One network that holds the score of every stage."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -11,7 +10,15 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.multiscale.blocking import halved
 from gaugediff.multiscale.stages import FINAL, Stage, stages_for
 from gaugediff.networks.interface import Network
-from gaugediff.networks.layers import ConvStack, Readout, TimeWeights, beyond_force, log_embedding
+from gaugediff.networks.layers import (
+    ConvStack,
+    Readout,
+    TimeWeights,
+    beyond_force,
+    log_embedding,
+    residual_blocks,
+    unit_force,
+)
 from gaugediff.networks.lines import WindingLines
 from gaugediff.networks.rectangles import rectangle_paths
 from gaugediff.physics.theory import Theory
@@ -19,16 +26,6 @@ from gaugediff.problems import require_count
 from gaugediff.registry import offer
 
 _FINAL_SPAN = FINAL.span
-
-
-def _blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:
-    smearing = 0.05 * min(1.0, math.sqrt(4 / len(channels)))
-    return nn.ModuleList(ConvStack(counts, lattice, True, smearing) for counts in channels)
-
-
-def _force(links: Field) -> Field:
-    """Wilson's, of order one."""
-    return (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
 
 
 class _Estimate(nn.Module):
@@ -42,7 +39,8 @@ class _Estimate(nn.Module):
     ) -> None:
         super().__init__()
         self.span = stage.span
-        self.blocks = _blocks(lattice, [[2 + (stage.is_given and k > 0), *hidden, 1] for k in range(blocks)])
+        channels = [[2 + (stage.is_given and k > 0), *hidden, 1] for k in range(blocks)]
+        self.blocks = residual_blocks(lattice, channels)
         self.readout, self.force = Readout(), TimeWeights(0.0)
         self.pull = TimeWeights(torch.tensor([0.0, 0.5]), 0.5) if stage.is_given else None
         self.rectangles = TimeWeights(torch.zeros(2)) if rectangles else None
@@ -58,7 +56,7 @@ class _Estimate(nn.Module):
         for done, block in enumerate(self.blocks):
             seen = [links, coarse] if coarse is not None and done else [links]
             estimate = block(embedding, estimate.join(seen, "channels"), estimate)
-        score = self.readout(embedding, estimate, links) + _force(links) * self.force(embedding)
+        score = self.readout(embedding, estimate, links) + unit_force(links) * self.force(embedding)
         return sum((pull.product(links, adjoint_right=True).algebra() for pull in pulls), score)
 
 

@@ -1,6 +1,5 @@
 """Blocks of layers that refine an estimate of the clean links, with one network for each window of time."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -13,11 +12,11 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.transforms import is_transforming
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
-    ConvStack,
     Readout,
     TimeWeights,
     beyond_force,
     log_embedding,
+    residual_blocks,
 )
 from gaugediff.problems import InputError, require_count, require_times
 from gaugediff.registry import register
@@ -41,11 +40,7 @@ class _Window(nn.Module):
     ) -> None:
         super().__init__()
         self.span, self.shallow, self.anchored = (start, end), shallow, anchored
-        smearing = 0.05 * min(1.0, math.sqrt(4 / blocks))
-        self.blocks = nn.ModuleList(
-            ConvStack([2, width, width, width, 1], lattice, residual=True, smearing=smearing)
-            for _ in range(blocks)
-        )
+        self.blocks = residual_blocks(lattice, [[2, width, width, width, 1]] * blocks)
         self.readout = Readout()
         self.early = Readout() if shallow else None
         self.force = TimeWeights(torch.ones(())) if start == 0 else None

@@ -73,11 +73,15 @@ def learned_share(t: Tensor, anchored: bool) -> Tensor:
     return -torch.expm1(-t / 0.002) if anchored else torch.ones_like(t)
 
 
+def unit_force(links: Field) -> Field:
+    """Wilson's force, scaled to be of order one."""
+    return (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
+
+
 def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field, anchored: bool = True) -> Field:
     """`gain` times the Wilson force, plus what is `learned`. If `anchored`, at t = 0 it is that force."""
-    force = (links @ links.staples()).algebra() * (1 / (2 - 2 * links.lattice.dimension))
     onset = learned_share(t, anchored)
-    return force * (1 + onset * (gain - 1)) + learned * onset
+    return unit_force(links) * (1 + onset * (gain - 1)) + learned * onset
 
 
 FieldNetwork = Network
@@ -195,6 +199,12 @@ class ConvStack(nn.ModuleList):
         return operations.layers(
             channels, all_weights(embedding, parts), [part.shape[0] for part in parts], base
         )
+
+
+def residual_blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:
+    """A stack for each list of channel counts. The more there are, the less each smears before training."""
+    smearing = 0.05 * min(1.0, math.sqrt(4 / len(channels)))
+    return nn.ModuleList(ConvStack(counts, lattice, True, smearing) for counts in channels)
 
 
 class Readout(Layer):

@@ -58,14 +58,16 @@ def _stages(sampling: Sampling, reference: Source) -> dict[str, Verdict]:
         return {}
     for links, rng in _first(sampling, reference, count, "stages"):
         with model.evaluating():
-            for name, fields in sampler.checks(model, links, rng).items():
-                pairs.setdefault(name, []).append([field.unpack().cpu() for field in fields])
+            found = sampler.checks(model, links, rng)
+        if not found:  # the sampler has no stages, so the rest of the reference need not be read
+            return {}
+        for name, fields in found.items():
+            pairs.setdefault(name, []).append([field.unpack().cpu() for field in fields])
     verdicts = {}
     for name, batches in pairs.items():
         made, true = zip(*batches, strict=True)
-        theory = Theory(
-            reference.group, Lattice.of(made[0]), None, "unknown"
-        )  # a blocked field has no action
+        # A blocked field has no action.
+        theory = Theory(reference.group, Lattice.of(made[0]), None, "unknown")
         series = partial(series_of, backend=model.backend, names=observables_for(theory), theory=theory)
         verdicts[name] = judge(theory, series(made), series(true, chains=reference.chains))
     return verdicts
