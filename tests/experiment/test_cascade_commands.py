@@ -48,6 +48,13 @@ def test_one_command_trains_resumes_and_judges_each_stage(cli, tiny, stop_at, su
     assert Checkpoint.read("more").sampler["coarse_steps"] == 2
 
 
+def test_two_ranks_train_every_stage(script, tiny):
+    script(*tiny(*CASCADE, "trainer=ddp", "hydra.run.dir=run"))
+    trained = Checkpoint.read("run")
+    later = [x[1:] for name, x in trained.weights.items() if name.endswith("readout.log_gain.coefficients")]
+    assert trained.step == 6 and len(later) == 4 and all(x.any() for x in later)  # these start at zero
+
+
 @pytest.mark.parametrize(
     ("change", "fault"),
     [

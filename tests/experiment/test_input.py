@@ -81,7 +81,7 @@ def test_any_n_and_the_lattice_follows_the_dimension():
         ("steps=2.5", "steps: Value '2.5'"),
         ("steps=10 epochs=2", "either steps or epochs"),
         ("chain=true sampler=ode", "needs weighted samples"),
-        ("group=su4 backend=numba", "use backend=torch"),
+        ("group=su9 backend=numba", "use backend=torch"),
         ("logger.mode=onlin", "did you mean 'online'"),
         ("dimension=4 lattice=256x256x256x256", "GB of memory"),
         ("data=files beta=6", "data.path must be given"),

@@ -18,7 +18,7 @@ from gaugediff.diffusion.guided import curved_move, guided_move, moment_overlaps
 from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
-from gaugediff.fields.group import SU
+from gaugediff.fields.group import SU, U
 from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
@@ -85,9 +85,16 @@ def test_values_agree(name, any_group, rng):
     compare(name, any_group, (3, 4, 2), 19, rng)
 
 
+@pytest.mark.parametrize("name", ["leapfrog", "stage", "reunitarise", "guided Jacobian"])
+@pytest.mark.parametrize("group", [U(3), SU(4)], ids=str)
+def test_values_agree_for_more_colours(name, group, rng):
+    compare(name, group, (3, 4, 2), 11, rng)
+
+
 @given(st.lists(st.integers(2, 4), min_size=2, max_size=4), st.integers(1, 35), st.sampled_from([2, 3]))
 def test_any_lattice_and_batch(extents, batch, n):
-    compare("kick", SU(n), tuple(extents), batch, torch.Generator().manual_seed(batch))
+    for name in ("kick", "leapfrog"):
+        compare(name, SU(n), tuple(extents), batch, torch.Generator().manual_seed(batch))
 
 
 @pytest.mark.parametrize(
@@ -125,6 +132,7 @@ def test_gradients_agree(group, rng):
 
 @pytest.mark.parametrize("residual", [False, True])
 @pytest.mark.parametrize("extents", [(9, 16), (3, 4, 2)])
+@pytest.mark.parametrize("group", [SU(2), SU(3), SU(4)], ids=str)
 def test_a_stack_of_layers_agrees_in_values_and_gradients(residual, extents, group, rng):
     links, outputs = random_links(group, extents, 19, rng), [3, 2, 5, 1]
     shapes = [(19, b, 4 + residual, a) for a, b in pairwise([1, *outputs])]
@@ -146,6 +154,17 @@ def test_a_stack_of_layers_agrees_in_values_and_gradients(residual, extents, gro
 
     for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
         assert_near(found, expected, 5e-5)
+
+
+def test_a_replayed_stack_follows_its_tensors(rng):
+    """The first call has the same field as its input and its base, and the later ones do not."""
+    links = [random_links(SU(2), (3, 5), 9, rng) for _ in range(2)]
+    for first, second in ((0, 0), (0, 1), (1, 0)):
+        weights, results = torch.rand(9, 5 * (2 + 2), generator=rng) / 4, []
+        for backend in (NUMBA, DOUBLE):
+            fields = [backend.pack(each) for each in links]
+            results.append(layers(fields[first], weights, [2, 1], fields[second]).unpack())
+        assert_near(*results, 1e-5)
 
 
 def test_weighted_staples_give_the_force_of_a_nonlinear_plaquette_action(group, backend, rng):
@@ -243,9 +262,9 @@ def test_a_missing_backward_pass_is_an_error_not_a_zero(rng):
 
 
 def test_numba_is_refused_where_it_cannot_run():
-    assert Backend().resolve(SU(4)) == "torch"
+    assert [Backend().resolve(group) for group in (U(8), SU(9))] == ["numba", "torch"]
     with pytest.raises(InputError, match="backend=torch"):
-        NUMBA.resolve(SU(4))
+        NUMBA.resolve(SU(9))
 
 
 def test_the_number_of_threads_changes_no_bit_and_is_left_alone(rng):

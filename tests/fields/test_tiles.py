@@ -17,8 +17,11 @@ from gaugediff.fields.lanes.layout.tiling import CELL, members, tiled
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import HeatBath, subgroup_sweep
 from gaugediff.montecarlo.hmc import HMC
+from gaugediff.physics.determinant import Pseudofermions
+from gaugediff.physics.dirac import Dirac, Fermions
 from gaugediff.physics.exact import exact_mean
 from gaugediff.physics.flow import wilson_flow
+from gaugediff.physics.improved import improved_staples
 from gaugediff.physics.observables import evaluate
 from gaugediff.physics.theory import Theory
 
@@ -64,6 +67,33 @@ def test_other_terms_agree_with_those_of_whole_configurations(options, rng):
     assert HMC(theory).warm_up(few, rng, 0).unpack().isfinite().all()
 
 
+@pytest.mark.parametrize("extents", [(8, 4, 4, 12), (6, 4, 4, 12), (16, 24)], ids=str)
+def test_the_dirac_operator_and_its_force_agree_with_torch(extents, rng):
+    """The second lattice has tiles of an odd extent, which the operator cannot use."""
+    links, fermions = random_links(SU(3), extents, 1, rng), Fermions(0.1, 0.3)
+    shape = 1, 2, 2, Lattice(extents).sites // 2, len(extents), 3
+    psi, results = torch.randn(shape, generator=rng, dtype=torch.complex128), []
+    assert isinstance(NUMBA.pack(links), TiledField)
+    for field in (NUMBA.pack(links), DOUBLE.pack(links)):
+        own, operator = psi.to(field.complex_dtype), Dirac(fermions, field)
+        force = Pseudofermions(fermions, own[:, :1, 0]).kick(field, 1.0, None).unpack()
+        results.append((operator(own), operator.solve(own, 1e-5), force))
+    for found, expected in zip(*results, strict=True):
+        assert_near(found, expected, 1e-3)
+
+
+def test_a_solve_is_the_same_on_any_number_of_threads(rng):
+    field, before, results = NUMBA.haar(SU(3), Lattice((8, 4, 8, 16)), 1, rng), torch.get_num_threads(), []
+    source = torch.randn(1, 1, field.lattice.sites // 2, 4, 3, generator=rng, dtype=torch.complex64)
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            results.append(Dirac(Fermions(0.12), field).solve_normal(source, 1e-5))
+    finally:
+        torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
 @pytest.mark.parametrize(("group", "network"), [(SU(3), "loopnet"), (SU(3), "unet"), (U(1), "gated")])
 def test_scores_and_gradients_agree_with_torch(group, network, rng):
     theory, links = Theory(group, "12x16", 2.0), random_links(group, (12, 16), 2, rng)
@@ -104,6 +134,14 @@ def test_reflections_keep_an_action_with_rectangles(extents, rng):
     assert_near(theory.action(reflected), theory.action(links), 1e-5)
 
 
+def test_the_gradient_of_rectangles_agrees_with_torch(rng):
+    links, gradients = random_links(SU(3), (12, 16), 1, rng).requires_grad_(), []
+    for backend in (NUMBA, DOUBLE):
+        staples = improved_staples(backend.pack(links * 1.1), 0.7, -0.3)
+        gradients += torch.autograd.grad(staples.dot(staples).sum(), links)
+    assert_near(*gradients, 1e-5)
+
+
 def test_tiles_and_chunks_have_their_own_noise(rng):
     field = NUMBA.unit(SU(3), Lattice((128, 96)), 2)
     for drawn in (field.noise(rng), field.haar(rng)):
@@ -123,6 +161,7 @@ def test_many_threads_find_work_and_change_no_bit(batch, monkeypatch):
 
     alone, threads = work(), torch.get_num_threads()
     monkeypatch.setattr(tables, "threads", lambda: 8)
+    monkeypatch.setattr(tables, "fills_threads", lambda units: units % 8 == 0)
     monkeypatch.setattr(launch.Kernel, "bind", lambda k, n, *given: tasks.append(n) or bind(k, n, *given))
     assert torch.equal(work(), alone) and torch.get_num_threads() == threads
     assert np.median(tasks) >= 8

@@ -63,9 +63,7 @@ def test_exp_of_minus_the_energy_error_averages_to_one(group, backend, rng):
     assert_mean(torch.exp(-change), 1)
 
 
-@pytest.mark.parametrize(
-    ("n", "name"), [(2, "numba"), (3, "numba"), (2, "torch"), (3, "torch"), (4, "torch")]
-)
+@pytest.mark.parametrize(("n", "name"), [(n, name) for n in (2, 3, 4) for name in ("numba", "torch")])
 @pytest.mark.parametrize(
     "algorithm", [lambda theory: HMC(theory, 5), lambda theory: HeatBath(theory, 1)], ids=["hmc", "bath"]
 )

@@ -32,6 +32,7 @@ def test_exact_results_for_u1_are_sums_of_bessel_functions():
         ("u1", 1.5, {"name": "heatbath"}, "torch"),
         ("u2", 4.0, {"name": "heatbath"}, "numba"),
         ("u2", 10.0, {"name": "hmc", "winding": True}, "numba"),
+        ("u3", 12.0, {"name": "heatbath", "winding": True}, "numba"),
         ("u3", 5.0, {"name": "heatbath", "winding": True, "overrelaxations": 0}, "torch"),
     ],
     ids=str,

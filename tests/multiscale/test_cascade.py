@@ -122,6 +122,19 @@ def test_what_a_cascade_cannot_do_is_refused(call, fault, rng):
         call(ScoreModule(PLANE, SMALL).model, random_links(PLANE.group, (4, 8), 1, rng).cfloat())
 
 
+def test_a_start_is_checked_against_the_handover_of_its_dimension():
+    early = QUICK | {"start": 0.9}
+    assert len(ScoreModule(PLANE, SMALL).model.sample(1, sampler=early)) == 1
+    with pytest.raises(gd.InputError, match="where the networks are trained"):
+        ScoreModule(gd.Theory("su2", "4x4x4x4", 2.0), SMALL, sampler={"name": "cascade", **early})
+
+
+def test_a_verdict_does_not_advise_the_exact_sampler(monkeypatch):
+    samples = ScoreModule(PLANE, SMALL).model.sample(32, sampler=QUICK, seed=1)
+    monkeypatch.setattr("gaugediff.analysis.conclusion._SMALL", 1e9)  # any bias is then one to correct
+    assert "finish_with=heatbath" in str(gd.judge(PLANE, samples, reference=0))
+
+
 def test_the_rectangle_layer_is_equivariant_and_differentiable_on_both_backends(rng):
     theory, layer, t = gd.Theory("su3", "3x4x3", 1.0), gd.nn.Rectangles(2), torch.rand(2, generator=rng)
     assert max(gd.equivariance(layer, theory).values()) < 1e-5

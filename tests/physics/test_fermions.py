@@ -9,12 +9,17 @@ from checks import DOUBLE, assert_mean, assert_near, random_links
 import gaugediff as gd
 from gaugediff.analysis.pion import effective_mass
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.cost import charge
 from gaugediff.fields.group import SU, Group, U
 from gaugediff.fields.lattice import Lattice, gauge_transform
 from gaugediff.fields.spinors import chequered, chiral, gamma_blocks, spins
+from gaugediff.montecarlo.chains import Chains
 from gaugediff.montecarlo.hmc import trajectory
+from gaugediff.montecarlo.splitting import cheapest_splitting
 from gaugediff.physics import dirac, quarks
+from gaugediff.physics.determinant import Determinant
 from gaugediff.physics.dirac import Dirac, Fermions
+from gaugediff.physics.terms import Splitting
 
 TWISTED = Fermions(0.12, 0.7)
 CASES = [("u1", (4, 6)), ("su2", (2, 4, 2, 2)), ("su3", (2, 2, 2, 4))]
@@ -101,6 +106,50 @@ def test_forces_are_derivatives_and_dynamics_is_reversible(case, backend, rng):
         assert_near(term.kick(field, 1.0, None).dot(momentum), (behind - ahead) / (2 * h), 2e-3)
     there, final = potential.leapfrog(field, momentum, 0.2, 2)
     assert_near(potential.leapfrog(there, -final, 0.2, 2)[0].unpack(), links, 1e-4)
+
+
+def test_mass_preconditioning_has_the_same_mean_force_and_its_own_derivative(case, rng):
+    (group, links), h = case, 1e-4
+    field, direction = DOUBLE.pack(links, group), group.gaussian_like(links, rng)
+    term, along = Determinant(TWISTED).preconditioned(0.6), DOUBLE.pack(direction, group)
+    potential = term.refreshed(field, rng)
+    assert_near(potential.value(field), potential.value(DOUBLE.pack(links, group)), 1e-9)
+    ahead, behind = (potential.value(DOUBLE.pack(group.exp(s * direction) @ links, group)) for s in (h, -h))
+    assert_near(potential.kick(field, 1.0, None).dot(along), (behind - ahead) / (2 * h), 1e-4)
+    many, along = (Backend().pack(x[:1].expand(256, *x.shape[1:]), group) for x in (links, direction))
+    exact = term.kick(field, 1.0, None).dot(DOUBLE.pack(direction, group))[0].item()
+    assert_mean(term.refreshed(many, rng).kick(many, 1.0, None).dot(along), exact)
+
+
+def test_the_pilots_keep_the_cheapest_splitting():
+    def trial(step, splitting):
+        charge(100 * (1 + splitting.ratio) + splitting.fineness)
+        return torch.full((4,), (step / (0.2 if splitting.ratio == 0.7 else 0.05)) ** 2 * 0.28)
+
+    assert cheapest_splitting(trial, 0.03, 1, None) == (Splitting(0.7, 2), pytest.approx(0.2))
+    assert cheapest_splitting(trial, 0.03, 0.06, None) == (Splitting(), pytest.approx(0.05))
+    assert cheapest_splitting(trial, 0.03, 1, 0)[0] == Splitting()
+
+
+def test_preconditioned_chains_give_the_schwinger_model_and_resume():
+    theory = gd.Theory("u1", "8x8", 2.0, fermions={"kappa": 0.25})
+    settings = {"name": "hmc", "steps": 6, "hasenbusch": 0.7}
+    chains, again = (Chains(theory, settings, Backend(), 1) for _ in range(2))
+    links = torch.cat([chains.draw() for _ in range(12)])
+    found = gd.measure(links, ["1x1", "condensate"], fermions={"kappa": 0.25})
+    assert_mean(found["1x1"], 0.72174, 2e-4)
+    assert_mean(found["condensate"], 1.82121, 2e-4)
+    again.load_state_dict(chains.state_dict())
+    assert torch.equal(again.draw(), chains.draw()) and chains.summary()["hasenbusch"] == 0.7
+
+
+@pytest.mark.parametrize(
+    ("kappa", "ratio", "fault"), [(0.1, 1, "below 1"), (0.1, -1, "hasenbusch"), (None, 0.5, "needs")]
+)
+def test_a_senseless_preconditioning_is_refused(kappa, ratio, fault):
+    theory = gd.Theory("u1", "4x4", 1.0, fermions=kappa and {"kappa": kappa})
+    with pytest.raises(gd.InputError, match=fault):
+        gd.generate(theory, 1, algorithm={"name": "hmc", "hasenbusch": ratio})
 
 
 @pytest.mark.parametrize(("extents", "name"), [((4, 6), "u1"), ((2, 4), "u1"), ((4, 4, 4, 4), "u1")])

@@ -1,6 +1,7 @@
 """Measuring and judging configurations that are in memory."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 import torch
@@ -147,6 +148,7 @@ def judge(
     `log_weights`, and with the number of Markov `chains` that they interleave.
     """
     require_theory(theory)
+    judged = partial(verdict.judge, theory, weighable=getattr(samples, "_weighable", True))
     if isinstance(samples, SampleSet):
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
@@ -157,11 +159,11 @@ def judge(
     if isinstance(reference, Tensor):
         known = _series(theory, reference, names, None, None, Backend.of(reference))
         require_apart([samples], [reference], "the samples and the reference")
-        return verdict.judge(theory, series, known)
+        return judged(series, known)
     count = 1024 * (theory.is_known and needs_reference(theory, names)) if reference is None else reference
     if require_count("reference", count, least=0) == 1:
         raise InputError("reference must be 0 or at least 2: one configuration has no spread")
     if not count:
-        return verdict.judge(theory, series)
+        return judged(series)
     links = run_chains(theory, count, fastest_algorithm(theory), backend, chosen_seed(seed), "test")
-    return verdict.judge(theory, series, _series(theory, links, names, None, min(64, count), backend))
+    return judged(series, _series(theory, links, names, None, min(64, count), backend))

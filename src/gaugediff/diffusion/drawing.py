@@ -43,6 +43,7 @@ class SampleSet:
     """Staple sums for one sample. NaN if the network's or the sampler's work cannot be counted."""
     seconds: float
     """For one sample."""
+    _weighable: bool = True  # whether the exact sampler can run the model, which a verdict may advise
 
     def __len__(self) -> int:
         return len(self.links)
@@ -108,6 +109,7 @@ def draw_batch(
         None if weights is None else weights.cpu(),
         cost.per_sample(theory.lattice, count) or (0.0 if theory.is_matrix_model else math.nan),
         seconds,
+        model.is_whole,
     )
 
 
@@ -131,4 +133,5 @@ def draw(
         torch.cat(weights) if weights else None,
         sum(batch.staples * len(batch) for batch in batches) / count,
         sum(batch.seconds * len(batch) for batch in batches) / count,
+        model.is_whole,
     )

@@ -13,6 +13,7 @@ from gaugediff.fields.plain import TorchField
 from gaugediff.fields.transforms import is_traced, is_transforming
 from gaugediff.problems import InputError, unknown
 
+MOST_COLOURS = 8  # kernels are unrolled, and beyond take minutes to compile
 _NAMES = ("auto", "numba", "torch")
 _DEVICE_ENTRIES = 1 << 22  # enough to fill a GPU, and with all its copies under 2 GB
 _CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and momenta, stays in the CPU's cache
@@ -20,7 +21,7 @@ _CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and mome
 
 @dataclass(frozen=True)
 class Backend:
-    """`auto` is numba where that is possible: U(1), U(2), SU(2) or SU(3), on a CPU, in single precision."""
+    """`auto` is numba where that is possible: up to `MOST_COLOURS`, on a CPU, in single precision."""
 
     name: str = "auto"
     device: torch.device | str = "cpu"
@@ -43,11 +44,11 @@ class Backend:
         return replace(self, name="torch") if self.name == "auto" and is_traced(*values) else self
 
     def resolve(self, group: Group) -> str:
-        tuned = group.n <= 2 + group.special
+        tuned = group.n <= MOST_COLOURS
         possible = tuned and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64
         if self.name == "numba" and not possible:
             raise InputError(
-                f"the numba backend runs U(1), U(2), SU(2) and SU(3) on the CPU in single precision, "
+                f"the numba backend runs up to {MOST_COLOURS} colours on the CPU in single precision, "
                 f"not {group} on {self.device} in {self.dtype}: use backend=torch"
             )
         return "numba" if possible and self.name != "torch" else "torch"

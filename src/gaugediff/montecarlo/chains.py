@@ -18,6 +18,7 @@ from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.sectors import SectorWatch
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.observables import has_integer_charge, measure, standard_observables
+from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import build, truth
@@ -173,6 +174,8 @@ class Chains:
             "thermalisation": updates,
             "thermalisation_staples": cost.per_sample(self.theory.lattice, self.count),
         } | ({"frozen_charge": True} if frozen else {})
+        if ratio := getattr(self._tuned, "splitting", PLAIN).ratio:
+            self._plan["hasenbusch"] = ratio
 
     def _links(self) -> Tensor:
         return torch.cat([piece.unpack() for piece in self._pieces])
@@ -208,6 +211,7 @@ class Chains:
             "rng": self._rng.get_state(),
             "step_size": self._algorithm.step_size,
             "shift": getattr(self._tuned, "shift", 0.0),
+            "splitting": list(getattr(self._tuned, "splitting", PLAIN)),
             "plan": dict(self._plan),
             "totals": dict(self._totals),
         }
@@ -218,4 +222,6 @@ class Chains:
         self._algorithm.step_size = state["step_size"]
         if state.get("shift"):
             self._tuned.shift = state["shift"]
+        if (splitting := Splitting(*state.get("splitting", PLAIN))) != PLAIN:
+            self._tuned.splitting = splitting
         self._plan, self._totals = dict(state["plan"]), dict(state["totals"])

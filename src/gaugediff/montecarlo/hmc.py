@@ -12,20 +12,29 @@ from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.montecarlo.splitting import cheapest_splitting
+from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
-from gaugediff.problems import InputError, require_count
+from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.registry import Choice, register
 
 _ACCEPTANCE = 0.8
 _LONGEST = 3.0  # a free link has forgotten its start by then
 UNTESTED = 5
+_CHOICE = 20  # the update of thermalisation at which the splitting is chosen
 
 
 def trajectory(
-    theory: Theory, links: Field, step: Factor, steps: int, rng: torch.Generator, shift: float = 0.0
+    theory: Theory,
+    links: Field,
+    step: Factor,
+    steps: int,
+    rng: torch.Generator,
+    shift: float = 0.0,
+    splitting: Splitting = PLAIN,
 ) -> tuple[Field, Tensor]:
     """A proposal and its change of energy, float64 (B,)."""
-    momentum, potential = links.noise(rng), theory.refreshed(links, rng, shift)
+    momentum, potential = links.noise(rng), theory.refreshed(links, rng, shift, splitting)
     before = momentum.dot(momentum) / 2 + potential.value(links)
     links, momentum = potential.leapfrog(links, momentum, step, steps)
     links = links.reunitarise()
@@ -39,21 +48,38 @@ def _uniform(links: Field, rng: torch.Generator) -> Tensor:
 @register("algorithm", "hmc")
 @dataclass
 class HMC:
+    """With fermions, `hasenbusch` is the share of kappa for mass preconditioning, or 0 for none.
+
+    Without it, thermalisation tries both and keeps the cheaper.
+    """
+
     theory: Theory
     steps: int = 15
+    hasenbusch: float | None = None
 
     def __post_init__(self) -> None:
         require_count("algorithm.steps", self.steps)
         self.theory.require_known("HMC")
+        if (
+            self.hasenbusch is not None
+            and require_positive("algorithm.hasenbusch", self.hasenbusch, or_zero=True) >= 1
+        ):
+            raise InputError(f"algorithm.hasenbusch is a share of kappa, below 1, got {self.hasenbusch}")
+        if self.hasenbusch and self.theory.fermions is None:
+            raise InputError("algorithm.hasenbusch needs fermions=wilson")
         # The energy error of leapfrog is the sum of (step frequency)^4 over all modes.
         lattice = self.theory.lattice
         frequency = math.sqrt(self.theory.stiffness + 1e-9)
         modes = lattice.links * self.theory.group.dimension
         self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), _LONGEST / self.steps)
-        self.shift = 0.0
+        self.shift, self.splitting = 0.0, Splitting(self.hasenbusch or 0.0)
+        self._has_chosen = self.theory.fermions is None
+
+    def _propose(self, links: Field, step: Factor, rng: torch.Generator) -> tuple[Field, Tensor]:
+        return trajectory(self.theory, links, step, self.steps, rng, self.shift, self.splitting)
 
     def _advance(self, links: Field, step: Tensor, rng: torch.Generator) -> tuple[Field, Tensor]:
-        proposal, change = trajectory(self.theory, links, step, self.steps, rng, self.shift)
+        proposal, change = self._propose(links, step, rng)
         accepted = _uniform(links, rng).log() < -change  # false for NaN
         return proposal.where(accepted, links), accepted
 
@@ -77,7 +103,17 @@ class HMC:
             shift = max(term.safe_shift(links, rng) for term in self.theory.terms)
             self.shift = math.sqrt(shift * self.shift) if index > 2 * UNTESTED else shift
         if index < UNTESTED:
-            return trajectory(self.theory, links, self.step_size, self.steps, rng, self.shift)[0]
+            return self._propose(links, self.step_size, rng)[0]
+        if index >= _CHOICE and not self._has_chosen:
+            self.splitting, self.step_size = cheapest_splitting(
+                lambda step, splitting: trajectory(self.theory, links, step, self.steps, rng, 0.0, splitting)[
+                    1
+                ],
+                self.step_size,
+                _LONGEST / self.steps,
+                self.hasenbusch,
+            )
+            self._has_chosen = True
         links, accepted = self.update(links, rng)
         gain = 0.5 / math.sqrt(1 + max(0, index - 20) / 4)
         tuned = self.step_size * math.exp(gain * (accepted.double().mean().item() - _ACCEPTANCE))

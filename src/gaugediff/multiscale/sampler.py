@@ -62,7 +62,10 @@ class CascadeSampler(Sampler):
             raise InputError(str(error).replace("sampler.", "sampler.coarse_")) from None
         if self.extrapolation:
             raise InputError("sampler.extrapolation is for model=deep")
-        learned, handover = refining(0), self._handover(dimension=4)
+        self._require_trained(self._handover(dimension=2))  # the latest default
+
+    def _require_trained(self, handover: float) -> None:
+        learned = refining(0)
         if not learned.low <= handover <= FINAL.high or not handover < self.start <= learned.high:
             raise InputError(
                 f"sampler.handover must lie between {learned.low} and {FINAL.high}, and sampler.start "
@@ -83,6 +86,7 @@ class CascadeSampler(Sampler):
 
     def require_model(self, model: ScoreModel) -> None:
         cascade_of(model, "sampler=cascade")
+        self._require_trained(self._handover(model.theory.lattice.dimension))
 
     def coarsest(self, model: ScoreModel, like: Field, rng: torch.Generator) -> Field:
         levels = cascade_of(model).levels

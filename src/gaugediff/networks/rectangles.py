@@ -20,7 +20,7 @@ class Rectangles(Layer):
     """Tells flat rectangles from bent loops, which sums of staples cannot. `(t, links) -> channels`.
 
     Each output is the input plus a learned multiple of the paths that close a 2x1 rectangle with a link. It
-    takes three staple sums. It is fastest as a first layer: the gradient of its input takes plain torch.
+    takes three staple sums. It is fastest as a first layer, where its input needs no gradient.
 
     Args:
         outputs: The number of output channels. The input is one channel.

@@ -14,7 +14,7 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.spinors import chiral, hop, hop_staples, hop_table, projectors, spins
 from gaugediff.physics.differentiated import ByAutograd
 from gaugediff.physics.dirac import Dirac, Fermions, boundary_signs, inner
-from gaugediff.physics.terms import Potential
+from gaugediff.physics.terms import Potential, Sum
 from gaugediff.physics.wilson import staple_kick
 from gaugediff.problems import InputError
 
@@ -59,7 +59,9 @@ def log_determinant(links: Tensor, fermions: Fermions, mass: Tensor | None = Non
 
 @dataclass(frozen=True)
 class Pseudofermions(Potential):
-    """phi^† (M^† M)^-1 phi, for a fixed phi on the even sites.
+    """phi^† W (M^† M)^-1 W^† phi, for a fixed phi on the even sites.
+
+    W is 1 or, given a `ratio`, the M of quarks with that share of kappa and the same diagonal.
 
     Its poles, where the determinant changes sign, are walls to molecular dynamics. The force is that of
     M^† M + `shift`, which has none. Accept/reject with the true value keeps HMC exact.
@@ -69,24 +71,33 @@ class Pseudofermions(Potential):
     phi: Tensor
     shift: float = 0.0
     start: tuple[Field, Tensor] | None = None
-    """The links for which phi = M^† eta was drawn, and eta. The value there is |eta|^2, without a solve."""
+    """The links for which W^† phi = M^† eta was drawn, and eta. The value there is |eta|^2, with no solve."""
+    ratio: float = 0.0
     dear: ClassVar[bool] = True
+
+    def _source(self, dirac: Dirac) -> Tensor:
+        """W^† phi."""
+        if not self.ratio:
+            return self.phi
+        return self.ratio**2 * dirac.schur(self.phi, adjoint=True) + (
+            1 - self.ratio**2
+        ) * dirac.times_diagonal(self.phi, adjoint=True)
 
     def value(self, links: Field) -> Tensor:
         """In a form whose error is of second order in the solver's."""
         if self.start is not None and links is self.start[0]:
             eta = self.start[1]
             return inner(eta, eta)[:, 0]
-        dirac = Dirac(self.fermions, links)
-        image = dirac.schur(x := dirac.solve_normal(self.phi, _ENERGY))
-        return (2 * inner(self.phi, x) - inner(image, image))[:, 0]
+        source = self._source(dirac := Dirac(self.fermions, links))
+        image = dirac.schur(x := dirac.solve_normal(source, _ENERGY))
+        return (2 * inner(source, x) - inner(image, image))[:, 0]
 
     def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
-        """With x = (M^† M)^-1 phi and y = M x, the value changes by -2 Re y^† dM x."""
+        """With x = (M^† M)^-1 W^† phi and y = M x, the value changes by -2 Re (y - ratio^2 phi)^† dM x."""
         dirac = Dirac(self.fermions, links)
-        x, kappa, a = dirac.solve_normal(self.phi, _FORCE, self.shift), dirac.kappa, dirac.diagonal
+        x, kappa, a = dirac.solve_normal(self._source(dirac), _FORCE, self.shift), dirac.kappa, dirac.diagonal
         x_odd = dirac.over_diagonal(hop(dirac.links, x, 1))
-        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0)
+        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0) - self.ratio**2 * self.phi
         y_odd = chiral(hop(dirac.links, chiral(y, 1, -1), 1), 1 / a.conjugate(), -1 / a)
         staples = hop_staples(dirac.links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
         return staple_kick(dirac.links, staples, 2 * kappa**2 * step, momentum)
@@ -99,9 +110,14 @@ def _noise(links: Field, rng: torch.Generator) -> Tensor:
 
 @dataclass(frozen=True)
 class Determinant(ByAutograd):
-    """-log det(D^† D)."""
+    """-log det(D^† D).
+
+    With a `ratio`, its pseudofermions are those of heavier quarks, and others for the quotient of the two
+    determinants (Hasenbusch, hep-lat/0107019). Together they have a less noisy force.
+    """
 
     fermions: Fermions
+    ratio: float = 0.0
     dear: ClassVar[bool] = True
 
     def require_value(self, purpose: str, n: int, lattice: Lattice) -> None:
@@ -118,9 +134,17 @@ class Determinant(ByAutograd):
     def of(self, links: Tensor) -> Tensor:
         return -2 * log_determinant(links, self.fermions)
 
-    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Pseudofermions:
+    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Potential:
         phi = Dirac(self.fermions, links).schur(eta := _noise(links, rng), adjoint=True)
-        return Pseudofermions(self.fermions, phi, shift, (links, eta))
+        if not self.ratio:
+            return Pseudofermions(self.fermions, phi, shift, (links, eta))
+        heavy = Dirac(Fermions(self.fermions.kappa * self.ratio, self.fermions.mu / self.ratio), links)
+        phi = heavy.schur(heavy.solve_normal(phi, _ENERGY))
+        quotient = Pseudofermions(self.fermions, phi, shift, (links, eta), self.ratio)
+        return Sum((quotient, Determinant(heavy.fermions).refreshed(links, rng)))
+
+    def preconditioned(self, ratio: float) -> "Determinant":
+        return Determinant(self.fermions, ratio)
 
     def safe_shift(self, links: Field, rng: torch.Generator) -> float:
         """The energy error that a shift causes is about shift sqrt(Tr (M^† M)^-2)."""

@@ -138,9 +138,9 @@ class Dirac:
     def __call__(self, spinor: Tensor) -> Tensor:
         return self.times_diagonal(spinor) - self.hop(spinor)
 
-    def times_diagonal(self, spinor: Tensor) -> Tensor:
+    def times_diagonal(self, spinor: Tensor, adjoint: bool = False) -> Tensor:
         """A."""
-        return _times(spinor, self.diagonal)
+        return _times(spinor, self.diagonal.conjugate() if adjoint else self.diagonal)
 
     def over_diagonal(self, spinor: Tensor) -> Tensor:
         """A^-1."""

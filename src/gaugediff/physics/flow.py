@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from gaugediff.fields.field import Field
+from gaugediff.fields.lattice import Lattice
 from gaugediff.physics.topology import energy_and_charge, require_four_dimensions
 from gaugediff.physics.wilson import plaquette_kick
 from gaugediff.problems import InputError, require_positive
@@ -33,10 +34,14 @@ def wilson_flow(links: Field, time: float, step: float = DEFAULT_STEP) -> Field:
     return links
 
 
+def smoothing_time(lattice: Lattice) -> float:
+    """The flow time at which the smoothing radius sqrt(8 t) is half the shortest extent."""
+    return min(lattice.extents) ** 2 / 32
+
+
 def _smoothed(links: Field) -> tuple[Tensor, Tensor]:
-    """Energy and charge once the smoothing radius sqrt(8 t) is half the shortest extent."""
     require_four_dimensions(links.lattice)
-    return energy_and_charge(wilson_flow(links, min(links.lattice.extents) ** 2 / 32))
+    return energy_and_charge(wilson_flow(links, smoothing_time(links.lattice)))
 
 
 @register("observable", "flowed_energy")

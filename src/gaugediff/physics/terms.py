@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -48,6 +48,10 @@ class Term(Potential):
         """
         return self
 
+    def preconditioned(self, ratio: float) -> "Term":
+        """The same term, `refreshed` with the help of heavier quarks if it has any: see `Determinant`."""
+        return self
+
     def safe_shift(self, links: Field, rng: torch.Generator) -> float:
         """A `shift` that costs little acceptance on links like these."""
         return 0.0
@@ -56,11 +60,27 @@ class Term(Potential):
         """Refuse a size at which the exact value is out of reach."""
 
 
+class Splitting(NamedTuple):
+    """How molecular dynamics divides a force that has dear parts."""
+
+    ratio: float = 0.0
+    """For `Term.preconditioned`, or 0 for none."""
+    fineness: int = 1
+    """A factor on the steps of the cheap parts."""
+
+
+PLAIN = Splitting()
+
+
 @dataclass(frozen=True)
 class Sum(Potential):
     parts: tuple[Potential, ...]
     inner_steps: int = 1
     """Of the cheap parts, between two kicks of the dear ones."""
+
+    @property
+    def dear(self) -> bool:  # type: ignore[override]
+        return any(part.dear for part in self.parts)
 
     def value(self, links: Field) -> Tensor:
         first, *rest = (part.value(links) for part in self.parts)

@@ -19,7 +19,7 @@ from gaugediff.fields.randomness import seeded_by
 from gaugediff.physics.actions import UNKNOWN, WILSON, action_terms, canonical_action, describe
 from gaugediff.physics.determinant import Determinant
 from gaugediff.physics.dirac import Fermions, require_chequered
-from gaugediff.physics.terms import Sum, Term
+from gaugediff.physics.terms import PLAIN, Splitting, Sum, Term
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import Choice, Part
 from gaugediff.values import plain
@@ -221,12 +221,13 @@ class Theory:
         """Links and momenta after `steps` steps of molecular dynamics."""
         return Sum(self.terms).leapfrog(links, momentum, step, steps)
 
-    def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Sum:
+    def refreshed(
+        self, links: Field, rng: torch.Generator, shift: float = 0.0, splitting: Splitting = PLAIN
+    ) -> Sum:
         """The potential of one trajectory from these links, with pseudofermions for the determinant."""
-        return Sum(
-            tuple(term.refreshed(links, rng, shift) for term in self.terms),
-            1 + int(math.sqrt(self.stiffness) / 4),
-        )
+        terms = [term.preconditioned(splitting.ratio) for term in self.terms]
+        inner_steps = (1 + int(math.sqrt(self.stiffness) / 4)) * splitting.fineness
+        return Sum(tuple(term.refreshed(links, rng, shift) for term in terms), inner_steps)
 
     def noisy_force(self, links: Field, rng: torch.Generator) -> Field:
         """Its mean is the force. Only fermions make it noisy, and it takes one solve at any size."""

@@ -40,11 +40,13 @@ class Cell:
         n = colours(self.size)
         return Matrix(n, lambda i, j: self.entry(i * n + j), in_memory=True)
 
+    def real(self, index: int) -> Real:
+        load = self.read(index)
+        load.__class__ = _VolatileLoad
+        return Real(self.builder, load)
+
     def entry(self, index: int) -> Complex:
-        loads = [self.read(2 * index + k) for k in (0, 1)]
-        for load in loads:
-            load.__class__ = _VolatileLoad
-        return Complex(*(Real(self.builder, load) for load in loads))
+        return Complex(self.real(2 * index), self.real(2 * index + 1))
 
     def put(self, index: int, z: Complex) -> None:
         for k, part in enumerate(z.parts()):
@@ -99,8 +101,8 @@ class Cells:
     count: ir.Value
     at: Callable[[ir.Value], Cell]
 
-    def weigh(self, matrices: "Cells", row: Callable[[Matrix], Row], start: Row) -> Row:
-        """start + sum_k self[k] row(matrices[k]). Unlike a whole matrix, a row stays in registers."""
+    def sum(self, term: Callable[[ir.Value], Row], start: Row) -> Row:
+        """start + the sum of term(k) over the indices. Unlike a whole matrix, a row stays in registers."""
         builder = self.builder
         slots = [[alloca_once_value(builder, part.vector) for part in z.parts()] for z in start]
 
@@ -108,8 +110,10 @@ class Cells:
             return [Complex(*(Real(builder, builder.load(slot)) for slot in pair)) for pair in slots]
 
         with for_range(builder, self.count) as loop:
-            weight = self.at(loop.index).value
-            for pair, total, z in zip(slots, sums(), row(matrices.at(loop.index).value), strict=True):
-                for slot, part in zip(pair, (total + z * weight).parts(), strict=True):
+            for pair, total, z in zip(slots, sums(), term(loop.index), strict=True):
+                for slot, part in zip(pair, (total + z).parts(), strict=True):
                     builder.store(part.vector, slot)
         return sums()
+
+    def __getitem__(self, index: ir.Value) -> Any:
+        return self.at(index).value

@@ -59,11 +59,12 @@ class _AdjointModel(models.PrimitiveModel):
 Like = Annotated[Matrix, "of the size of the first argument"]
 
 
-def _shape(kind: types.Type) -> tuple[int, int] | None:
+def shape_of(kind: types.Type) -> Any:
+    """The size and the width of a lane value, a cell or an array's cells. None for other types."""
     if isinstance(kind, Lanes):
         return kind.size, kind.width
     if isinstance(kind, Adjoint | types.Array):
-        return _shape(kind.dtype)
+        return shape_of(kind.dtype)
     if isinstance(kind, types.Record) and _FIELD in kind.fields:
         return kind.typeof(_FIELD).shape
     return None
@@ -110,9 +111,10 @@ def _lowering(key: Callable[..., Any], wants_cell: list[bool]) -> Callable[..., 
     """What numba calls for `key(...)` in a kernel. It runs `key` on lane values, which emits the code."""
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
-        width = next(shape[1] for shape in map(_shape, signature.args) if shape is not None)
+        width = next(shape[1] for shape in map(shape_of, signature.args) if shape is not None)
         void = signature.return_type == types.none
         builder.function.attributes.alignstack = 64  # or LLVM spills vectors across cache lines
+        builder.function.attributes.add("optsize")  # or it unrolls the short loops over channels
         builder.function.attributes.add("nounwind")  # llvmlite drops the alignment if it stands alone
         # One function per formula and module, inlined by LLVM: emitting code from Python is slow.
         returned = ir.VoidType() if void else context.get_value_type(signature.return_type)
@@ -141,7 +143,7 @@ def _define(
     """Teach numba that `key(...)` in a kernel means the code that `key` emits on lane values."""
 
     def result_type(*kinds: types.Type) -> types.Type | None:
-        shapes = [shape for shape in map(_shape, kinds) if shape is not None]
+        shapes = [shape for shape in map(shape_of, kinds) if shape is not None]
         if not shapes or len(kinds) != len(wants_cell):
             return None
         largest, width = shapes[0] if result is Like else max(shapes)
@@ -175,7 +177,7 @@ def adjoint(_: Any, m: Any) -> Any:
     """In a kernel: m^†. That of an array element is a view, which sees later stores to the element."""
     if isinstance(m, types.Record):
         return Adjoint(m)(m), lambda context, builder, signature, values: values[0]
-    shape = _shape(m)
+    shape = shape_of(m)
     return shape and (Lanes(*shape)(m), _lowering(_adjoint, [False]))
 
 

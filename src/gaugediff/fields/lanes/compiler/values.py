@@ -14,6 +14,11 @@ Phase = bool | None
 _FUSE = ("contract", "nsz")  # allows fused multiply-adds, and keeps NaN and the order of sums
 
 
+def _is_zero(vector: ir.Value) -> bool:
+    """Whether it is known to be zero when the kernel is compiled."""
+    return isinstance(vector, ir.Constant) and vector.constant is None
+
+
 @dataclass(frozen=True)
 class Real:
     builder: ir.IRBuilder
@@ -21,7 +26,7 @@ class Real:
 
     def constant(self, value: float) -> "Real":
         kind = self.vector.type
-        return Real(self.builder, ir.Constant(kind, [float(value)] * kind.count))
+        return Real(self.builder, ir.Constant(kind, [float(value)] * kind.count if value else None))
 
     def _vector_of(self, other: "Real | float") -> ir.Value:
         return (other if isinstance(other, Real) else self.constant(other)).vector
@@ -29,8 +34,12 @@ class Real:
     def _binary(self, instruction: str, other: Any) -> "Real":
         if not isinstance(other, Real | int | float):
             return NotImplemented
-        emit = getattr(self.builder, instruction)
-        return Real(self.builder, emit(self.vector, self._vector_of(other), flags=_FUSE))
+        a, b = self.vector, self._vector_of(other)
+        if instruction != "fdiv" and _is_zero(b):  # LLVM keeps x * 0, for the sake of NaN
+            return Real(self.builder, b if instruction == "fmul" else a)
+        if instruction in ("fmul", "fadd") and _is_zero(a):
+            return Real(self.builder, a if instruction == "fmul" else b)
+        return Real(self.builder, getattr(self.builder, instruction)(a, b, flags=_FUSE))
 
     def __add__(self, other: Any) -> "Real":
         return self._binary("fadd", other)
@@ -53,7 +62,9 @@ class Real:
         return self.constant(other) / self
 
     def __neg__(self) -> "Real":
-        return Real(self.builder, self.builder.fneg(self.vector, flags=_FUSE))
+        return (
+            self if _is_zero(self.vector) else Real(self.builder, self.builder.fneg(self.vector, flags=_FUSE))
+        )
 
     def __gt__(self, other: "Real | float") -> ir.Value:
         """A mask; false for NaN."""
@@ -197,11 +208,11 @@ class Matrix:
         return [part for i in range(self.n) for j in range(self.n) for part in self[i, j].parts()]
 
 
-def row_times(row: Row, m: Matrix, start: Row = ()) -> Row:
-    """start + row m."""
-    sums = list(start) or [row[0] * m[0, j] for j in range(m.n)]
+def row_times(row: Row, m: Matrix, start: Row = (), first: int = 0) -> Row:
+    """start + row m, from the column `first` on."""
+    sums = list(start[first:]) or [row[0] * m[0, j] for j in range(first, m.n)]
     for k in range(0 if start else 1, m.n):
-        sums = [total.add_product(row[k], m[k, j]) for j, total in enumerate(sums)]
+        sums = [total.add_product(row[k], m[k, j]) for j, total in enumerate(sums, first)]
     return sums
 
 
@@ -245,6 +256,11 @@ def where(mask: ir.Value, a: Any, b: Any) -> Any:
     return assemble([Real(x.builder, x.builder.select(mask, x.vector, y.vector)) for x, y in pairs])
 
 
+def any_lane(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    bits = builder.bitcast(mask, ir.IntType(mask.type.count))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
 def repeat_while(
     pending: Callable[..., ir.Value], step: Callable[..., Sequence[Any]], *state: Any
 ) -> list[Any]:
@@ -257,8 +273,7 @@ def repeat_while(
     builder.position_at_end(test)
     current = [assemble([Real(builder, builder.load(slot)) for slot in value]) for value in slots]
     mask = pending(*current)
-    bits = builder.bitcast(mask, ir.IntType(mask.type.count))
-    builder.cbranch(builder.icmp_unsigned("!=", bits, bits.type(0)), body, done)
+    builder.cbranch(any_lane(builder, mask), body, done)
 
     builder.position_at_end(body)
     for value, old, new in zip(slots, current, step(*current), strict=True):

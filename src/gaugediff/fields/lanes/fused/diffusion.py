@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.lanes.compiler.launch import Kernel
 from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments, sweep, sweep_tasks, totals
 from gaugediff.fields.lanes.kernels import dynamics, moments, sweeps
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
@@ -39,7 +39,7 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
 
 
 def _guided(
-    kernel: Callable[..., None], links: LaneField, drift: LaneField, noise: LaneField, factors: np.ndarray
+    kernel: Kernel, links: LaneField, drift: LaneField, noise: LaneField, factors: np.ndarray
 ) -> tuple[LaneField, LaneField, Tensor]:
     links._charge()
     steps, sums = links._with(copied(drift)), Sums(links.data, len(links.data) * sweep_tasks(links, "torch"))

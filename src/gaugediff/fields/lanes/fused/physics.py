@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_FORCE
 from gaugediff.fields.field import Factor
-from gaugediff.fields.lanes.compiler.launch import cells
-from gaugediff.fields.lanes.fused.shared import copied, fused, totals
-from gaugediff.fields.lanes.kernels import dynamics, plaquettes, rectangles
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import Sums, rows
+from gaugediff.fields.lanes.compiler.threads import run
+from gaugediff.fields.lanes.fused.shared import fused, totals
+from gaugediff.fields.lanes.kernels import dynamics, leapfrog, plaquettes
+from gaugediff.fields.lanes.kernels.rectangles import ImprovedStaples
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums
 from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 
@@ -43,32 +45,20 @@ def staple_kick(
 def plaquette_leapfrog(
     links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
 ) -> tuple[LaneField, LaneField]:
-    """In place, so that a block's links, momenta and staples stay in its thread's cache."""
-    links, momentum = links.move(momentum, step / 2), links._with(copied(momentum))
-    u, p, tasks = rows(links.data), rows(momentum.data), tasks_of(links.data)
-    s, kick = rows(links._empty().data), links._factor(-coupling * step)
-    staples = plaquettes.staples.bind(*tables.by_plaquettes(links._tiling, s, u))
-    whole, half = (
-        dynamics.kick_and_move.bind(tasks, u, p, s, kick, links._factor(x), links._phase)
-        for x in (step, step / 2)
-    )
+    moved, kicked = links._empty(), links._empty()
+    u, p, sums, *given = links._operands(moved, kicked, links._empty(), links, momentum)
+    tasks, phase, whole = tasks_of(links.data), links._phase, links._factor(step)
+    half, kick = ((whole.view(np.float32) * x).view(whole.dtype) for x in (0.5, -float(coupling)))
+    loops = leapfrog.add_loops.bind(*tables.by_plaquettes(links._tiling, sums, u, phase))
+    inner, last = (leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, x, phase) for x in (whole, half))
+    first = leapfrog.begin.bind(tasks, u, p, sums, *given, half, phase)
     links._charge(steps)
-    for advance in [whole] * (steps - 1) + [half]:
-        staples()
-        advance()
-    return links, momentum
+    run([first, *[loops, inner] * (steps - 1), loops, last], len(u))
+    return moved, kicked
 
 
 @fused
 def improved_staples(links: LaneField, plaquette: float, rectangle: float) -> LaneField:
-    if links.data.requires_grad:
-        return NotImplemented
+    links._require_alike()
     links._charge(RECTANGLE_FORCE)
-    tiling, out = links._tiling, links._with(heap.empty(*links.data.shape).zero_())
-    (s, u), sites = links._operands(out, links), tiling.tile.sites
-    detours = cells(heap.empty(len(u), 4, sites, *links.data.shape[-2:]))
-    walk, weights = (tables.plaquettes(tiling), turns(tiling)), (float(plaquette), float(rectangle))
-    for plane in range(len(walk[0]) // sites):
-        rectangles.detours(len(u) * chunks(sites), detours, u, *walk, plane, *weights)
-        rectangles.add_staples(*tables.by_plaquettes(tiling, s, u, detours, plane=plane))
-    return out
+    return links._with(ImprovedStaples.run(links.data, float(plaquette), float(rectangle), links._tiling))

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from gaugediff.fields.lanes.compiler.launch import Kernel
+from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import Sums
@@ -38,22 +40,12 @@ def sweep_tasks(links: LaneField, order: str) -> int:
     return chunks(max(map(len, sets)), size)
 
 
-def sweep(kernel: Callable[..., None], links: LaneField, order: str, *arguments: Any) -> LaneField:
+def sweep(kernel: Kernel, links: LaneField, order: str, *arguments: Any) -> LaneField:
     refuse_gradients(links.data)
     tiling, moved = links._tiling, links._with(copied(links))
     (sets, size), (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
-    loops = heap.empty(len(u) * sweep_tasks(links, order), 2, *links.data.shape[-2:])
-    for chosen in sets:
-        kernel(
-            len(u) * chunks(len(chosen), size),
-            u,
-            chosen,
-            size,
-            loops,
-            tables.staples(tiling),
-            turns(tiling),
-            *operands,
-        )
+    around = tables.staples(tiling), turns(tiling)
+    run([kernel.bind(len(u) * chunks(len(x), size), u, x, size, *around, *operands) for x in sets], len(u))
     return moved
 
 

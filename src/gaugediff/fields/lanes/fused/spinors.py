@@ -4,53 +4,69 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.fused.shared import fused
-from gaugediff.fields.lanes.kernels import dirac
+from gaugediff.fields.lanes.kernels import dirac, solver
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack
-from gaugediff.fields.lanes.layout import heap
+from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import from_lanes, rows
-from gaugediff.fields.spinors import charge_hops, hops, spins
+from gaugediff.fields.lanes.layout.tasks import chunks
+from gaugediff.fields.lanes.layout.tiling import Tiling, turns
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.spinors import charge_hops, spins
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
 
 
+def _chequered(links: LaneField) -> LaneField:
+    """In a tile of odd extent, the lanes of a cell would differ in their parity."""
+    links._require_alike()
+    return links.whole() if any(extent % 2 for extent in links._tiling.tile.extents) else links
+
+
+def _of_one_parity(tiling: Tiling) -> Tiling:
+    *space, time = tiling.lattice.extents
+    return Tiling(Lattice((*space, time // 2)), tiling.cuts)
+
+
 def _to_lanes(links: LaneField, spinor: Tensor, *shape: int) -> Tensor:
-    """(B, *shape, V / 2, spins, N) -> (blocks, *shape, V / 2, cell, lanes)."""
-    lattice, n = links.lattice, links.group.n
-    refuse_gradients(links.data, links._for_each(spinor, *shape, lattice.sites // 2, spins(lattice), n))
-    plain = torch.view_as_real(spinor.to(torch.complex64).resolve_conj()).reshape(links.batch, -1)
-    return Pack.run(plain, links._width, True).view(
-        -1, *shape, lattice.sites // 2, 2 * n * spins(lattice), links._width
-    )
+    """(B, *shape, V / 2, spins, N) -> (blocks, shape, sites, cell, lanes)."""
+    lattice, n, tiling = links.lattice, links.group.n, links._tiling
+    if spinor.shape != (expected := (links.batch, *shape, lattice.sites // 2, spins(lattice), n)):
+        raise ValueError(f"expected values of shape {expected}, got {tuple(spinor.shape)}")
+    refuse_gradients(links.data, spinor)
+    plain = torch.view_as_real(spinor.to(torch.complex64).resolve_conj()).flatten(1, -5).flatten(3)
+    plain = _of_one_parity(tiling).cut(plain) if tiling.tiles > 1 else plain
+    return Pack.run(plain.flatten(1), links._width, True).view(-1, *plain.shape[1:], links._width)
 
 
 def _from_lanes(links: LaneField, packed: Tensor, like: Tensor) -> Tensor:
-    return torch.view_as_complex(links._from_lanes(packed).view(*like.shape, 2))
+    plain = links._from_lanes(packed).view(-1, *packed.shape[1:4])
+    plain = _of_one_parity(links._tiling).glue(plain) if links._tiling.tiles > 1 else plain
+    return torch.view_as_complex(plain.view(*like.shape, 2))
 
 
 @fused
 def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
-    links = links.whole()
-    links._require_alike()
+    links = _chequered(links)
     charge_hops(links, spinor.shape[:2].numel())
-    psi = _to_lanes(links, spinor, spinor.shape[1])
-    out = heap.empty(*psi.shape)
-    dirac.hop(psi.shape[:2].numel(), rows(out), rows(psi), rows(links.data), hops(links.lattice)[parity])
+    psi, tiling = _to_lanes(links, spinor, spinor.shape[1]), links._tiling
+    out, tasks = heap.empty(*psi.shape), psi.shape[:2].numel() * chunks(psi.shape[2], dirac.SITES)
+    dirac.hop(tasks, rows(out), rows(psi), rows(links.data), tables.hops(tiling)[parity], turns(tiling))
     return _from_lanes(links, out, spinor)
 
 
 @fused
 def hop_staples(links: LaneField, left: Tensor, right: Tensor) -> LaneField:
-    whole = links.whole()
-    packed = (_to_lanes(whole, spinor, 1, 2)[:, 0] for spinor in (left, right))
-    staples = whole._make(dirac.staples, *packed, hops(links.lattice), tasks=len(whole.data))
-    return staples if whole is links else links.with_matrices(staples.matrices())
+    own = _chequered(links)
+    a, b = (_to_lanes(own, spinor, 1, 2) for spinor in (left, right))
+    walk, tasks = (tables.hops(own._tiling), turns(own._tiling)), len(a) * chunks(a.shape[2], dirac.SITES)
+    staples = own._make(dirac.staples, a, b, *walk, tasks=tasks)
+    return staples if own is links else links.with_matrices(staples.matrices())
 
 
 @fused
@@ -63,30 +79,12 @@ def conjugate_gradients(
     tolerance: float,
     limit: int,
 ) -> tuple[Tensor, Tensor]:
-    """M^† M is the product of gamma_5 M with the twist and with its opposite."""
-    links = links.whole()
-    links._require_alike()
-    r, lanes = _to_lanes(links, source, source.shape[1]), links._width
-    x, tasks = heap.empty(*r.shape).zero_(), r.shape[:2].numel()
-    stages = [
-        stage
-        for a in (diagonal, diagonal.conjugate())
-        for stage in ([0, 0, (1 / a).real, (1 / a).imag, 1], [a.real, a.imag, -(kappa**2), 0, -1])
-    ]
-    sums, factors = torch.zeros(tasks, 3, 1, lanes, dtype=torch.float64), r.new_zeros(tasks, 2, 1, lanes)
-    counts, work = np.zeros((tasks, lanes), np.int64), heap.empty(tasks, 4, *r.shape[2:]).zero_()
-    state = (
-        rows(x),
-        rows(r),
-        work,
-        sums,
-        factors,
-        sums.numpy().reshape(tasks, 3, -1),
-        factors.numpy().reshape(tasks, 2, -1),
-        counts,
+    links = _chequered(links)
+    r, tiling = _to_lanes(links, source, source.shape[1]), links._tiling
+    operator = rows(links.data), tables.hops(tiling), turns(tiling)
+    x, counts = solver.solve(
+        r.flatten(0, 1), operator, kappa, diagonal, float(shift), float(tolerance), limit
     )
-    operator = rows(links.data), hops(links.lattice), np.array(stages, np.float32)
-    dirac.conjugate_gradients(tasks, *state, *operator, float(shift), float(tolerance), limit)
-    iterations = from_lanes(counts.reshape(len(r), -1, lanes), links.batch)
+    iterations = from_lanes(counts.reshape(len(r), -1, links._width), links._filled)[:: tiling.tiles]
     charge_hops(links, 4 * iterations.sum().item())
-    return _from_lanes(links, x, source), iterations
+    return _from_lanes(links, x.view(r.shape), source), iterations

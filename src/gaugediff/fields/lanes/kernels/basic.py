@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler import formulas
-from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, exp, load, store
+from gaugediff.fields.lanes.compiler import formulas, groups
+from gaugediff.fields.lanes.compiler.formulas import add_in_double, dot, load, store
+from gaugediff.fields.lanes.compiler.groups import algebra, exp
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase, colours
@@ -69,28 +70,28 @@ def scale(task: int, out: Array, m: Array, factor: Array) -> None:
 def project_group(task: int, out: Array, m: Array, phase: Phase) -> None:
     row, links = chunk(task, out.shape[1], CHUNK)
     for link in links:
-        store(out[row, link], formulas.project_group(m[row, link], phase))
+        store(out[row, link], groups.project_group(m[row, link], phase))
 
 
 @Kernel
 def orthonormalise(task: int, out: Array, m: Array, phase: Phase) -> None:
     row, links = chunk(task, out.shape[1], CHUNK)
     for link in links:
-        store(out[row, link], formulas.orthonormalise(m[row, link], phase))
+        store(out[row, link], groups.orthonormalise(m[row, link], phase))
 
 
 @Kernel
 def gaussian(task: int, out: Array, state: Array, factor: Array, phase: Phase) -> None:
     row, links = chunk(task, out.shape[1], STREAM)
     for link in links:
-        store(out[row, link], formulas.gaussian(out[row, link], state[task], phase) * factor[row])
+        store(out[row, link], groups.gaussian(out[row, link], state[task], phase) * factor[row])
 
 
 @Kernel
 def haar(task: int, out: Array, state: Array, phase: Phase) -> None:
     row, links = chunk(task, out.shape[1], STREAM)
     for link in links:
-        store(out[row, link], formulas.haar(out[row, link], state[task], phase))
+        store(out[row, link], groups.haar(out[row, link], state[task], phase))
 
 
 @Kernel

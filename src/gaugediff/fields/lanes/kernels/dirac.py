@@ -1,18 +1,19 @@
-"""Kernels on spinors. `fields.spinors` and `physics.dirac` state the formulas."""
+"""The hopping term and its staples. `fields.spinors` states the formulas."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gaugediff.fields.lanes.compiler.formulas import add_in_double
+from numba.extending import register_jitable
+
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.tracing import formula
-from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, colours, sum_of_products
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, colours, sum_of_products
+from gaugediff.fields.lanes.layout.neighbours import across
+from gaugediff.fields.lanes.layout.tasks import chunk
 from gaugediff.fields.spinors import gamma_blocks
 
-
-def _reals(cell: Cell) -> list[Real]:
-    return [Real(cell.builder, cell.read(index)) for index in range(cell.size)]
+SITES = 128  # of a task
 
 
 def _turned(z: Complex, unit: complex) -> Complex:
@@ -71,123 +72,50 @@ _hop_x, _hop_y, _hop_z, _hop_t = map(_hop_along, range(4))
 _staple_x, _staple_y, _staple_z, _staple_t = map(_staple_along, range(4))
 
 
-@formula
-def _mix(out: Cell, own: Cell, a: Real, b: Real, c: Real, d: Real, sign: Real) -> None:
-    """(a + i b) own + (c + i d) out. The lower spins get `sign` times the conjugate factors."""
-    factors = [(Complex(a, b), Complex(c, d)), (Complex(a, -b) * sign, Complex(c, -d) * sign)]
-    for index in range(out.size // 2):
-        first, second = factors[4 * index // out.size]
-        out.put(index, (first * own.entry(index)).add_product(second, out.entry(index)))
-
-
-@formula
-def _add_multiple(out: Cell, x: Cell, factor: Real, y: Cell) -> None:
-    for index, (a, b) in enumerate(zip(_reals(x), _reals(y), strict=True)):
-        out.write(index, (a + factor * b).vector)
-
-
-@formula
-def _add_square(total: Cell, x: Cell, factor: Real) -> None:
-    parts = [part * part for part in _reals(x)]
-    sums = [sum(parts[k + 4 :: 4], parts[k]) for k in range(4)]
-    add_in_double(total, ((sums[0] + sums[1]) + (sums[2] + sums[3])) * factor)
-
-
-@Kernel
-def hop(task: int, result: Array, spinors: Array, field: Array, table: Array) -> None:
-    """A task is one source of one block."""
-    out, psi, u = result[task], spinors[task], field[task // (len(result) // len(field))]
-    for site, k in enumerate(table):
-        _hop_x(out[site], psi[k[0, 0]], psi[k[0, 1]], u[k[0, 2]], u[k[0, 3]])
-        _hop_y(out[site], psi[k[1, 0]], psi[k[1, 1]], u[k[1, 2]], u[k[1, 3]])
-        if len(k) == 4:
-            _hop_z(out[site], psi[k[2, 0]], psi[k[2, 1]], u[k[2, 2]], u[k[2, 3]])
-            _hop_t(out[site], psi[k[3, 0]], psi[k[3, 1]], u[k[3, 2]], u[k[3, 3]])
-
-
-@Kernel
-def staples(block: int, out: Array, left: Array, right: Array, table: Array) -> None:
-    s = out[block]
-    for parity in range(2):
-        a, b, c, d = (
-            left[block, parity],
-            right[block, parity],
-            left[block, 1 - parity],
-            right[block, 1 - parity],
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def hop_to(out: Any, psi: Array, u: Array, k: Array, turns: Array) -> None:
+    """One site, given its row of `tables.hops`."""
+    _hop_x(
+        out, across(psi, k[0, 0], turns), across(psi, k[0, 1], turns), u[k[0, 2]], across(u, k[0, 3], turns)
+    )
+    _hop_y(
+        out, across(psi, k[1, 0], turns), across(psi, k[1, 1], turns), u[k[1, 2]], across(u, k[1, 3], turns)
+    )
+    if len(k) == 4:
+        _hop_z(
+            out,
+            across(psi, k[2, 0], turns),
+            across(psi, k[2, 1], turns),
+            u[k[2, 2]],
+            across(u, k[2, 3], turns),
         )
-        for site, k in enumerate(table[parity]):
-            _staple_x(s[k[0, 2]], a[site], b[site], c[k[0, 0]], d[k[0, 0]])
-            _staple_y(s[k[1, 2]], a[site], b[site], c[k[1, 0]], d[k[1, 0]])
-            if len(k) == 4:
-                _staple_z(s[k[2, 2]], a[site], b[site], c[k[2, 0]], d[k[2, 0]])
-                _staple_t(s[k[3, 2]], a[site], b[site], c[k[3, 0]], d[k[3, 0]])
+        _hop_t(
+            out,
+            across(psi, k[3, 0], turns),
+            across(psi, k[3, 1], turns),
+            u[k[3, 2]],
+            across(u, k[3, 3], turns),
+        )
 
 
 @Kernel
-def conjugate_gradients(
-    task: int,
-    solutions: Array,
-    residuals: Array,
-    work: Array,
-    sums: Array,
-    factors: Array,
-    numbers: Array,
-    steps: Array,
-    counts: Array,
-    field: Array,
-    table: Array,
-    stages: Array,
-    shift: float,
-    tolerance: float,
-    limit: int,
-) -> None:
-    """A whole solve, in which each lane has its own coefficients and stops by itself.
+def hop(task: int, out: Array, psi: Array, field: Array, table: Array, turns: Array) -> None:
+    """A row of a spinor is one source of one block."""
+    row, sites = chunk(task, len(table), SITES)
+    u = field[row // (len(out) // len(field))]
+    for site in sites:
+        hop_to(out[row, site], psi[row], u, table[site], turns)
 
-    `stages` hold `_mix`'s factors after the four hops of M^† M. `numbers` (tasks, 3, lanes) are the cells
-    `sums` as plain numbers: a sum being made, |r|^2 and its goal. `steps` are the cells `factors`.
-    """
-    x, r, v, u = solutions[task], residuals[task], work[task], field[task // (len(work) // len(field))]
-    total, factor, step = sums[task, 0], factors[task], steps[task]
-    made, square, goal = numbers[task, 0], numbers[task, 1], numbers[task, 2]
-    for site in range(len(r)):
-        _add_square(total, r[site], 1)
-    for iteration in range(limit + 1):
-        pending = False
-        for lane in range(len(made)):
-            if iteration == 0:
-                goal[lane] = tolerance**2 * made[lane]
-            step[0, lane] = made[lane] / square[lane] if square[lane] > goal[lane] else 0
-            square[lane], made[lane] = made[lane], 0
-            pending |= square[lane] > goal[lane]
-            counts[task, lane] += square[lane] > goal[lane]
-        if not pending or iteration == limit:
-            break
-        for site in range(len(r)):
-            _add_multiple(v[0, site], r[site], factor[0], v[0, site])
-        for stage in range(4):
-            psi, out, own, w = (
-                v[(0, 1, 2, 1)[stage]],
-                v[(1, 2, 1, 3)[stage]],
-                v[stage // 2 * 2],
-                stages[stage],
-            )
-            for site, k in enumerate(table[1 - stage % 2]):
-                _hop_x(out[site], psi[k[0, 0]], psi[k[0, 1]], u[k[0, 2]], u[k[0, 3]])
-                _hop_y(out[site], psi[k[1, 0]], psi[k[1, 1]], u[k[1, 2]], u[k[1, 3]])
-                if len(k) == 4:
-                    _hop_z(out[site], psi[k[2, 0]], psi[k[2, 1]], u[k[2, 2]], u[k[2, 3]])
-                    _hop_t(out[site], psi[k[3, 0]], psi[k[3, 1]], u[k[3, 2]], u[k[3, 3]])
-                if stage % 2 or w[3]:
-                    _mix(out[site], own[site], w[0], w[1], w[2], w[3], w[4])
-                if stage == 1:  # as a sum of squares, the curvature stays positive in single precision
-                    _add_square(total, out[site], 1)
-                    _add_square(total, own[site], shift)
-                if stage == 3:
-                    _add_multiple(out[site], out[site], shift, v[0, site])
-        for lane in range(len(made)):
-            step[0, lane] = square[lane] / made[lane] if square[lane] > goal[lane] else 0
-            step[1, lane], made[lane] = -step[0, lane], 0
-        for site in range(len(r)):
-            _add_multiple(x[site], x[site], factor[0], v[0, site])
-            _add_multiple(r[site], r[site], factor[1], v[3, site])
-            _add_square(total, r[site], 1)
+
+@Kernel
+def staples(task: int, out: Array, left: Array, right: Array, table: Array, turns: Array) -> None:
+    block, sites = chunk(task, table.shape[1], SITES)
+    for parity in range(2):
+        s, c, d = out[block], left[block, 1 - parity], right[block, 1 - parity]
+        for site in sites:
+            k, a, b = table[parity, site], left[block, parity, site], right[block, parity, site]
+            _staple_x(s[k[0, 2]], a, b, across(c, k[0, 0], turns), across(d, k[0, 0], turns))
+            _staple_y(s[k[1, 2]], a, b, across(c, k[1, 0], turns), across(d, k[1, 0], turns))
+            if len(k) == 4:
+                _staple_z(s[k[2, 2]], a, b, across(c, k[2, 0], turns), across(d, k[2, 0], turns))
+                _staple_t(s[k[3, 2]], a, b, across(c, k[3, 0], turns), across(d, k[3, 0], turns))

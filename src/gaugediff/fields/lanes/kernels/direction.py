@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.formulas import add_in_double, algebra, dot, load, store
+from gaugediff.fields.lanes.compiler.formulas import add_in_double, dot, load, store
+from gaugediff.fields.lanes.compiler.groups import algebra
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase

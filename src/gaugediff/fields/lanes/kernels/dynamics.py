@@ -1,7 +1,8 @@
 """Steps of molecular dynamics, of the forward process and of the reverse ODE."""
 
-from gaugediff.fields.lanes.compiler import formulas
-from gaugediff.fields.lanes.compiler.formulas import accumulate, add_in_double, algebra, dot, exp, store
+from gaugediff.fields.lanes.compiler import groups
+from gaugediff.fields.lanes.compiler.formulas import accumulate, add_in_double, dot, store
+from gaugediff.fields.lanes.compiler.groups import algebra, exp
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.layout.tasks import CHUNK, STREAM, chunk
@@ -17,24 +18,10 @@ def kick(task: int, staples: Array, u: Array, p: Array, factor: Array, add: bool
 
 
 @Kernel
-def kick_and_move(
-    task: int, u: Array, p: Array, staples: Array, kick: Array, drift: Array, phase: Phase
-) -> None:
-    """The rest of a leapfrog step once the staples are known, in place."""
-    row, links = chunk(task, u.shape[1], CHUNK)
-    for link in links:
-        momentum = (
-            algebra(p[row, link], phase) + algebra(u[row, link] @ staples[row, link], phase) * kick[row]
-        )
-        store(p[row, link], momentum)
-        store(u[row, link], exp(momentum * drift[row], phase) @ u[row, link])
-
-
-@Kernel
 def distance_from_group(task: int, out: Array, m: Array, phase: Phase) -> None:
     row, links = chunk(task, m.shape[1], CHUNK)
     for link in links:
-        miss = formulas.orthonormalise(m[row, link], phase) - m[row, link]
+        miss = groups.orthonormalise(m[row, link], phase) - m[row, link]
         add_in_double(out[task], dot(miss, miss))
 
 
@@ -46,7 +33,7 @@ def random_walk(
     for link in links:
         store(out[row, link], u[row, link])
         for k in range(factors.shape[1]):
-            step = formulas.gaussian(u[row, link], states[task, k], phase) * factors[row, k]
+            step = groups.gaussian(u[row, link], states[task, k], phase) * factors[row, k]
             accumulate(total[row, link], step, k == 0)
             store(out[row, link], exp(step, phase) @ out[row, link])
 
@@ -69,4 +56,4 @@ def runge_kutta_stage(
         slope = step[row, link] @ stage[row, link]
         store(sums[row, link], total[row, link] + slope * weight)
         store(out[row, link], start[row, link] + slope * ahead)
-        store(out[row, link], formulas.project_group(out[row, link], phase))
+        store(out[row, link], groups.project_group(out[row, link], phase))

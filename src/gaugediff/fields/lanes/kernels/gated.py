@@ -20,7 +20,7 @@ from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
-from gaugediff.fields.lanes.layout.tables import by_rows
+from gaugediff.fields.lanes.layout.tables import by_channels
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk, chunks
 from gaugediff.fields.lanes.layout.tiling import Tiling
 
@@ -203,7 +203,7 @@ class GatedStack(Operation):
             k = layer * keep
             out = hs[k] if keep and layer + 1 < depth else cells(result)
             gate(tasks, vs[k], xs[k], h, u)
-            plaquettes.staples(*by_rows(tiling, s, vs[k]))
+            plaquettes.staples(*by_channels(tiling, width, s, vs[k]))
             mix(tasks, out, ys[k], h, xs[k], s, u, mixing[layer], bias[layer], share)
             h = out
         remember(ctx, state, links, memory, plan=(shapes, mixing, bias, share, tiling, len(w)))
@@ -222,7 +222,7 @@ class GatedStack(Operation):
             mix_backward(
                 blocks, dv, direction, dw[k], dbias[k], scratch, dh, xs[k], ys[k], u, mixing[k], share
             )
-            plaquettes.staples_backward(*by_rows(tiling, dv, vs[k], direction))
+            plaquettes.staples_backward(*by_channels(tiling, width, dv, vs[k], direction))
             gate_backward(blocks, dh, dv, hs[k - 1] if k else cells(state), u)
         parts = [part.view(np.float32).reshape(len(dw), blocks, width, -1, lanes) for part in (dw, dbias)]
         sums = np.concatenate(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)

@@ -1,6 +1,9 @@
-"""The kernels of a layer and of its backward pass. `networks.operations.layer` states the formula."""
+"""The kernels of a layer and of its backward pass. `networks.operations.layer` states the formula.
 
-from functools import partial
+Weights are (blocks, outputs, kinds, inputs). Fields may have more channels and links than are used.
+"""
+
+from llvmlite import ir
 
 from gaugediff.fields.lanes.compiler.formulas import (
     add_to,
@@ -14,70 +17,141 @@ from gaugediff.fields.lanes.compiler.formulas import (
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
+from gaugediff.fields.lanes.compiler.scratch import spare_cell, spare_cells, spare_numbers
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
-from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, Row, row_of, row_times
-from gaugediff.fields.lanes.layout.neighbours import link_staples
+from gaugediff.fields.lanes.compiler.values import (
+    Complex,
+    Matrix,
+    Real,
+    Row,
+    product_entries,
+    row_of,
+    row_times,
+)
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
-from gaugediff.fields.lanes.layout.tiling import CELL
 
 
-def _adjoint_row(m: Matrix, i: int) -> Row:
-    return row_of(m.H, i)
+def _zeros(like: Cell, count: int) -> Row:
+    zero = Real(like.builder, like.pointer.type.pointee(None))
+    return [Complex(zero, zero)] * count
 
 
-@formula
-def _trace_of_product(a: Matrix, b: Matrix) -> Complex:
-    return a.H.inner(b)
-
-
-@formula
-def _tau(w3: Real, w4: Real, trace: Complex) -> Complex:
-    """w3 T - w4 conj(T). The map is symmetric, so it also carries gradients back."""
-    return Complex((w3 - w4) * trace.re, (w3 + w4) * trace.im)
+def _scaled(row: Row, factor: Real | Complex) -> list[Complex]:
+    return [z * factor for z in row]
 
 
 @formula
-def _add_tau_gradients(dw3: Cell, dw4: Cell, trace: Complex, dtau: Complex) -> None:
-    dw3.store(dw3.value + (trace.conj() * dtau).re)
-    dw4.store(dw4.value - (trace * dtau).re)
+def _store_trace(out: Cell, a: Matrix, b: Matrix) -> None:
+    """Tr(a b) / N."""
+    out.store(a.H.inner(b) * (1 / a.n))
+
+
+@formula
+def _tau(w3: Cells, w4: Cells, traces: Cells) -> Complex:
+    """The sum of w3 T - w4 conj(T). The map is symmetric, so it also carries gradients back."""
+
+    def term(k: ir.Value) -> Row:
+        return [Complex((w3[k] - w4[k]) * traces[k].re, (w3[k] + w4[k]) * traces[k].im)]
+
+    return w3.sum(term, _zeros(traces.at(traces.count.type(0)), 1))[0]
+
+
+def _mixed(weights: Cells, matrices: Cells, i: int, start: Row, adjoint: bool = False) -> Row:
+    """start + row i of the weighted sum."""
+    return weights.sum(
+        lambda k: _scaled(row_of(matrices[k].H if adjoint else matrices[k], i), weights[k]), start
+    )
 
 
 @formula
 def _store_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
-    n, zero = out.value.n, Real(out.builder, out.pointer.type.pointee(None))
-    for i in range(n):
-        out.store_row(i, weights.weigh(matrices, partial(row_of, i=i), [Complex(zero, zero)] * n))
+    for i in range(n := out.value.n):
+        out.store_row(i, _mixed(weights, matrices, i, _zeros(out, n)))
 
 
 @formula
-def _store_output(
-    out: Cell,
-    factor: Cell,
-    b: Matrix,
-    s2: Matrix,
-    tau: Complex,
-    own: Real,
-    w1: Cells,
-    s: Cells,
-    w5: Cells,
-    v: Cells,
-) -> None:
-    """X = (own + tau) b - (1 + tau)^2 b s2 b + s_1^† + w5 v, and the factor that normalises it."""
-    square, norms = -(tau + 1) * (tau + 1), []
+def _add_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
+    for i in range(out.value.n):
+        out.store_row(i, _mixed(weights, matrices, i, row_of(out.value, i)))
+
+
+@formula
+def _store_staples(first: Cell, second: Cell, w1: Cells, w2: Cells, s: Cells, tau: Complex) -> None:
+    """s_1^† and -(1 + tau)^2 s_2."""
+    zeros, square = _zeros(first, first.value.n), -(tau + 1) * (tau + 1)
+    for i in range(len(zeros)):
+        first.store_row(i, _mixed(w1, s, i, zeros, adjoint=True))
+        second.store_row(i, _scaled(_mixed(w2, s, i, zeros), square))
+
+
+@formula
+def _times_base(m: Cell, b: Matrix, diagonal: Complex) -> None:
+    """m b + diagonal, in place."""
     for i in range(b.n):
-        left = [
-            z * square + (tau + own) if j == i else z * square
-            for j, z in enumerate(row_times(row_of(b, i), s2))
-        ]
-        row = w5.weigh(v, partial(row_of, i=i), w1.weigh(s, partial(_adjoint_row, i=i), row_times(left, b)))
-        out.store_row(i, row)
-        norms.append(sum((z.norm2() for z in row[1:]), row[0].norm2()))
-    factor.store((b.n / sum(norms, own.constant(1e-24))).sqrt())
+        m.store_row(
+            i, [z + diagonal if i == j else z for j, z in enumerate(row_times(row_of(m.value, i), b))]
+        )
+
+
+@formula
+def _complete(out: Cell, square: Cell, b: Matrix, m: Matrix) -> None:
+    """Adds b m, and stores the squared norm of the sum."""
+    rows = [b[0, 0].re.constant(0)] * b.n
+    for (i, j), z in product_entries(b, m, out.value):
+        out.put(i * b.n + j, z)
+        rows[j] = rows[j] + z.re * z.re + z.im * z.im
+    square.store(sum(rows[1:], rows[0]))
+
+
+@formula
+def _to_factor(square: Cell, n: Real) -> None:
+    square.store((n / (square.value + 1e-24)).sqrt())
 
 
 @formula
 def _store_scaled(out: Cell, m: Matrix, z: Complex | Real) -> None:
     out.stream(Matrix(m.n, lambda i, j: m[i, j] * z))
+
+
+@Kernel
+def mix(task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, n: int) -> None:
+    """With four kinds of weights, the base is the mean input, and is written to `base` unless it is empty."""
+    block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
+    inputs, outputs, residual, wb = w.shape[3], w.shape[1], w.shape[2] == 5, w[block]
+    t, tau, m, mean = (
+        spare_numbers(v, inputs),
+        spare_numbers(v, outputs),
+        spare_cells(v, outputs),
+        spare_cell(v),
+    )
+    # Each step has its own loop, so that the CPU finds work that does not wait for the last result.
+    for link in links:
+        b, vs, ss = base[block, link] if base.size else mean, v[block, :, link], s[block, :, link]
+        x, factor, ahead = out[block, :, link], factors[block, :, link], min(link + 1, links.stop - 1)
+        if not residual:
+            total = load(vs[0])
+            for i in range(1, inputs):
+                total = total + vs[i]
+            store(b, total * (1 / inputs))
+        for i in range(inputs):
+            _store_trace(t[i], b, ss[i])
+            prefetch(v[block, i, ahead])
+            prefetch(s[block, i, ahead])
+        for o in range(outputs):
+            store(tau[o], _tau(wb[o, 2], wb[o, 3], t))
+        for o in range(outputs):
+            _store_staples(x[o], m[o], wb[o, 0], wb[o, 1], ss, tau[o])
+        for o in range(outputs if residual else 0):
+            _add_mixture(x[o], wb[o, 4], vs)
+        for o in range(outputs):
+            _times_base(m[o], b, tau[o] + (1 - residual))
+            prefetch(out[block, o, ahead])
+        for o in range(outputs):
+            _complete(x[o], factor[o], b, m[o])
+        for o in range(outputs):
+            _to_factor(factor[o], n)
+        for o in range(outputs):
+            _store_scaled(x[o], x[o], factor[o])
 
 
 @formula
@@ -93,12 +167,18 @@ def _store_tangent(out: Cell, g: Matrix, y: Matrix, factor: Real) -> None:
 
 
 @formula
+def _add_tau_gradients(dw3: Cell, dw4: Cell, trace: Complex, dtau: Complex) -> None:
+    dw3.store(dw3.value + (trace.conj() * dtau).re)
+    dw4.store(dw4.value - (trace * dtau).re)
+
+
+@formula
 def _add_base_gradient(
     db: Cell, dx: Matrix, right: Matrix, b: Matrix, s2: Matrix, z: Complex, own: Complex
 ) -> None:
     """Adds own dx + z (dx b^† s2^† + s2^† b^† dx), where `right` is dx b^†."""
     for i in range(b.n):
-        row = row_times(row_of(right, i), s2.H, row_times(row_times(_adjoint_row(s2, i), b.H), dx))
+        row = row_times(row_of(right, i), s2.H, row_times(row_times(row_of(s2.H, i), b.H), dx))
         db.store_row(
             i, [db.value[i, j].add_product(z, x).add_product(own, dx[i, j]) for j, x in enumerate(row)]
         )
@@ -107,62 +187,7 @@ def _add_base_gradient(
 @formula
 def _store_direction(out: Cell, b: Matrix, z: Complex, w1: Cells, dx: Cells, w2: Cells, ds2: Cells) -> None:
     for i in range(b.n):
-        row = w1.weigh(dx, partial(row_of, i=i), [entry * z for entry in row_of(b, i)])
-        out.store_row(i, w2.weigh(ds2, partial(_adjoint_row, i=i), row))
-
-
-@Kernel
-def mix(
-    task: int,
-    out: Array,
-    factors: Array,
-    v: Array,
-    s: Array,
-    base: Array,
-    w: Array,
-    traces: Array,
-    mixtures: Array,
-    table: Array,
-    turns: Array,
-    n: int,
-) -> None:
-    """Weights are (blocks, outputs, kinds, inputs); with four kinds, `base` is set to the mean input.
-
-    With a `table`, the staples are made here. An `s` or `base` with one entry per task is scratch space.
-    """
-    inputs, links, residual = v.shape[1], v.shape[2], w.shape[2] == 5
-    block, own = chunk(task, links, LAYER_CHUNK)
-    t, s2, spot = traces[task], mixtures[task], own.start // LAYER_CHUNK
-    for link in own:
-        b, vs = base[block, link if base.shape[1] == links else spot], v[block, :, link]
-        ss, ahead = s[block, :, spot if len(table) else link], min(link + 1, links - 1)
-        for i in range(inputs):
-            if len(table):
-                prefetch(v[block, i, table[ahead, 0, 0] & CELL])
-                link_staples(ss[i], v[block, i], table[link], turns)
-            else:
-                prefetch(v[block, i, ahead])
-                prefetch(s[block, i, ahead])
-        if not residual:
-            total = load(vs[0])
-            for i in range(1, inputs):
-                total = total + vs[i]
-            store(b, total * (1 / inputs))
-        for i in range(inputs):
-            store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
-        for o in range(out.shape[1]):
-            prefetch(out[block, o, ahead])
-            wo = w[block, o]
-            tau = _tau(wo[2, 0], wo[3, 0], t[0])
-            for i in range(1, inputs):
-                tau = tau + _tau(wo[2, i], wo[3, i], t[i])
-            _store_mixture(s2, wo[1], ss)
-            kept = wo[-1, : inputs if residual else 0]
-            _store_output(
-                out[block, o, link], factors[block, o, link], b, s2, tau, 1 - residual, wo[0], ss, kept, vs
-            )
-        for o in range(out.shape[1]):  # apart, so that nothing waits for a square root
-            _store_scaled(out[block, o, link], out[block, o, link], factors[block, o, link])
+        out.store_row(i, _mixed(w2, ds2, i, _mixed(w1, dx, i, _scaled(row_of(b, i), z)), adjoint=True))
 
 
 @Kernel
@@ -179,8 +204,6 @@ def mix_backward(
     s: Array,
     base: Array,
     w: Array,
-    numbers: Array,
-    matrices: Array,
     n: int,
     for_inputs: bool,
     for_base: bool,
@@ -189,35 +212,30 @@ def mix_backward(
 
     It adds to `dw` and `dbase`.
     """
-    block, links = chunk(task, v.shape[2], LAYER_CHUNK)
-    inputs, outputs, residual = v.shape[1], out.shape[1], w.shape[2] == 5
-    t, dtau, dx, ds2, db = (
-        numbers[task, 0],
-        numbers[task, 1],
-        matrices[task, 0],
-        matrices[task, 1],
-        matrices[task, 2, 0],
+    block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
+    inputs, outputs, residual, wb, dwb = w.shape[3], w.shape[1], w.shape[2] == 5, w[block], dw[task]
+    t, dtau, dx, ds2 = (
+        spare_numbers(v, inputs),
+        spare_numbers(v, outputs),
+        spare_cells(v, outputs),
+        spare_cells(v, outputs),
     )
-    wb, dwb = w[block], dw[task]
-    s2, right = matrices[task, 2, 1], matrices[task, 2, 2]
+    db, s2, right = spare_cell(v), spare_cell(v), spare_cell(v)
     for link in links:
         b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
+        ahead = min(link + 1, links.stop - 1)
         for i in range(inputs):
-            store(t[i], _trace_of_product(b, ss[i]) * (1 / n))
+            _store_trace(t[i], b, ss[i])
         store(db, b * 0)
-        ahead = min(link + 1, v.shape[2] - 1)
         prefetch(base[block, ahead])
         for o in range(outputs):
             prefetch(out[block, o, ahead])
             prefetch(dout[block, o, ahead])
-            g, y, wo = dout[block, o, link], out[block, o, link], wb[o]
-            _store_tangent(dx[o], g, y, factors[block, o, link])
-            tau = _tau(wo[2, 0], wo[3, 0], t[0])
-            for i in range(1, inputs):
-                tau = tau + _tau(wo[2, i], wo[3, i], t[i])
+            _store_tangent(dx[o], dout[block, o, link], out[block, o, link], factors[block, o, link])
+            tau = _tau(wb[o, 2], wb[o, 3], t)
             scale = conj(tau + 1)
             square = scale * scale * -1
-            _store_mixture(s2, wo[1], ss)
+            _store_mixture(s2, wb[o, 1], ss)
             store_product(right, dx[o], adjoint(b))
             store_product(ds2[o], adjoint(b), right)
             store(dtau[o], inner(b, dx[o]) - 2 * scale * inner(s2, ds2[o]))
@@ -234,10 +252,7 @@ def mix_backward(
                 _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
             for o in range(outputs if residual else 0):
                 add_to(dwb[o, 4, i], dot(vs[i], dx[o]))
-            dtrace = _tau(wb[0, 2, i], wb[0, 3, i], dtau[0])
-            for o in range(1, outputs):
-                dtrace = dtrace + _tau(wb[o, 2, i], wb[o, 3, i], dtau[o])
-            dtrace = dtrace * (1 / n)
+            dtrace = _tau(wb[:, 2, i], wb[:, 3, i], dtau) * (1 / n)
             if for_base:
                 _add_scaled(db, adjoint(ss[i]), dtrace)
             if for_inputs:
@@ -250,4 +265,4 @@ def mix_backward(
             if residual:
                 _store_mixture(dv[block, i, link], wb[:, 4, i], dx)
             else:
-                store(dv[block, i, link], db * (1 / inputs))
+                _store_scaled(dv[block, i, link], db, 1 / inputs)

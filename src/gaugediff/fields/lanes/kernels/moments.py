@@ -7,7 +7,6 @@ from torch import Tensor
 from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
-    algebra,
     conj,
     dot,
     inner,
@@ -16,6 +15,7 @@ from gaugediff.fields.lanes.compiler.formulas import (
     real_product,
     store,
 )
+from gaugediff.fields.lanes.compiler.groups import algebra
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase

@@ -54,7 +54,7 @@ class Operation(Function):
         return cls.forward(None, *arguments)
 
 
-def remember(ctx: Any, *tensors: Tensor, **facts: Any) -> None:
+def remember(ctx: Any, *tensors: Tensor | None, **facts: Any) -> None:
     if ctx is not None:
         ctx.save_for_backward(*tensors)
         vars(ctx).update(facts)

@@ -5,13 +5,24 @@ is the change of the plaquettes' staples when each link moves along its detour. 
 c0 / 3 of the link itself in that move adds the plaquettes. The kernels take one plane at a time.
 """
 
-from gaugediff.fields.lanes.compiler.formulas import add_product, plus_product
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from typing import Any
+
+from torch import Tensor
+
+from gaugediff.fields.lanes.compiler.formulas import add_product, add_to, load, plus_product
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
+from gaugediff.fields.lanes.kernels.basic import adjoint_field
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
+from gaugediff.fields.lanes.kernels.plaquettes import staples_backward
+from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout import tiling as tiles
+from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.neighbours import across
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks, part, tasks_of
 
 
 @formula
@@ -65,3 +76,48 @@ def add_staples(
             add_product(s[p[1]], adjoint(c), dy)
         if p[6]:
             add_product(s[p[2]], adjoint(b), adjoint(dy))
+
+
+@Kernel
+def add_gradient(
+    task: int, out: Array, field: Array, direction: Array, paths: Array, turns: Array, weight: float
+) -> None:
+    """As `plaquettes.staples_backward`, by the product rule along each of the `tables.rectangles`."""
+    row, links = chunk(task, out.shape[1], CHUNK)
+    u, h = field[row], direction[row]
+    for link in links:
+        for path in paths[link]:
+            product, change = load(u[0]), load(u[0])
+            for place, step in enumerate(path):
+                a, da = across(u, max(step, ~step), turns), across(h, max(step, ~step), turns)
+                factor, moved = (load(a), load(da)) if step >= 0 else (load(adjoint(a)), load(adjoint(da)))
+                change = plus_product(change @ factor, product, moved) if place else moved
+                product = product @ factor if place else factor
+            add_to(out[row, link], adjoint(change) * weight)
+
+
+class ImprovedStaples(Operation):
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, c0: float, c1: float, tiling: tiles.Tiling) -> Tensor:
+        remember(ctx, v, settings=(c0, c1, tiling))
+        out, u, sites = heap.empty(*v.shape).zero_(), rows(v), tiling.tile.sites
+        moves, calls = cells(heap.empty(len(u), 4, sites, *v.shape[-2:])), []
+        table, turns = tables.plaquettes(tiling), tiles.turns(tiling)
+        for plane in range(len(table) // sites):
+            calls += [
+                detours.bind(len(u) * chunks(sites), moves, u, table, turns, plane, c0, c1),
+                add_staples.bind(*tables.by_plaquettes(tiling, rows(out), u, moves, plane=plane)),
+            ]
+        run(calls, len(u))
+        return out
+
+    @staticmethod
+    @first_order
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (v,), (c0, c1, tiling), direction = ctx.saved_tensors, ctx.settings, adjoint_field(gradient)
+        out = heap.empty(*v.shape).zero_()
+        if c0:
+            staples_backward(*tables.by_channels(tiling, v.shape[1], *map(cells, (out, v, direction * c0))))
+        walk = tables.rectangles(tiling), tiles.turns(tiling)
+        add_gradient(tasks_of(v), rows(out), rows(v), rows(direction), *walk, c1)
+        return out, None, None, None

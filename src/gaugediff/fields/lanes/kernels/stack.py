@@ -1,49 +1,144 @@
-"""A stack of layers as one differentiable operation.
+"""A stack of layers as one differentiable operation. Each pass is one replay of all its kernels."""
 
-A kernel pushes the interpreter out of the CPU's cache, which makes Python after it several times slower.
-So all calls of a pass are prepared first, on NumPy views, and then run back to back.
-"""
-
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.values import colours
-from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.layer import mix, mix_backward
-from gaugediff.fields.lanes.kernels.operation import Operation, first_order
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
-from gaugediff.fields.lanes.layout.tables import by_rows
+from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
+from gaugediff.fields.lanes.kernels.plaquettes import staples, staples_backward
+from gaugediff.fields.lanes.layout import heap
+from gaugediff.fields.lanes.layout.arrays import carve, from_lanes, room
+from gaugediff.fields.lanes.layout.tables import by_channels
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunks
-from gaugediff.fields.lanes.layout.tiling import Tiling, turns
+from gaugediff.fields.lanes.layout.tiling import Tiling
 
-_NO_TABLE = np.empty((0, 1, 6), np.uint32)
-_FLOAT = np.dtype(np.float32)
-
-
-def _narrow(field: np.ndarray, channels: int) -> np.ndarray:
-    """The same memory as a field with fewer channels."""
-    return np.ndarray((len(field), channels, field.shape[2]), field.dtype, field)
+Shape = tuple[int, ...]
 
 
-def _by_layer(lanes: np.ndarray, channels: Sequence[int], kinds: int) -> list[np.ndarray]:
-    """Cells (blocks, all weights) -> (blocks, outputs, kinds, inputs) for each layer."""
-    weights, start = [], 0
-    for inputs, outputs in pairwise(channels):
-        stop = start + outputs * kinds * inputs
-        weights.append(lanes[:, start:stop].reshape(-1, outputs, kinds, inputs).copy())
-        start = stop
-    return weights
+@dataclass(eq=False)
+class _Plan:
+    """The arrays of a stack, for an input of this shape. `keep` is whether there will be a backward pass."""
+
+    blocks: int
+    links: int
+    size: int
+    width: int
+    batch: int
+    channels: tuple[int, ...]
+    tiling: Tiling
+    has_base: bool
+    keep: bool
+
+    @property
+    def tasks(self) -> int:
+        return self.blocks * chunks(self.links, LAYER_CHUNK)
+
+    def field(self, channels: int) -> Shape:
+        """Without the spare link, all channels would compete for the same sets of the cache."""
+        return self.blocks, channels, self.links + 1, self.size
+
+    @cached_property
+    def layers(self) -> list[Shape]:
+        """For each layer its output, the factors that normalise it, the staples of its input, and its mean.
+
+        The backward pass needs them all. Without one, two sets take turns, and share their staples.
+        """
+        first, *inner, last = self.channels
+        sizes = list(zip([first, *inner], [*inner, 0], [*inner, last], strict=True))
+        if not self.keep:
+            inputs, stored, outputs = map(max, zip(*sizes, strict=True))
+            sizes = [(inputs, stored, outputs), (0, stored, outputs)]
+        means = self.blocks, self.links * (self.keep and not self.has_base), self.size
+        return [
+            shape
+            for inputs, stored, outputs in sizes
+            for shape in (
+                self.field(stored),
+                (self.blocks, outputs, self.links, 1),
+                self.field(inputs),
+                means,
+            )
+        ]
+
+    @cached_property
+    def scratch(self) -> list[Shape]:
+        """Of the backward pass."""
+        return [self.field(max(self.channels))] * 3
+
+    def weights(self, rows: int) -> list[Shape]:
+        return [(rows, outputs, 4 + self.has_base, inputs, 1) for inputs, outputs in pairwise(self.channels)]
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        """Takes flattened weights (B, all) to the arrays of `weights`. Spare lanes repeat the last row."""
+        counts = [room(1, [shape]) for shape in self.weights(1)]
+        rows = np.arange(self.blocks * self.width).clip(max=self.batch - 1).reshape(self.blocks, 1, -1)
+        columns = np.split(np.arange(sum(counts)), np.cumsum(counts[:-1], dtype=int))
+        return np.concatenate([(rows * sum(counts) + own[:, None]).ravel() for own in columns])
 
 
-def _run(calls: list[Callable[[], None]]) -> None:
-    for call in calls:
-        call()
+_plan = lru_cache(256)(_Plan)
+
+
+@Replayed
+def _forward(
+    result: Tensor, memory: Tensor, v: Tensor, base: Tensor | None, w: Tensor, plan: _Plan
+) -> list[Call]:
+    arrays, weights = carve(memory, plan.width, plan.layers), carve(w, plan.width, plan.weights(plan.blocks))
+    field, calls = cells(v), []
+    for k, own in enumerate(weights):
+        out, factors, s, mean = arrays[4 * (k if plan.keep else k % 2) :][:4]
+        out, s = cells(result) if own is weights[-1] else out, s if plan.keep else arrays[2]
+        b = mean if base is None else cells(base)[:, 0]
+        calls += [
+            staples.bind(*by_channels(plan.tiling, plan.channels[k], s, field)),
+            mix.bind(plan.tasks, out, factors, field, s, b, own, colours(plan.size)),
+        ]
+        field = out
+    return calls
+
+
+@Replayed
+def _backward(
+    dv: Tensor | None,
+    dbase: Tensor | None,
+    dw: Tensor,
+    scratch: Tensor,
+    gradient: Tensor,
+    result: Tensor,
+    memory: Tensor,
+    v: Tensor,
+    base: Tensor | None,
+    w: Tensor,
+    plan: _Plan,
+) -> list[Call]:
+    arrays, weights = carve(memory, plan.width, plan.layers), carve(w, plan.width, plan.weights(plan.blocks))
+    direction, *spare = carve(scratch, plan.width, plan.scratch)
+    fields, dws = [cells(v), *arrays[:-4:4], cells(result)], carve(dw, plan.width, plan.weights(plan.tasks))
+    dout, calls = cells(gradient), []
+    for k in reversed(range(len(weights))):
+        for_inputs, (factors, s, mean) = k > 0 or dv is not None, arrays[4 * k + 1 : 4 * k + 4]
+        dinputs = cells(dv) if k == 0 and dv is not None else spare[k % 2]
+        b = mean if base is None else cells(base)[:, 0]
+        written = dinputs, direction, b if dbase is None else cells(dbase)[:, 0], dws[k]
+        saved = fields[k + 1], factors, fields[k], s, b, weights[k]
+        flags = colours(plan.size), for_inputs, for_inputs if base is None else dbase is not None
+        calls.append(mix_backward.bind(plan.tasks, *written, dout, *saved, *flags))
+        if for_inputs:
+            walk = by_channels(plan.tiling, plan.channels[k], dinputs, fields[k], direction)
+            calls.append(staples_backward.bind(*walk))
+        dout = dinputs
+    return calls
 
 
 class Stack(Operation):
@@ -51,68 +146,28 @@ class Stack(Operation):
 
     @staticmethod
     def forward(
-        ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: Sequence[int], tiling: Tiling
+        ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, channels: tuple[int, ...], tiling: Tiling
     ) -> Tensor:
-        (blocks, _, links, size, width), keep = v.shape, ctx is not None
-        each, most, last = chunks(links, LAYER_CHUNK), max(channels), len(channels) - 2
-        tasks = blocks * each
-        # Link by link, staples take four products rather than three in 2D, but need no trip to memory.
-        by_link = tiling.lattice.dimension == 2 and not keep
-        table = tables.staples(tiling) if by_link else _NO_TABLE
-        shapes: list[Sequence[int]] = [(tasks, most, 2), (tasks, size)]
-        # The backward pass needs every layer's fields. Without one, two sets take turns.
-        for k, (inputs, outputs) in enumerate(pairwise(channels) if keep else [(most, most)] * 2):
-            shapes += [
-                (blocks, 0 if keep and k == last else outputs, links, size),
-                (blocks, outputs, links, 1),
-                (blocks, inputs if keep or k == 0 else 0, each if by_link else links, size),
-                (blocks, 0 if base is not None else links if keep else each, size),
-            ]
-        memory, (traces, mixtures, *arrays) = allocate(width, shapes)
-        result = heap.empty(blocks, channels[-1], links, size, width)
-        weights = _by_layer(to_lanes(w, width), channels, 4 if base is None else 5)
-        fixed, field, calls = None if base is None else cells(base)[:, 0], cells(v), []
-        for k, (inputs, outputs) in enumerate(pairwise(channels)):
-            out, factors, s, mean = arrays[4 * (k if keep else k % 2) :][:4]
-            out, s = cells(result) if k == last else _narrow(out, outputs), s if keep else arrays[2]
-            s = _narrow(s, inputs)
-            if not by_link:
-                calls.append(plaquettes.staples.bind(*by_rows(tiling, s, field)))
-            operands = out, factors, field, s, mean if fixed is None else fixed, weights[k]
-            calls.append(mix.bind(tasks, *operands, traces, mixtures, table, turns(tiling), colours(size)))
-            field = out
-        _run(calls)
-        if keep:
-            ctx.save_for_backward(v, base, result, memory)
-            ctx.plan = channels, tiling, shapes, weights, len(w)
+        blocks, _, *cell = v.shape
+        plan = _plan(blocks, *cell, len(w), channels, tiling, base is not None, ctx is not None)
+        weights = torch.from_numpy(np.asarray(w.numpy(force=True), np.float32).take(plan.order))
+        result, memory = heap.empty(blocks, channels[-1], *cell), heap.floats(room(plan.width, plan.layers))
+        _forward(blocks, tensors := (result, memory, v, base, weights), plan)
+        remember(ctx, *tensors, plan=plan)
         return result
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (v, base, result, memory), (channels, tiling, shapes, weights, batch) = ctx.saved_tensors, ctx.plan
-        (blocks, _, links, size, width), (for_v, _, for_base, *_) = v.shape, ctx.needs_input_grad
-        arrays, tasks, most = carve(memory, width, shapes)[2:], shapes[0][0], max(3, *channels)
-        fields = [cells(v), *arrays[:-4:4], cells(result)]
-        scratch = [(tasks, 2, most, 2), (tasks, 3, most, size), *[(blocks, max(channels), links, size)] * 3]
-        _, (numbers, matrices, directions, *spare) = allocate(width, scratch)
+        (_, _, v, base, _), (for_v, _, for_base, *_) = (saved := ctx.saved_tensors), ctx.needs_input_grad
+        plan, width = ctx.plan, v.shape[-1]
         dv = heap.empty(*v.shape) if for_v else None
         dbase = heap.empty(*base.shape).zero_() if for_base else None
-        dws = [np.zeros((tasks, *w.shape[1:]), w.dtype) for w in weights]
-        dout, calls = cells(gradient), []
-        for k in reversed(range(len(weights))):
-            for_inputs, (factors, s, b) = k > 0 or for_v, arrays[4 * k + 1 : 4 * k + 4]
-            dinputs = cells(dv) if k == 0 and dv is not None else _narrow(spare[k % 2], channels[k])
-            direction, b = _narrow(directions, channels[k]), b if base is None else cells(base)[:, 0]
-            written = dinputs, direction, b if dbase is None else cells(dbase)[:, 0], dws[k]
-            saved = fields[k + 1], factors, fields[k], s, b, weights[k]
-            flags = colours(size), for_inputs, for_inputs if base is None else for_base
-            calls.append(mix_backward.bind(tasks, *written, dout, *saved, numbers, matrices, *flags))
-            if for_inputs:
-                calls.append(
-                    plaquettes.staples_backward.bind(*by_rows(tiling, dinputs, fields[k], direction))
-                )
-            dout = dinputs
-        _run(calls)
-        sums = np.concatenate([dw.view(_FLOAT).reshape(blocks, tasks // blocks, -1, width) for dw in dws], 2)
-        return dv, from_lanes(sums.sum(1), batch), dbase, None, None
+        dw, scratch = (
+            v.new_zeros(room(width, plan.weights(plan.tasks))),
+            heap.floats(room(width, plan.scratch)),
+        )
+        _backward(plan.blocks, (dv, dbase, dw, scratch, gradient, *saved), plan)
+        by_task = plan.blocks, plan.tasks // plan.blocks, -1, width
+        parts = [x.view(np.float32).reshape(by_task) for x in carve(dw, width, plan.weights(plan.tasks))]
+        return dv, from_lanes(np.concatenate(parts, 2).sum(1), plan.batch), dbase, None, None

@@ -8,17 +8,16 @@ from gaugediff.fields.lanes.compiler.formulas import (
     accumulate,
     add_in_double,
     add_to,
-    algebra,
     conj,
-    determinant,
     dot,
-    exp,
     load,
     normalised_trace,
     store,
 )
+from gaugediff.fields.lanes.compiler.groups import algebra, determinant, exp
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.scratch import spare_cell
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import (
     Complex,
@@ -114,7 +113,6 @@ def subgroup_sweep(
     field: Array,
     order: Array,
     size: int,
-    loops: Array,
     table: Array,
     turns: Array,
     state: Array,
@@ -126,7 +124,7 @@ def subgroup_sweep(
 ) -> None:
     """`paths` are those of `tables.rectangles`, which count `share` as much as plaquettes, or none."""
     row, indices = chunk(task, len(order), size)
-    u, loop = field[row], loops[task, 0]
+    u, loop = field[row], spare_cell(field)
     for index in indices:
         link = order[index]
         link_staples(loop, u, table[link], turns)
@@ -150,7 +148,7 @@ def _shaped_noise(log_jacobian: Cell, noise: Matrix, loop: Matrix, stiffness: Re
     mean = hermitian.trace().re / loop.n
     scale = mean + (mean * mean + 1).sqrt()
     total = log(scale) * (loop.n**2 - (phase is None))
-    if loop.n == 3:
+    if loop.n == 3 and phase is None:
         m = (hermitian - mean) * 0.5
         noise = noise + algebra(m @ noise, phase) * 2
         roots = determinant(-m + 1).re
@@ -165,7 +163,6 @@ def guided_move(
     field: Array,
     order: Array,
     size: int,
-    loops: Array,
     table: Array,
     turns: Array,
     steps: Array,
@@ -176,7 +173,7 @@ def guided_move(
 ) -> None:
     """`steps` holds the drift on entry, and the whole step on return."""
     row, indices = chunk(task, len(order), size)
-    u, loop, step, total = field[row], loops[task, 0], steps[row], log_jacobian[row, indices.start // size]
+    u, loop, step, total = field[row], spare_cell(field), steps[row], log_jacobian[row, indices.start // size]
     for index in indices:
         link = order[index]
         link_staples(loop, u, table[link], turns)
@@ -202,7 +199,6 @@ def curved_move(
     field: Array,
     order: Array,
     size: int,
-    scratch: Array,
     table: Array,
     turns: Array,
     steps: Array,
@@ -213,7 +209,7 @@ def curved_move(
 ) -> None:
     row, indices = chunk(task, len(order), size)
     u, step, k, total = field[row], steps[row], weights[row], log_jacobian[row, indices.start // size]
-    loops, noise = scratch[task, 0], scratch[task, 1]
+    loops, noise = spare_cell(field), spare_cell(field)
     for index in indices:
         link = order[index]
         store(noise, noises[row, link])

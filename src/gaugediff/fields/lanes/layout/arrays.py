@@ -50,9 +50,14 @@ class Sums:
         return from_lanes(self._numbers.sum(1), batch)
 
 
+def room(width: int, shapes: Sequence[Sequence[int]]) -> int:
+    """The numbers in arrays of cells, where the last entry of each shape is the size of a cell."""
+    return width * sum(map(math.prod, shapes))
+
+
 def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
-    """One tensor, and in it an array of cells for each shape, whose last entry is the size of a cell."""
-    memory = heap.floats(width * sum(map(math.prod, shapes)))
+    """One tensor, and in it an array of cells for each shape."""
+    memory = heap.floats(room(width, shapes))
     return memory, carve(memory, width, shapes)
 
 

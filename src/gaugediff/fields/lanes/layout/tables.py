@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gaugediff.fields.lanes.compiler.launch import threads
+from gaugediff.fields.lanes.compiler.threads import fills_threads, threads
 from gaugediff.fields.lanes.layout.tasks import STREAM
-from gaugediff.fields.lanes.layout.tiling import Tiling, members, places, turns
+from gaugediff.fields.lanes.layout.tiling import CELL, Tiling, members, places, turns
 from gaugediff.fields.lattice import (
     Lattice,
     distant_links,
@@ -19,6 +19,7 @@ from gaugediff.fields.lattice import (
     rectangles_by_link,
     staples_by_link,
 )
+from gaugediff.fields.spinors import chequered
 
 Table = NDArray[np.uint32]
 SKIP, FIRST, ADD = range(3)
@@ -83,15 +84,17 @@ def _walk(tiling: Tiling, parts: int, plane: int | None) -> tuple[Table, NDArray
     return np.ascontiguousarray(np.concatenate(columns, 1)), np.searchsorted(part, np.arange(parts + 1))
 
 
-def by_plaquettes(tiling: Tiling, *arguments: Any, plane: int | None = None) -> tuple[Any, ...]:
+def by_plaquettes(
+    tiling: Tiling, *arguments: Any, plane: int | None = None, channels: int = 1
+) -> tuple[Any, ...]:
     """The call of a kernel that sums over plaquettes into the rows of its first argument.
 
     If rows are too few for the threads, each is cut into parts. A task writes only to the links of its part,
     and each link gets its terms in the same order, so the result does not depend on the parts.
     """
-    rows, count = len(arguments[0]), threads()
-    parts = 1 if rows >= 4 * count else count // math.gcd(rows, count)
-    parts = 1 if parts == 1 else max(1, min(parts, tiling.tile.sites // _FEWEST_SITES))
+    rows, parts = len(arguments[0]) * channels, 1
+    if not fills_threads(rows):
+        parts = max(1, min(threads() // math.gcd(rows, threads()), tiling.tile.sites // _FEWEST_SITES))
     return rows * parts, *arguments, *_walk(tiling, parts, plane), turns(tiling)
 
 
@@ -110,6 +113,19 @@ def rectangles(tiling: Tiling) -> NDArray[np.int64]:
 
 
 @cache
+def hops(tiling: Tiling) -> Table:
+    """`spinors.hops` for a tile with even extents, as places. A site x is number x // 2 of its parity."""
+    lattice, d = tiling.lattice, tiling.lattice.dimension
+    sites = _first_tile(tiling)[chequered(tiling.tile)]
+    ahead, behind = (np.moveaxis(table[:, sites], 0, -1).astype(np.int64) for table in neighbours(lattice))
+    spinors = [
+        (found := places(tiling, 1)[x]) - (found & CELL) + (found & CELL) // 2 for x in (ahead, behind)
+    ]
+    links = [places(tiling, d)[x * d + np.arange(d)] for x in (sites[..., None], behind)]
+    return np.stack([*spinors, *links], -1).astype(np.uint32, order="C")
+
+
+@cache
 def sweep(tiling: Tiling, order: str) -> tuple[list[Table], int]:
     """The sets of links that are updated one after another, and the links of a task.
 
@@ -124,6 +140,6 @@ def sweep(tiling: Tiling, order: str) -> tuple[list[Table], int]:
     return [whole.astype(np.uint32)], tile.links
 
 
-def by_rows(tiling: Tiling, *fields: np.ndarray) -> tuple[Any, ...]:
-    """The arguments of a staple kernel, for fields of cells (blocks, channels, links)."""
-    return by_plaquettes(tiling, *[field.reshape(-1, field.shape[2]) for field in fields])
+def by_channels(tiling: Tiling, channels: int, *fields: np.ndarray) -> tuple[Any, ...]:
+    """The call of a staple kernel, for the first `channels` of fields of cells (blocks, channels, links)."""
+    return by_plaquettes(tiling, *fields, channels, channels=channels)
