@@ -15,9 +15,11 @@ from hypothesis import strategies as st
 
 from gaugediff.diffusion.forward import random_walk
 from gaugediff.diffusion.guided import curved_move, guided_move, moment_overlaps
+from gaugediff.diffusion.kinetic import kinetic_step
 from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
+from gaugediff.fields.field import Field
 from gaugediff.fields.group import SU, U
 from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.field import LaneField
@@ -43,6 +45,9 @@ OPERATIONS = {
     "weighted staples": lambda u, a, k: weighted_staples(u, torch.outer(k, torch.arange(6.0)).cos()),
     "quadratic": lambda u, a, k: quadratic(u + a, torch.outer(k, torch.arange(3.0)).cos()),
     "stage": lambda u, a, k: sum(runge_kutta_stage(u, a, a * k, u.move(a, 0.1), 0.5, 0.3), u),
+    "kinetic": lambda u, a, k: Field.__add__(
+        *kinetic_step(u, a, a * k, (u @ a).algebra(), 0.3, 0.8, 0.2, 0.1)
+    ),
     "kick": lambda u, a, k: plaquette_kick(u, k, a),
     "move": lambda u, a, k: u.move(a, k),
     "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(

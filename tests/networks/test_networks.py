@@ -9,8 +9,8 @@ from gaugediff.fields.cost import count_staples
 from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import MATRIX, Lattice, gauge_transform
 from gaugediff.networks.moments import moments_of
+from gaugediff.networks.operations import downsample, upsample
 from gaugediff.networks.soap import SOAP
-from gaugediff.networks.unet import downsample, upsample
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import build

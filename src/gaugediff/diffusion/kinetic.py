@@ -7,9 +7,26 @@ import torch
 
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
-from gaugediff.fields.field import Field
+from gaugediff.fields.field import Field, fusable
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import register
+
+
+@fusable
+def kinetic_step(
+    links: Field,
+    momentum: Field,
+    score: Field,
+    noise: Field,
+    kick: float,
+    kept: float,
+    drift: float,
+    transport: float,
+) -> tuple[Field, Field]:
+    """Links and momenta after a kick, half a drift, a partial refreshment and the other half."""
+    kicked = momentum.plus(score, kick)
+    momentum = (kicked * kept).plus(noise, math.sqrt(1 - kept**2))
+    return links.move((score * transport).plus(kicked + momentum, drift / 2)), momentum
 
 
 @register("sampler", "kinetic")
@@ -44,10 +61,11 @@ class Kinetic(Sampler):
             t = start + self.lead * (end - start)
             score = model(t, links)
             step = self.stride / math.sqrt(1 + model.size * model.schedule.signal(t).item())
-            kicked, previous = momentum.plus(score, (previous + step) / 2), step
-            momentum = (kicked * kept).plus(links.noise(rng), math.sqrt(1 - kept**2))
+            kick, previous = (previous + step) / 2, step
             transport = (start - end) * model.schedule.rate(max(end, 2 * t - start)).item() / 2
-            links = links.move((score * transport).plus(kicked + momentum, step / 2))
+            links, momentum = kinetic_step(
+                links, momentum, score, links.noise(rng), kick, kept, step, transport
+            )
             links = self.correct(model, end, links, rng)
             observe(end, links)
         return Samples(links.reunitarise())

@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import matmul, norm2, trace
-from gaugediff.fields.stencils import each, links_fastest, replaced, staple_sums
+from gaugediff.fields.stencils import each, halves, links_fastest, replaced, staple_sums
 
 
 def _mix(weights: Tensor, channels: Tensor) -> Tensor:
@@ -51,12 +50,21 @@ def layers(field: Field, weights: Tensor, outputs: Sequence[int], base: Field | 
 
 
 @fusable
-def exchange(field: Field, places: Sequence[np.ndarray], old: Sequence[Field], new: Sequence[Field]) -> Field:
-    """The field with `new` on the links of `places`, where it held `old`."""
-    matrices = field.matrices()
-    for place, part in zip(places, new, strict=True):
-        matrices = replaced(matrices, on_device(place, field.device), part.matrices())
-    return field.with_matrices(matrices)
+def downsample(fine: Field) -> Field:
+    """U^c_mu(x) = U_mu(x) U_mu(x + mu), on the sites with even coordinates."""
+    coarse, first, second, _ = halves(fine.lattice)
+    return fine.take(first, coarse) @ fine.take(second, coarse)
+
+
+@fusable
+def upsample(coarse: Field, skip: Field) -> Field:
+    """Split each coarse link with the skip's other half; links off the coarse grid are the skip's."""
+    lattice, *places, _ = halves(skip.lattice)
+    (first, second), matrices = (skip.take(place, lattice) for place in places), skip.matrices()
+    parts = coarse.product(second, adjoint_right=True), first.product(coarse, adjoint_left=True)
+    for place, part in zip(places, parts, strict=True):
+        matrices = replaced(matrices, on_device(place, skip.device), part.matrices())
+    return skip.with_matrices(matrices)
 
 
 @fusable

@@ -1,44 +1,14 @@
 """GaugeLinkUNet: layers at several resolutions. Equivariant under translations by 2^depth sites."""
 
-import numpy as np
 from torch import Tensor, nn
 
-from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
-from gaugediff.fields.lattice import Lattice, neighbours
+from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.interface import Layer, Network, require_channels
 from gaugediff.networks.layers import ConvStack, Readout, time_embedding
-from gaugediff.networks.operations import exchange
+from gaugediff.networks.operations import downsample, upsample
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
-
-
-@table
-def _halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray]:
-    """The coarse lattice, and the first and second fine link of each of its links."""
-    d = fine.dimension
-    corners = np.arange(fine.sites).reshape(fine.extents)[(slice(None, None, 2),) * d].ravel()
-    first = (corners[:, None] * d + np.arange(d)).ravel()
-    second = (neighbours(fine)[0][:, corners].T * d + np.arange(d)).ravel()
-    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second
-
-
-def _split(fine: Field) -> tuple[Field, Field]:
-    coarse, first, second = _halves(fine.lattice)
-    return fine.take(first, coarse), fine.take(second, coarse)
-
-
-def downsample(fine: Field, halves: tuple[Field, Field] | None = None) -> Field:
-    """U^c_mu(x) = U_mu(x) U_mu(x + mu), on the sites with even coordinates."""
-    first, second = halves or _split(fine)
-    return first @ second
-
-
-def upsample(coarse: Field, skip: Field, halves: tuple[Field, Field] | None = None) -> Field:
-    """Split each coarse link with the skip's other half; links off the coarse grid are the skip's."""
-    (first, second), (_, *places) = halves or _split(skip), _halves(skip.lattice)
-    left, right = coarse.product(second, adjoint_right=True), first.product(coarse, adjoint_left=True)
-    return exchange(skip, places, [first, second], [left, right])
 
 
 class Downsample(Layer):
@@ -94,10 +64,9 @@ class GaugeLinkUNet(Network):
         self._check(links.lattice)
         embedding, channels, skips = time_embedding(t), links, []
         for stack in self.down:
-            fine = stack(embedding, channels)
-            skips.append((fine, _split(fine)))
-            channels = downsample(*skips[-1])
+            skips.append(stack(embedding, channels))
+            channels = downsample(skips[-1])
         channels = self.bottom(embedding, channels)
         for stack in reversed(self.up):
-            channels = stack(embedding, upsample(channels, *skips.pop()))
+            channels = stack(embedding, upsample(channels, skips.pop()))
         return self.readout(embedding, channels, links)

@@ -72,8 +72,12 @@ class LaneField(Field):
         """For kernels that know no tiles."""
         return self
 
+    def _keeps_layout(self, lattice: Lattice, entries: int) -> bool:
+        """Whether such a field has these lanes, and no tiles."""
+        return _layout(self.batch, lattice, entries) == (self._width, False)
+
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
-        if _layout(self.batch, lattice or self.lattice, len(index)) == (self._width, False):
+        if self._keeps_layout(lattice or self.lattice, len(index)):
             return super().take(index, lattice)
         return self._of(self.matrices()[:, :, torch.as_tensor(index)], self.group, lattice or self.lattice)
 
@@ -82,8 +86,7 @@ class LaneField(Field):
             return super().join(others, axis)
         fields = self, *others
         entries = sum(field._entries for field in fields)
-        layouts = {_layout(self.batch, self.lattice, n) for n in (entries, *(f._entries for f in fields))}
-        if layouts == {(self._width, False)}:
+        if all(self._keeps_layout(self.lattice, n) for n in (entries, *(f._entries for f in fields))):
             return super().join(others, axis)
         return self.with_matrices(torch.cat([field.matrices() for field in fields], 2))
 

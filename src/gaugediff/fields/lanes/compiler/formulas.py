@@ -2,6 +2,16 @@
 
 from llvmlite import ir
 
+# The page on kernels names this module for all formulas.
+from gaugediff.fields.lanes.compiler.groups import (  # noqa: F401
+    algebra,
+    determinant,
+    exp,
+    gaussian,
+    haar,
+    orthonormalise,
+    project_group,
+)
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import (

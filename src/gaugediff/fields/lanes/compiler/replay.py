@@ -23,7 +23,7 @@ class _Recording:
         spans = {
             k: range(x.data_ptr(), x.data_ptr() + x.nbytes) for k, x in enumerate(tensors) if x is not None
         }
-        found = {}
+        found: dict[int, int] = {}
         for array in (x for call in calls for x in call.arguments if isinstance(x, np.ndarray) and x.size):
             owner = next((k for k, span in spans.items() if array.ctypes.data in span), None)
             if owner is None:

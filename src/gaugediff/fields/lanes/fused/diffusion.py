@@ -28,6 +28,14 @@ def runge_kutta_stage(
 
 
 @fused
+def kinetic_step(
+    links: LaneField, momentum: LaneField, score: LaneField, noise: LaneField, *factors: float
+) -> tuple[LaneField, LaneField]:
+    after, given = links._empty(), (links, momentum, score, noise, *map(float, factors))
+    return links._make(dynamics.kinetic_step, after, *given, links._phase), after
+
+
+@fused
 def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> tuple[LaneField, LaneField]:
     if not len(deviations):
         raise ValueError("a random walk needs at least one step")

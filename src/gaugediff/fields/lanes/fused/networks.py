@@ -8,8 +8,6 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from gaugediff.fields.group import U
@@ -17,28 +15,37 @@ from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments
 from gaugediff.fields.lanes.kernels import moments
 from gaugediff.fields.lanes.kernels.direction import Direction
 from gaugediff.fields.lanes.kernels.gated import GatedStack
+from gaugediff.fields.lanes.kernels.halving import Downsample, Upsample
 from gaugediff.fields.lanes.kernels.mixing import Mix
 from gaugediff.fields.lanes.kernels.stack import Stack
 from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
 from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
+from gaugediff.fields.stencils import halves
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
 
 
+def _is_whole(fine: LaneField) -> bool:
+    return fine._entries == fine.lattice.links and fine._tiling.tiles == 1
+
+
 @fused
-def exchange(
-    field: LaneField, places: Sequence[np.ndarray], old: Sequence[LaneField], new: Sequence[LaneField]
-) -> LaneField:
-    """By sums, which torch scatters several times faster than copies. Taking `old` out first is exact."""
-    if any(part._tiling.tiles > 1 or part._width != field._width for part in (field, *old, *new)):
+def downsample(fine: LaneField) -> LaneField:
+    lattice, *places = halves(fine.lattice)
+    if not (_is_whole(fine) and fine._keeps_layout(lattice, lattice.links)):
         return NotImplemented
-    data = copied(field)
-    for place, before, after in zip(map(torch.from_numpy, places), old, new, strict=True):
-        data.index_add_(2, place, before.data, alpha=-1).index_add_(2, place, after.data)
-    return field._with(data)
+    return replace(fine, data=Downsample.run(fine.data, places), lattice=lattice)
+
+
+@fused
+def upsample(coarse: LaneField, skip: LaneField) -> LaneField:
+    (blocks, channels, _, *cell), (lattice, *places) = skip.data.shape, halves(skip.lattice)
+    if not _is_whole(skip) or coarse.data.shape != (blocks, channels, lattice.links, *cell):
+        return NotImplemented
+    return skip._with(Upsample.run(coarse.data, skip.data, places))
 
 
 @fused

@@ -39,6 +39,30 @@ def random_walk(
 
 
 @Kernel
+def kinetic_step(
+    task: int,
+    out: Array,
+    momenta: Array,
+    u: Array,
+    p: Array,
+    score: Array,
+    noise: Array,
+    kick: float,
+    kept: float,
+    drift: float,
+    transport: float,
+    phase: Phase,
+) -> None:
+    row, links = chunk(task, out.shape[1], CHUNK)
+    for link in links:
+        kicked = p[row, link] + score[row, link] * kick
+        store(momenta[row, link], kicked * kept + noise[row, link] * (1 - kept**2) ** 0.5)
+        store(out[row, link], score[row, link] * transport + (kicked + momenta[row, link]) * (drift / 2))
+    for link in links:
+        store(out[row, link], exp(out[row, link], phase) @ u[row, link])
+
+
+@Kernel
 def runge_kutta_stage(
     task: int,
     out: Array,
