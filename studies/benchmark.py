@@ -33,6 +33,7 @@ from gaugediff.montecarlo.hmc import HMC
 from gaugediff.physics.dirac import conjugate_gradients
 from gaugediff.physics.theory import Theory
 from studies import peers
+from studies.kernels import kernel_rates, more_colours
 from studies.large import few_large, many_threads
 from studies.markdown import table
 from studies.timing import Timer, alone, interleave, repeated, threads
@@ -324,6 +325,8 @@ SECTIONS = {
         other_theories,
         heat_bath,
         machine,
+        kernel_rates,
+        more_colours,
         scaling,
         few_large,
         many_threads,

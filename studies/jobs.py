@@ -1,14 +1,17 @@
 """Trainings and samplings, each in its own folder. A finished one is only measured again."""
 
 import argparse
+import json
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
 import gaugediff
+from gaugediff.analysis.pages import write_text
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import number, with_error
 from gaugediff.analysis.verdict import Verdict
@@ -57,6 +60,15 @@ class Jobs:
         small = _QUICK_SAMPLING if self.quick else {}
         chosen = {"seed": self.seed, "checkpoint": checkpoint, "diagnostics": "false", **settings, **small}
         return evaluation.sample(settings_for("sample", _overrides(chosen)), self.folder / name)
+
+    def kept(self, name: str, key: str, make: Callable[[], Any]) -> Any:
+        """What `make` returned in an earlier run of the study, or else returns now. It is stored as JSON."""
+        path = self.folder / f"{name}_{self.seed}.json"
+        known = json.loads(path.read_text()) if path.exists() else {}
+        if key not in known:
+            known[key] = make()
+            write_text(path, json.dumps(known, indent=1))
+        return known[key]
 
     def save(self, name: str, figure: Figure) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)

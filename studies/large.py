@@ -6,14 +6,19 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
 
 import gaugediff
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import SU
 from gaugediff.fields.lanes.compiler import launch
+from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
 from gaugediff.montecarlo.hmc import HMC
+from gaugediff.physics.dirac import conjugate_gradients
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.observables import evaluate, standard_observables
 from studies.timing import alone, interleave, repeated
@@ -34,7 +39,14 @@ def _jobs(lattice: str, batch: int) -> dict[str, Callable[[], object]]:
         "Flow": lambda: wilson_flow(links, 0.04),
         "Measurements": lambda: evaluate(links, [*names, "topological_charge"]),
         "Score": lambda: model(0.5, links),
+        "Dirac solver": _solver(lattice, batch),
     }
+
+
+def _solver(lattice: str, batch: int) -> Callable[[], object]:
+    links, rng = Backend().haar(SU(3), Lattice.parse(lattice), batch, generator(0)), generator(1)
+    source = torch.randn(batch, 1, links.lattice.sites // 2, 4, 3, dtype=torch.complex64, generator=rng)
+    return lambda: conjugate_gradients(links, source, 0.15, 1 + 0j, 0, 0, 30)
 
 
 def few_large(options: argparse.Namespace) -> Iterator[Sequence[object]]:
@@ -60,11 +72,14 @@ def few_large(options: argparse.Namespace) -> Iterator[Sequence[object]]:
 def _tasks(job: Callable[[], object]) -> list[int]:
     counts, bind = [], launch.Kernel.bind
 
-    def counting(kernel: launch.Kernel, tasks: int, *arguments: Any) -> Callable[[], None]:
+    def counting(kernel: launch.Kernel, tasks: int, *arguments: Any) -> Call:
         counts.append(tasks)
         return bind(kernel, tasks, *arguments)
 
-    with patch.object(tables, "threads", lambda: _MANY), patch.object(launch.Kernel, "bind", counting):
+    with (
+        patch.multiple(tables, threads=lambda: _MANY, fills_threads=lambda rows: rows % _MANY == 0),
+        patch.object(launch.Kernel, "bind", counting),
+    ):
         job()
     return counts
 

@@ -10,6 +10,7 @@ from gaugediff.analysis.pages import write_text
 from gaugediff.analysis.run import Run
 from gaugediff.experiment.commands.models import RECORDS, read_records
 from gaugediff.storage.checkpoint import load, locate
+from studies import fermion_chains
 from studies.jobs import Jobs, run_study
 from studies.models_page import PAGE, page
 
@@ -25,7 +26,7 @@ _SAMPLES = {
     "su3_4d_beta6": 1024,
     "su3_4d_beta6_ode": 256,
     "su3_4d_beta6_cascade_small": 2048,
-    "su3_4d_beta6_cascade": 128,
+    "su3_4d_beta6_cascade": 512,
     "paper_2d_beta4": 2048,
     "paper_2d_beta6": 2048,
     "paper_2d_beta12": 2048,
@@ -35,6 +36,7 @@ _SAMPLES = {
     "u2_2d_beta20": 384,
     "schwinger_beta2": 512,
     "su3_4d_two_flavours": 128,
+    "su3_4d_two_flavours_cascade": 256,
 }
 
 
@@ -46,7 +48,9 @@ def sample_shipped(jobs: Jobs, name: str, samples: int) -> Run:
     theory = load(name).theory
     flat = theory.lattice.dimension == 2
     reference: dict[str, object] = {"algorithm": "heatbath", "chains": 32, "test": 2048}
-    if theory.fermions:
+    if name == fermion_chains.MODEL:
+        reference = {"reference": fermion_chains.chains(jobs)[0]}
+    elif theory.fermions:
         reference = {"algorithm": "hmc", "chains": 32 if flat else 16, "test": 1024 if flat else 256}
     elif flat and not theory.group.special:
         reference["algorithm.winding"] = "true"

@@ -30,6 +30,7 @@ NAMES = [
     "u2_2d_beta20",
     "schwinger_beta2",
     "su3_4d_two_flavours",
+    "su3_4d_two_flavours_cascade",
 ]
 SMALL = {2: "4x4", 4: "2x2x2x2"}
 

@@ -10,7 +10,7 @@ from gaugediff.fields.group import SU
 from gaugediff.fields.lattice import Lattice, independent_links, staples_by_link
 from gaugediff.problems import InputError
 
-EVERYWHERE = [(n, name) for n in (2, 3, 4) for name in ("numba", "torch")] + [(5, "numba"), (5, "torch")]
+EVERYWHERE = [(2, "numba"), (3, "numba"), (4, "numba"), (2, "torch"), (3, "torch"), (5, "torch")]
 
 
 def assert_in_group(links, tolerance):

@@ -134,7 +134,7 @@ def test_the_pilots_keep_the_cheapest_splitting():
 def test_preconditioned_chains_give_the_schwinger_model_and_resume():
     theory = gd.Theory("u1", "8x8", 2.0, fermions={"kappa": 0.25})
     settings = {"name": "hmc", "steps": 6, "hasenbusch": 0.7}
-    chains, again = (Chains(theory, settings, Backend(), 1) for _ in range(2))
+    chains, again = (Chains(theory, settings, Backend(), 1, count=32) for _ in range(2))
     links = torch.cat([chains.draw() for _ in range(12)])
     found = gd.measure(links, ["1x1", "condensate"], fermions={"kappa": 0.25})
     assert_mean(found["1x1"], 0.72174, 2e-4)
