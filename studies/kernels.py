@@ -48,7 +48,6 @@ def more_colours(options: argparse.Namespace) -> Iterator[Sequence[object]]:
         ("u3", "16x16"),
         ("su4", "16x16"),
         ("su4", "4x4x4x4"),
-        ("su6", "16x16"),
         ("su8", "16x16"),
     ):
         theory, found = gaugediff.Theory(group, lattice, 0.7 * int(group[-1]) ** 2), []

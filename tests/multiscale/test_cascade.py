@@ -130,9 +130,9 @@ def test_a_start_is_checked_against_the_handover_of_its_dimension():
 
 
 def test_a_verdict_does_not_advise_the_exact_sampler(monkeypatch):
-    samples = ScoreModule(PLANE, SMALL, seed=1).model.sample(32, sampler=QUICK, seed=1)
+    samples = ScoreModule(PLANE, SMALL, seed=1).model.sample(32, lattice="12x16", sampler=QUICK, seed=1)
     monkeypatch.setattr("gaugediff.analysis.conclusion._SMALL", 1e9)  # any bias is then one to correct
-    assert "finish_with=heatbath" in str(gd.judge(PLANE.at(8.0), samples, reference=0))
+    assert "finish_with=heatbath" in str(gd.judge(samples.theory.at(8.0), samples, reference=0))
 
 
 def test_the_rectangle_layer_is_equivariant_and_differentiable_on_both_backends(rng):
