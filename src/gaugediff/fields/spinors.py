@@ -57,14 +57,20 @@ def chequered(lattice: Lattice) -> NDArray[np.int64]:
     return np.argsort(odd, kind="stable").reshape(2, -1)
 
 
+def around(lattice: Lattice, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sites x + mu and x - mu, and the links to them. Both are (*sites, D, 2)."""
+    d = lattice.dimension
+    others = np.stack([np.moveaxis(table[:, sites], 0, -1) for table in neighbours(lattice)], -1)
+    starts = np.stack(np.broadcast_arrays(sites[..., None], others[..., 1]), -1)
+    return others, starts * d + np.arange(d)[:, None]
+
+
 @table
 def hops(lattice: Lattice) -> NDArray[np.uint32]:
     """(parity, V / 2, D, 4): the places of x + mu and x - mu in the other parity, and the links to them."""
-    sites, d = chequered(lattice), lattice.dimension
+    others, links = around(lattice, sites := chequered(lattice))
     place = np.argsort(sites.ravel()) % sites.shape[1]
-    ahead, behind = (np.moveaxis(table[:, sites], 0, -1) for table in neighbours(lattice))
-    columns = place[ahead], place[behind], sites[..., None] * d + np.arange(d), behind * d + np.arange(d)
-    return np.stack(columns, -1).astype(np.uint32, order="C")
+    return np.concatenate([place[others], links], -1).astype(np.uint32, order="C")
 
 
 def hop_table(lattice: Lattice, device: torch.device) -> Tensor:

@@ -110,9 +110,13 @@ class LaneField(Field):
     def _phase(self) -> Phase:
         return None if self.group.special else True
 
-    def _for_each(self, values: Tensor, *shape: int) -> Tensor:
+    def _require_each(self, values: Tensor, *shape: int) -> None:
         if values.shape != (self.batch, *shape):  # kernels check no bounds
             raise ValueError(f"expected values of shape {(self.batch, *shape)}, got {tuple(values.shape)}")
+
+    def _for_each(self, values: Tensor, *shape: int) -> Tensor:
+        """One row for each lane that is filled."""
+        self._require_each(values, *shape)
         return values
 
     def _from_lanes(self, packed: Tensor) -> Tensor:

@@ -53,11 +53,6 @@ def store_product(cell: Cell, a: Matrix, b: Matrix) -> None:
 
 
 @formula
-def add_product(cell: Cell, a: Matrix, b: Matrix) -> None:
-    cell.store_entries(product_entries(a, b, cell.value))
-
-
-@formula
 def accumulate_product(cell: Cell, a: Matrix, b: Matrix, first: ir.Value) -> None:
     cell.store_entries(product_entries(a, b, cell.or_zeros(first).value))
 

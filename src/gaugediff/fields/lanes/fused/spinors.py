@@ -36,8 +36,7 @@ def _of_one_parity(tiling: Tiling) -> Tiling:
 def _to_lanes(links: LaneField, spinor: Tensor, *shape: int) -> Tensor:
     """(B, *shape, V / 2, spins, N) -> (blocks, shape, sites, cell, lanes)."""
     lattice, n, tiling = links.lattice, links.group.n, links._tiling
-    if spinor.shape != (expected := (links.batch, *shape, lattice.sites // 2, spins(lattice), n)):
-        raise ValueError(f"expected values of shape {expected}, got {tuple(spinor.shape)}")
+    links._require_each(spinor, *shape, lattice.sites // 2, spins(lattice), n)
     refuse_gradients(links.data, spinor)
     plain = torch.view_as_real(spinor.to(torch.complex64).resolve_conj()).flatten(1, -5).flatten(3)
     plain = _of_one_parity(tiling).cut(plain) if tiling.tiles > 1 else plain

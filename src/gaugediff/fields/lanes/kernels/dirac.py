@@ -50,7 +50,14 @@ def _hop_along(mu: int) -> Callable[..., Any]:
                     total.put(index, total.entry(index) + z if mu else z)
 
     add_hops.__name__ += str(mu)
-    return formula(add_hops)
+    add = formula(add_hops)
+
+    @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+    def hop_along(out: Any, psi: Array, u: Array, k: Array, turns: Array) -> None:
+        ahead, behind = across(psi, k[mu, 0], turns), across(psi, k[mu, 1], turns)
+        add(out, ahead, behind, u[k[mu, 2]], across(u, k[mu, 3], turns))
+
+    return hop_along
 
 
 def _staple_along(mu: int) -> Callable[..., Any]:
@@ -75,27 +82,11 @@ _staple_x, _staple_y, _staple_z, _staple_t = map(_staple_along, range(4))
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 def hop_to(out: Any, psi: Array, u: Array, k: Array, turns: Array) -> None:
     """One site, given its row of `tables.hops`."""
-    _hop_x(
-        out, across(psi, k[0, 0], turns), across(psi, k[0, 1], turns), u[k[0, 2]], across(u, k[0, 3], turns)
-    )
-    _hop_y(
-        out, across(psi, k[1, 0], turns), across(psi, k[1, 1], turns), u[k[1, 2]], across(u, k[1, 3], turns)
-    )
+    _hop_x(out, psi, u, k, turns)
+    _hop_y(out, psi, u, k, turns)
     if len(k) == 4:
-        _hop_z(
-            out,
-            across(psi, k[2, 0], turns),
-            across(psi, k[2, 1], turns),
-            u[k[2, 2]],
-            across(u, k[2, 3], turns),
-        )
-        _hop_t(
-            out,
-            across(psi, k[3, 0], turns),
-            across(psi, k[3, 1], turns),
-            u[k[3, 2]],
-            across(u, k[3, 3], turns),
-        )
+        _hop_z(out, psi, u, k, turns)
+        _hop_t(out, psi, u, k, turns)
 
 
 @Kernel

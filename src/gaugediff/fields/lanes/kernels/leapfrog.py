@@ -84,13 +84,9 @@ def _sum_at(sums: Cell, end: int) -> Matrix:
 
     def entry(i: int, j: int) -> Complex:
         parts = [sums.real(place) for place in _places(n, end, min(i, j), max(i, j))]
-        return (
-            Complex(parts[0].constant(0), *parts)
-            if i == j
-            else Complex(*parts)
-            if i < j
-            else -Complex(*parts).conj()
-        )
+        if i == j:
+            return Complex(parts[0].constant(0), *parts)
+        return Complex(*parts) if i < j else -Complex(*parts).conj()
 
     return Matrix(n, entry, in_memory=True)
 

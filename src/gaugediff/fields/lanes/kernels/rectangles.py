@@ -9,9 +9,17 @@ from typing import Any
 
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.formulas import add_product, add_to, load, plus_product
+from gaugediff.fields.lanes.compiler.formulas import (
+    add_products,
+    add_to,
+    load,
+    plus_product,
+    store_product,
+    store_products,
+)
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.scratch import spare_cell
 from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
@@ -52,7 +60,7 @@ def add_staples(
     task: int, out: Array, field: Array, detours: Array, table: Array, starts: Array, turns: Array
 ) -> None:
     row, indices = part(task, starts)
-    s, u, h = out[row], field[row], detours[row]
+    s, u, h, x, dx = out[row], field[row], detours[row], spare_cell(field), spare_cell(field)
     for index in indices:
         p = table[index]
         a, b = across(u, p[0], turns), across(u, p[1], turns)
@@ -60,22 +68,16 @@ def add_staples(
         da, db = across(h[2], p[8], turns), across(h[3], p[9], turns)
         dc, dd = across(h[0], p[10], turns), across(h[1], p[11], turns)
         if p[4]:
-            x = b @ adjoint(c)
-            add_product(s[p[0]], x, adjoint(dd))
-            add_product(s[p[3]], adjoint(x), adjoint(da))
-            dx = plus_product(db @ adjoint(c), b, adjoint(dc))
-            add_product(s[p[0]], dx, adjoint(d))
-            add_product(s[p[3]], adjoint(dx), adjoint(a))
-        y = adjoint(d) @ a
+            store_product(x, b, adjoint(c))
+            store_products(dx, db, adjoint(c), b, adjoint(dc))
+            add_products(s[p[0]], x, adjoint(dd), dx, adjoint(d))
+            add_products(s[p[3]], adjoint(x), adjoint(da), adjoint(dx), adjoint(a))
+        store_product(x, adjoint(d), a)
+        store_products(dx, adjoint(dd), a, adjoint(d), da)
         if p[5]:
-            add_product(s[p[1]], adjoint(dc), y)
+            add_products(s[p[1]], adjoint(dc), x, adjoint(c), dx)
         if p[6]:
-            add_product(s[p[2]], adjoint(db), adjoint(y))
-        dy = plus_product(adjoint(dd) @ a, adjoint(d), da)
-        if p[5]:
-            add_product(s[p[1]], adjoint(c), dy)
-        if p[6]:
-            add_product(s[p[2]], adjoint(b), adjoint(dy))
+            add_products(s[p[2]], adjoint(db), adjoint(x), adjoint(b), adjoint(dx))
 
 
 @Kernel

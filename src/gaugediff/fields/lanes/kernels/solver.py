@@ -152,7 +152,8 @@ def solve(
     (count, sites, _, lanes), (u, hops, turns) = source.shape, operator
     tasks, tiles = count * chunks(sites, SITES), 1 if turns is None else lanes
     solution, r = heap.empty(*source.shape).zero_(), cells(source)
-    p, odd, half, image = (cells(heap.empty(*source.shape).zero_()) for _ in range(4))
+    p = cells(heap.empty(*source.shape).zero_())
+    odd, half, image = (cells(heap.empty(*source.shape)) for _ in range(3))
     sums, factors = torch.zeros(tasks, 1, lanes, dtype=torch.float64), source.new_zeros(count, 2, 1, lanes)
     state, pending = np.full((count, 3, lanes), [[-1.0], [-1.0], [0.0]]), np.ones(count, np.bool_)
     numbers = factors.numpy()[:, :, 0], state, pending, sums.numpy().reshape(count, -1, lanes), tiles

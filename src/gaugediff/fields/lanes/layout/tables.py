@@ -19,7 +19,7 @@ from gaugediff.fields.lattice import (
     rectangles_by_link,
     staples_by_link,
 )
-from gaugediff.fields.spinors import chequered
+from gaugediff.fields.spinors import around, chequered
 
 Table = NDArray[np.uint32]
 SKIP, FIRST, ADD = range(3)
@@ -115,14 +115,12 @@ def rectangles(tiling: Tiling) -> NDArray[np.int64]:
 @cache
 def hops(tiling: Tiling) -> Table:
     """`spinors.hops` for a tile with even extents, as places. A site x is number x // 2 of its parity."""
-    lattice, d = tiling.lattice, tiling.lattice.dimension
-    sites = _first_tile(tiling)[chequered(tiling.tile)]
-    ahead, behind = (np.moveaxis(table[:, sites], 0, -1).astype(np.int64) for table in neighbours(lattice))
-    spinors = [
-        (found := places(tiling, 1)[x]) - (found & CELL) + (found & CELL) // 2 for x in (ahead, behind)
-    ]
-    links = [places(tiling, d)[x * d + np.arange(d)] for x in (sites[..., None], behind)]
-    return np.stack([*spinors, *links], -1).astype(np.uint32, order="C")
+    others, links = around(tiling.lattice, _first_tile(tiling)[chequered(tiling.tile)])
+    found = places(tiling, 1)[others]
+    spinors = found - (found & CELL) + (found & CELL) // 2
+    return np.concatenate([spinors, places(tiling, tiling.lattice.dimension)[links]], -1).astype(
+        np.uint32, order="C"
+    )
 
 
 @cache
