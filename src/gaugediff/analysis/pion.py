@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from scipy.optimize import brentq
+import scipy  # which imports its parts on first use
 
 from gaugediff.analysis.errors import Array, Estimate, Series, estimate_function, linearised
 from gaugediff.fields.lattice import Lattice
@@ -19,7 +19,7 @@ def effective_mass(distance: int, first: float, second: float) -> float:
         near, far = (math.log1p(math.exp(-2 * m * d)) for d in (distance, distance - 1))
         return m + near - far - math.log(first / second)
 
-    return brentq(miss, 0, math.log(first / second) + 1, xtol=1e-14)
+    return scipy.optimize.brentq(miss, 0, math.log(first / second) + 1, xtol=1e-14)
 
 
 def _mass_at(series: Series, lattice: Lattice, t: int) -> tuple[partial[float], Array, Array]:

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from gaugediff.analysis.pages import raster
 from gaugediff.analysis.run import Run
+from gaugediff.experiment.console import long_imports
 from gaugediff.experiment.runs.directory import CONFIG, Job, run_id
 from gaugediff.problems import unknown
 
@@ -39,7 +40,8 @@ class Dashboard:
 
     def _wandb(self, job: Job, config: Mapping[str, Any]) -> Logger:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        import wandb
+        with long_imports():
+            import wandb
 
         name = f"{job.sweep}/{job.directory.name}" if job.sweep else job.directory.name
         place: dict[str, Any] = {"id": run_id(job.directory), "project": self.project, "entity": self.entity}
