@@ -7,7 +7,6 @@ import gaugediff as gd
 from gaugediff.analysis.tables import with_error
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import HMC
-from gaugediff.physics.terms import Splitting
 from studies.fermion_chains import CHAINS, MODEL, STEPS, THEORY, chains
 from studies.jobs import Jobs
 from studies.markdown import table
@@ -18,8 +17,7 @@ from studies.timing import interleave, repeated, threads
 def two_flavours(jobs: Jobs) -> str:
     (path, facts), model, rng = chains(jobs), gd.load(MODEL), generator(0)
     algorithm, links, tuned = HMC(THEORY, STEPS), model.pack(gd.read(path)[-CHAINS:]), facts["tuned"]
-    algorithm.step_size, algorithm.shift = tuned["step_size"], tuned["shift"]
-    algorithm.splitting = Splitting(*tuned["splitting"])
+    algorithm.tuning = tuned
     timers = {
         "hmc": repeated(lambda: algorithm.update(links, rng), CHAINS),
         "ours": repeated(lambda: model.sample(CHAINS, seed=0), CHAINS),

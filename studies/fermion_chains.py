@@ -46,7 +46,8 @@ def _write(path: Path, links: torch.Tensor) -> None:
 @torch.no_grad()
 def _run(jobs: Jobs, path: Path) -> dict[str, Any]:
     rng, bath = generator(jobs.seed, "two flavours"), HeatBath(gd.Theory("su3", THEORY.lattice, _QUENCHED))
-    links, algorithm = Backend().haar(THEORY.group, THEORY.lattice, CHAINS, rng), HMC(THEORY, STEPS // 2)
+    links = Backend().haar(THEORY.group, THEORY.lattice, CHAINS, rng)
+    algorithm = HMC(THEORY, STEPS // 2, hasenbusch=0.7)
     for _ in range(60):
         links = bath.update(links, rng)[0]
     for index in range(1 if jobs.quick else _TUNING):
@@ -65,11 +66,7 @@ def _run(jobs: Jobs, path: Path) -> dict[str, Any]:
         "acceptance": found.pop("accepted").mean,
         "times": {name: [each.tau_int, each.tau_int_error] for name, each in found.items()},
         "staples": cost.per_sample(THEORY.lattice, CHAINS),
-        "tuned": {
-            "step_size": algorithm.step_size,
-            "shift": algorithm.shift,
-            "splitting": algorithm.splitting,
-        },
+        "tuned": algorithm.tuning,
     }
 
 

@@ -17,7 +17,8 @@ from gaugediff.physics.theory import Theory
 from gaugediff.storage.checkpoint import Checkpoint
 from studies.jobs import LOOPS, Jobs, biases, weights_of
 from studies.markdown import table
-from studies.timing import repeated
+from studies.preconditioning import hmc_costs
+from studies.timing import threads
 
 _CHAINS = 16
 
@@ -93,33 +94,29 @@ def fermion_references(jobs: Jobs) -> str:
     return table(["Theory", "Observable", "gaugediff", "Reference"], rows)
 
 
-def _seconds(run: Run) -> tuple[float, float]:
-    """For one effective sample of ours, with its determinant, and for 2 tau_int trajectories."""
-    theory, chains, rng = run.theory, run.monte_carlo, generator(0)
-    assert chains is not None
-    algorithm, links = (
-        HMC(theory),
-        Backend().pack(gaugediff.load(run.config["checkpoint"]).sample(_CHAINS, seed=0).links),
-    )
-    algorithm.step_size, algorithm.shift = chains["step_size"], theory.terms[-1].safe_shift(links, rng)
-    trajectory = repeated(lambda: [algorithm.update(links, rng) for _ in range(4)], 4 * _CHAINS)()
-    ours = draw(
-        gaugediff.load(run.config["checkpoint"]), build_sampler(run.config["sampler"]), 32, 0, 32
-    ).seconds
-    return ours * len(run.samples) / run.samples.effective_size, 2 * chains["tau_int"] * trajectory
+def _seconds(jobs: Jobs, name: str, run: Run) -> tuple[float, float]:
+    """For an effective sample of ours, with its determinant, and an independent one of the cheaper HMC."""
+    hmc = min(2 * facts["tau_int"][0] * seconds for facts, seconds in hmc_costs(jobs, name).values())
+    with threads(1):
+        ours = draw(gaugediff.load(name), build_sampler(run.config["sampler"]), 32, 0, 32).seconds
+    return ours * len(run.samples) / run.samples.effective_size, hmc
 
 
 def fermion_models(jobs: Jobs) -> str:
     names, rows, costs = (*LOOPS, "polyakov_abs", "polyakov_real", "charge_squared", "condensate"), [], []
-    for name, chains, samples in (("schwinger_beta2", 32, 3072), ("su3_4d_two_flavours", 16, 512)):
+    for name, count, samples in (("schwinger_beta2", 32, 3072), ("su3_4d_two_flavours", 16, 512)):
         run = jobs.sample(
-            name, name, {"samples": samples, "test": 32 * chains, "chains": chains, "sample_batch": 32}
+            name, name, {"samples": samples, "test": 32 * count, "chains": count, "sample_batch": 32}
         )
         mass = next(key for key in run.verdict.observables if key.startswith("pion_mass"))
         share = "" if run.verdict.weights is None else weights_of(run)[0]
         rows.append([f"`{name}`", f"{run.cost.staples:.0f}", share, *biases(run.verdict, (*names, mass))])
         costs.append(
-            [f"`{name}`", *(f"{x:.2g}" for x in _seconds(run)), f"{Checkpoint.read(name).seconds:.0f}"]
+            [
+                f"`{name}`",
+                *(f"{x:.2g}" for x in _seconds(jobs, name, run)),
+                f"{Checkpoint.read(name).seconds:.0f}",
+            ]
         )
     return "\n".join(
         [

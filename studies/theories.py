@@ -11,6 +11,7 @@ from studies.fermions import fermion_models, fermion_references
 from studies.freezing import charge_cost, frozen
 from studies.jobs import LOOPS, Jobs, biases, run_study, spreads, weights_of
 from studies.markdown import table
+from studies.preconditioning import preconditioning
 
 _QUIET = {"diagnostics": "false", "monitor.every": 0}
 
@@ -98,6 +99,7 @@ if __name__ == "__main__":
         windows,
         couplings,
         fermion_references,
+        preconditioning,
         fermion_models,
     )
     run_study("theories", __doc__, sections, seed=1, trains=False)

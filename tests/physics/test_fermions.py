@@ -126,9 +126,10 @@ def test_the_pilots_keep_the_cheapest_splitting():
         charge(100 * (1 + splitting.ratio) + splitting.fineness)
         return torch.full((4,), (step / (0.2 if splitting.ratio == 0.7 else 0.05)) ** 2 * 0.28)
 
-    assert cheapest_splitting(trial, 0.03, 1, None) == (Splitting(0.7, 2), pytest.approx(0.2))
-    assert cheapest_splitting(trial, 0.03, 0.06, None) == (Splitting(), pytest.approx(0.05))
-    assert cheapest_splitting(trial, 0.03, 1, 0)[0] == Splitting()
+    assert cheapest_splitting(trial, 0.03, 3, None) == (Splitting(0.7, 2), pytest.approx(0.2))
+    # With many steps a longer one is allowed too, but the trajectory was long enough.
+    assert cheapest_splitting(trial, 0.03, 15, None) == (Splitting(), pytest.approx(0.05))
+    assert cheapest_splitting(trial, 0.03, 3, 0)[0] == Splitting()
 
 
 def test_preconditioned_chains_give_the_schwinger_model_and_resume():

@@ -13,12 +13,11 @@ from torch import Tensor
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.hmc import UNTESTED, require_group
+from gaugediff.montecarlo.hmc import HMC, UNTESTED, require_group
 from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.sectors import SectorWatch
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.observables import has_integer_charge, measure, standard_observables
-from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import build, truth
@@ -90,7 +89,8 @@ class Chains:
     ) -> None:
         self.theory, self.backend, self.count = theory, backend, require_count("chains", count)
         self._algorithm = build_algorithm(theory, algorithm)
-        self._tuned = self._algorithm.inner if isinstance(self._algorithm, Winding) else self._algorithm
+        inner = self._algorithm.inner if isinstance(self._algorithm, Winding) else self._algorithm
+        self._hmc = inner if isinstance(inner, HMC) else None
         self._name = "rejection" if isinstance(self._algorithm, Rejection) else algorithm["name"]
         self._rng = generator(seed, "chains", stream, device=backend.device)
         if start is None:
@@ -174,8 +174,8 @@ class Chains:
             "thermalisation": updates,
             "thermalisation_staples": cost.per_sample(self.theory.lattice, self.count),
         } | ({"frozen_charge": True} if frozen else {})
-        if ratio := getattr(self._tuned, "splitting", PLAIN).ratio:
-            self._plan["hasenbusch"] = ratio
+        if self._hmc and self._hmc.splitting.ratio:
+            self._plan["hasenbusch"] = self._hmc.splitting.ratio
 
     def _links(self) -> Tensor:
         return torch.cat([piece.unpack() for piece in self._pieces])
@@ -210,8 +210,7 @@ class Chains:
             "links": self._links().cpu(),
             "rng": self._rng.get_state(),
             "step_size": self._algorithm.step_size,
-            "shift": getattr(self._tuned, "shift", 0.0),
-            "splitting": list(getattr(self._tuned, "splitting", PLAIN)),
+            **(self._hmc.tuning if self._hmc else {}),
             "plan": dict(self._plan),
             "totals": dict(self._totals),
         }
@@ -220,8 +219,6 @@ class Chains:
         self._start_from(state["links"].to(self.backend.device))
         self._rng.set_state(state["rng"])
         self._algorithm.step_size = state["step_size"]
-        if state.get("shift"):
-            self._tuned.shift = state["shift"]
-        if (splitting := Splitting(*state.get("splitting", PLAIN))) != PLAIN:
-            self._tuned.splitting = splitting
+        if self._hmc:
+            self._hmc.tuning = state
         self._plan, self._totals = dict(state["plan"]), dict(state["totals"])

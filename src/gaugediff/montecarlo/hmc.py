@@ -1,7 +1,9 @@
 """Hybrid Monte Carlo with H = |P|^2 / 2 + S, for a batch of independent chains."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,14 +14,13 @@ from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed, generator
-from gaugediff.montecarlo.splitting import cheapest_splitting
+from gaugediff.montecarlo.splitting import LONGEST, cheapest_splitting
 from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.registry import Choice, register
 
 _ACCEPTANCE = 0.8
-_LONGEST = 3.0  # a free link has forgotten its start by then
 UNTESTED = 5
 _CHOICE = 20  # the update of thermalisation at which the splitting is chosen
 
@@ -71,9 +72,28 @@ class HMC:
         lattice = self.theory.lattice
         frequency = math.sqrt(self.theory.stiffness + 1e-9)
         modes = lattice.links * self.theory.group.dimension
-        self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), _LONGEST / self.steps)
+        self.step_size = min(1.9 / (frequency * max(modes, 64) ** 0.25), LONGEST / self.steps)
         self.shift, self.splitting = 0.0, Splitting(self.hasenbusch or 0.0)
         self._has_chosen = self.theory.fermions is None
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """What thermalisation has chosen, as plain values."""
+        return {"step_size": self.step_size, "shift": self.shift, "splitting": list(self.splitting)}
+
+    @tuning.setter
+    def tuning(self, values: Mapping[str, Any]) -> None:
+        self.step_size, self.shift = values["step_size"], values.get("shift", 0.0)
+        self.splitting = Splitting(*values.get("splitting", PLAIN))
+
+    def _choose_splitting(self, links: Field, rng: torch.Generator) -> None:
+        def trial(step: float, splitting: Splitting) -> Tensor:
+            return trajectory(self.theory, links, step, self.steps, rng, 0.0, splitting)[1]
+
+        self._has_chosen = True
+        self.splitting, self.step_size = cheapest_splitting(
+            trial, self.step_size, self.steps, self.hasenbusch
+        )
 
     def _propose(self, links: Field, step: Factor, rng: torch.Generator) -> tuple[Field, Tensor]:
         return trajectory(self.theory, links, step, self.steps, rng, self.shift, self.splitting)
@@ -105,19 +125,11 @@ class HMC:
         if index < UNTESTED:
             return self._propose(links, self.step_size, rng)[0]
         if index >= _CHOICE and not self._has_chosen:
-            self.splitting, self.step_size = cheapest_splitting(
-                lambda step, splitting: trajectory(self.theory, links, step, self.steps, rng, 0.0, splitting)[
-                    1
-                ],
-                self.step_size,
-                _LONGEST / self.steps,
-                self.hasenbusch,
-            )
-            self._has_chosen = True
+            self._choose_splitting(links, rng)
         links, accepted = self.update(links, rng)
         gain = 0.5 / math.sqrt(1 + max(0, index - 20) / 4)
         tuned = self.step_size * math.exp(gain * (accepted.double().mean().item() - _ACCEPTANCE))
-        self.step_size = min(tuned, _LONGEST / self.steps)
+        self.step_size = min(tuned, LONGEST / self.steps)
         return links
 
 
