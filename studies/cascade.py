@@ -4,6 +4,7 @@ from studies.cascade_costs import costs
 from studies.cascade_fermions import two_flavours
 from studies.cascade_volume import volume
 from studies.jobs import run_study
+from studies.rectangles import rectangles
 
 if __name__ == "__main__":
-    run_study("cascade", __doc__, [costs, volume, two_flavours], seed=11, trains=False)
+    run_study("cascade", __doc__, [costs, volume, two_flavours, rectangles], seed=11, trains=False)

@@ -27,10 +27,10 @@ from studies.markdown import table
 from studies.shipped import digest
 from studies.timing import repeated, threads
 
-_LATTICES = {  # by extent: the model, the chains, and HMC's leapfrog steps, of which the likeliest is first
+_LATTICES = {  # by extent: the model, the chains, and HMC's leapfrog steps, the likeliest first
     4: ("su3_4d_beta6_cascade_small", 256, (15, 30, 8)),
     6: ("su3_4d_beta6_cascade", 128, (30, 60, 15)),
-    8: ("su3_4d_beta6_cascade", 96, (60, 100, 30)),
+    8: ("su3_4d_beta6_cascade", 96, (30, 60, 15)),
 }
 _NAMES = (*LOOPS, "3x2", "3x3", "polyakov_abs")
 _GOAL, _MOST = 0.4, 6000  # sigma, which so many chains tell from zero in the worst of eight, and staple sums
@@ -41,22 +41,22 @@ Targets = dict[str, tuple[float, float]]
 """The true mean and spread of each observable."""
 
 
-def _cold(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
+def cold(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
     return model.backend.unit(model.theory.group, model.theory.lattice, count)
 
 
-def _hot(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
+def hot(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
     return model.backend.haar(model.theory.group, model.theory.lattice, count, rng)
 
 
-def _interpolated(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
+def interpolated(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
     sampler = build_sampler(model.recipe.sampler)
     assert isinstance(sampler, CascadeSampler)
-    return interpolate(sampler.coarsest(model, _cold(model, count, rng), rng))
+    return interpolate(sampler.coarsest(model, cold(model, count, rng), rng))
 
 
-def _sampled(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
-    return build_sampler(model.recipe.sampler)(model, _hot(model, count, rng), rng).links
+def sampled(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
+    return build_sampler(model.recipe.sampler)(model, hot(model, count, rng), rng).links
 
 
 @dataclass(frozen=True)
@@ -82,13 +82,13 @@ class _Point:
 
 
 _WAYS = {
-    "Cascade": _Way(_sampled, (RED, "-"), least=0),
-    "Cascade, then heat bath": _Way(_sampled, (RED, ":"), least=2),
-    "Coarse field, then heat bath": _Way(_interpolated, (PURPLE, "-")),
-    "HMC, cold": _Way(_cold, (BLUE, "-"), steps=1),
-    "HMC, hot": _Way(_hot, (BLUE, "--"), steps=1),
-    "Heat bath, cold": _Way(_cold, (GREEN, "-")),
-    "Heat bath, hot": _Way(_hot, (GREEN, "--")),
+    "Cascade": _Way(sampled, (RED, "-"), least=0),
+    "Cascade, then heat bath": _Way(sampled, (RED, ":"), least=2),
+    "Coarse field, then heat bath": _Way(interpolated, (PURPLE, "-")),
+    "HMC, cold": _Way(cold, (BLUE, "-"), steps=1),
+    "HMC, hot": _Way(hot, (BLUE, "--"), steps=1),
+    "Heat bath, cold": _Way(cold, (GREEN, "-")),
+    "Heat bath, hot": _Way(hot, (GREEN, "--")),
 }
 
 
@@ -159,13 +159,13 @@ def _batch(model: ScoreModel) -> int:
 @cache
 def _start_seconds(start: Start, model: ScoreModel) -> float:
     timer = repeated(partial(start, model, _batch(model), generator(0)), _batch(model))
-    return 0.0 if start in (_hot, _cold) else min(timer() for _ in range(2))
+    return 0.0 if start in (hot, cold) else min(timer() for _ in range(2))
 
 
 def _seconds(way: _Way, point: _Point, model: ScoreModel) -> float:
     """Times are taken now, since a resumed study has points from a machine in another state."""
     algorithm, rng = build_algorithm(model.theory, replace(way, steps=point.steps).algorithm), generator(0)
-    timer = repeated(partial(algorithm.update, _hot(model, _batch(model), rng), rng), _batch(model))
+    timer = repeated(partial(algorithm.update, hot(model, _batch(model), rng), rng), _batch(model))
     with threads(1):
         return _start_seconds(way.start, model) + point.updates * min(timer() for _ in range(2))
 
@@ -173,7 +173,7 @@ def _seconds(way: _Way, point: _Point, model: ScoreModel) -> float:
 def _cell(point: _Point, seconds: float) -> str:
     cost = f"{point.staples:.0f} ({milliseconds(seconds)} ms)"
     steps = f", {point.steps} steps" if point.steps else ""
-    return cost + steps if point.bias < _GOAL else f"{point.bias:.1f} sigma off at {cost}"
+    return cost + steps if point.bias < _GOAL else f"over {cost}"
 
 
 def _figure(results: Mapping[str, Mapping[int, tuple[_Point, float]]]) -> Figure:
@@ -194,8 +194,9 @@ def points(jobs: Jobs, extent: int) -> Iterator[tuple[str, _Point, ScoreModel]]:
     model, chains = gd.load(name, lattice=[extent] * 4), _LANES if jobs.quick else chains
     targets = kept(f"{extent}", partial(_targets, model, 8 * chains, jobs.seed))
     for label, way in _WAYS.items():
-        ways = [replace(way, steps=steps) for steps in lengths] if way.steps else [way]
-        key = f"{extent}: {label} {'' if way.start in (_hot, _cold) else digest(name)}"
+        tried = lengths[:2] if way.start is hot else lengths  # from a hot start, the shortest is hopeless
+        ways = [replace(way, steps=steps) for steps in tried] if way.steps else [way]
+        key = f"{extent}: {label} {'' if way.start in (hot, cold) else digest(name)}"
         found = kept(key, lambda: vars(_cheapest(ways, model, targets, chains, jobs.seed)))  # noqa: B023
         yield label, _Point(**found), model
 

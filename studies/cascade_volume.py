@@ -11,14 +11,13 @@ from gaugediff.analysis.errors import Estimate, Series, estimate
 from gaugediff.analysis.measurements import reference_scale
 from gaugediff.analysis.tables import with_error
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.fields.field import Field
-from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.observables import measure
 from gaugediff.physics.topology import energy_and_charge
+from studies.cascade_costs import hot, sampled
 from studies.jobs import Jobs
 from studies.markdown import table
 from studies.shipped import digest
@@ -26,7 +25,8 @@ from studies.shipped import digest
 _MODEL = "su3_4d_beta6_cascade"
 _LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
 _TIMES = (2.5, 3.0, 3.5, 4.0)  # of the flow, around t0; the charge is taken at the last
-_SAMPLES, _CHAINS, _THERMALISATION, _SPACING = 96, 3, 300, 20
+_SAMPLES = 64
+_CHAINS, _LENGTH, _THERMALISATION, _SPACING = 3, 32, 300, 20
 
 Row = dict[str, float]
 
@@ -40,16 +40,12 @@ def observe(links: Field) -> Row:
     return row | {"Q^2": charge.item() ** 2}
 
 
-def _hot(model: ScoreModel, lattice: Lattice, rng: torch.Generator) -> Field:
-    return model.backend.haar(model.theory.group, lattice, 1, rng)
+def _sample(model: ScoreModel, rng: torch.Generator) -> Row:
+    return observe(sampled(model, 1, rng))
 
 
-def _sample(model: ScoreModel, lattice: Lattice, rng: torch.Generator) -> Row:
-    return observe(build_sampler(model.recipe.sampler)(model, _hot(model, lattice, rng), rng).links)
-
-
-def _chain(model: ScoreModel, lattice: Lattice, length: int, rng: torch.Generator) -> list[Row]:
-    algorithm, links, rows = HeatBath(model.theory), _hot(model, lattice, rng), []
+def _chain(model: ScoreModel, length: int, rng: torch.Generator) -> list[Row]:
+    algorithm, links, rows = HeatBath(model.theory), hot(model, 1, rng), []
     for index in range(length):
         for _ in range(_SPACING if index else _THERMALISATION):
             links = algorithm.update(links, rng)[0]
@@ -73,16 +69,14 @@ def _row(name: str, ours: Estimate, true: Estimate) -> list[str]:
 
 @torch.no_grad()
 def volume(jobs: Jobs) -> str:
-    model, kept = gd.load(_MODEL), partial(jobs.kept, "volume")
-    lattice, count = (Lattice((8,) * 4), 2 * _CHAINS) if jobs.quick else (Lattice((16,) * 4), _SAMPLES)
+    extent, count, length = (8, 6, 2) if jobs.quick else (16, _SAMPLES, _LENGTH)
+    model, kept = gd.load(_MODEL, lattice=[extent] * 4), partial(jobs.kept, "volume")
     chains = [
-        kept(
-            f"chain {k}", partial(_chain, model, lattice, count // _CHAINS, generator(jobs.seed, "chain", k))
-        )
+        kept(f"chain {k}", partial(_chain, model, length, generator(jobs.seed, "chain", k)))
         for k in range(_CHAINS)
     ]
     samples = [
-        kept(f"{digest(_MODEL)} {k}", partial(_sample, model, lattice, generator(jobs.seed, "sample", k)))
+        kept(f"{digest(_MODEL)} {k}", partial(_sample, model, generator(jobs.seed, "sample", k)))
         for k in range(count)
     ]
     ours, true = (

@@ -21,10 +21,23 @@ learning_rate: 0.012
 val_every: 500
 monitor:
   every: 0
+stages:
+  # The coarse score again, on a lattice that is large enough to have a topological charge.
+  - lattice: 12x12x12x12
+    data: {train: 192, val: 2}
+    chains: 8
+    batch_size: 1
+    steps: 750
+    learning_rate: 0.004
+    loss: {name: cascade, only: [rough, smooth], repeats: 8}
 sampler:
-  lead: 0.2
-  coarse_steps: 48
-  smooth_steps: 40
+  power: 2.0
+  lead: 0.255
+  start: 1.25
+  handover: 1.1
+  final_steps: 1
+  coarse_steps: 56
+  smooth_steps: 44
   coarse_stride: 0.45
   coarse_lead: 0.4
 samples: 64

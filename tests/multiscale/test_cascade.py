@@ -2,6 +2,8 @@ import pytest
 import torch
 from checks import DOUBLE, assert_near, quiet_trainer, random_links, scrambled_model
 from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.nn.utils import parameters_to_vector
+from torch.utils.data import DataLoader
 
 import gaugediff as gd
 from gaugediff.diffusion.schedules import decay_rate
@@ -95,6 +97,15 @@ def test_any_theory_trains_every_weight_and_samples(theory, options, rng):
     assert_near(samples.links @ samples.links.mH, torch.eye(theory.group.n).expand_as(samples.links), 1e-5)
 
 
+def test_stages_that_the_loss_leaves_out_keep_their_weights(rng):
+    module = ScoreModule(PLANE, SMALL, loss={"only": ["rough", "final"]}, seed=1)
+    parts, links = module.model.network.parts, random_links(PLANE.group, (4, 8), 4, rng).cfloat()
+    before = [parameters_to_vector(part.parameters()) for part in parts]
+    quiet_trainer(max_steps=3).fit(module, DataLoader(links, 2))
+    after = [parameters_to_vector(part.parameters()) for part in parts]
+    assert [a.equal(b) for a, b in zip(before, after, strict=True)] == [False, True, True, False]
+
+
 def test_each_level_costs_its_share_of_the_links():
     model = ScoreModule(PLANE, SMALL).model
     rough, smooth, refining, final = 8 + 1, 8 + 1 + 3, 6 + 1, 2 + 1
@@ -113,6 +124,8 @@ def test_each_level_costs_its_share_of_the_links():
         (lambda model, links: gd.cascade.refine(model, links, level=1), "below the model's 1"),
         (lambda model, _: ScoreModule(PLANE, model, loss="score_matching"), "take loss=cascade"),
         (lambda *_: ScoreModule(PLANE, SMALL | {"levels": 2}), "halved 2 times"),
+        (lambda *_: ScoreModule(PLANE, SMALL, loss={"only": ["refining1"]}), "refining0"),
+        (lambda *_: ScoreModule(PLANE, SMALL, loss={"only": "rough"}), "must be a list"),
         (lambda *_: ScoreModule(PLANE, "conv", sampler="cascade"), "say model=cascade"),
         (lambda *_: ScoreModule(PLANE, "conv", loss="cascade"), "say model=cascade"),
     ],

@@ -58,6 +58,9 @@ class Loss(ABC):
         """Refuse a model that this loss cannot train."""
         self.require_theory(model.theory)
 
+    def freeze_others(self, model: ScoreModel) -> None:  # noqa: B027
+        """Keep the optimiser from any weights that this loss does not train."""
+
 
 @register("loss", BUILT_IN_LOSS)
 @dataclass(frozen=True)

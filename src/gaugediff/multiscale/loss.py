@@ -1,6 +1,6 @@
 """Score matching for all stages at once, on pairs that are blocked from each batch."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,8 +12,8 @@ from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.field import Field
 from gaugediff.multiscale.blocking import Blocked, interpolate, shifted
 from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
-from gaugediff.multiscale.stages import BLUR, FINAL, refining, rough, smooth
-from gaugediff.problems import InputError, require_count
+from gaugediff.multiscale.stages import BLUR, FINAL, Stage, refining, rough, smooth
+from gaugediff.problems import InputError, require_count, unknown
 from gaugediff.registry import offer
 
 
@@ -22,37 +22,54 @@ from gaugediff.registry import offer
 class CascadeLoss(ScoreMatching):
     """The sum of the stages' losses. Only the final stage has a force, so the others take the noise target.
 
-    A coarse field is small and dear to make, so it is noised `repeats` times.
+    A coarse field is small and dear to make, so it is noised `repeats` times. With `only`, a list of names
+    such as ["rough", "smooth"], the other stages keep their weights.
     """
 
     repeats: int = 4
+    only: Sequence[str] = ()
 
     monitor = "val/own_loss"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("loss.repeats", self.repeats)
+        if isinstance(self.only, str) or not isinstance(self.only, Sequence):
+            raise InputError(f"loss.only must be a list such as [rough,smooth], got {self.only!r}")
 
     def require_model(self, model: ScoreModel) -> None:
-        cascade_of(model, "loss=cascade")
+        names = [stage.name for stage in cascade_of(model, "loss=cascade").stages]
+        for name in self.only:
+            if name not in names:
+                raise unknown("stage in loss.only", name, names)
         self.require_theory(model.theory)
+
+    def _trains(self, stage: Stage) -> bool:
+        return not self.only or stage.name in self.only
+
+    def freeze_others(self, model: ScoreModel) -> None:
+        cascade = cascade_of(model)
+        for stage, part in zip(cascade.stages, cascade.parts, strict=True):
+            if not self._trains(stage):
+                part.requires_grad_(False)
 
     def _stages(
         self, model: ScoreModel, links: Field, rng: torch.Generator
     ) -> Iterator[tuple[str, ScoreMatching, ScoreModel, Field]]:
-        """For each stage a name, its loss, its model and its data."""
+        """For each stage that trains: a name, its loss, its model and its data."""
         final = ScoreMatching(self.noise_steps, self.weight, self.target, self.times)
         levels, others = cascade_of(model).levels, replace(final, target="noise")
-        yield "final", final, stage_model(model, FINAL), links
+        if self._trains(FINAL):
+            yield FINAL.name, final, stage_model(model, FINAL), links
         for level in range(levels):
             with torch.no_grad():
                 pair = Blocked(shifted(links, rng))
+                links = pair.coarse.with_matrices(pair.coarse.matrices().repeat(self.repeats, 1, 1, 1, 1))
+            if self._trains(stage := refining(level)):
                 given = interpolate(with_noise(model, pair.coarse, BLUR, rng))
-                aligned, matrices = pair.aligned_with(given), pair.coarse.matrices()
-                links = pair.coarse.with_matrices(matrices.repeat(self.repeats, 1, 1, 1, 1))
-            yield f"refining{level}", others, stage_model(model, refining(level), given), aligned
-        yield "smooth", others, stage_model(model, smooth(levels)), links
-        yield "rough", others, stage_model(model, rough(levels)), links
+                yield stage.name, others, stage_model(model, stage, given), pair.aligned_with(given)
+        for stage in filter(self._trains, (smooth(levels), rough(levels))):
+            yield stage.name, others, stage_model(model, stage), links
 
     def _by_stage(
         self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside

@@ -22,6 +22,7 @@ SPREAD = 0.45
 class Stage:
     """Its network is trained from the decay `low` to `high`, a little beyond where a sampler uses it."""
 
+    name: str
     level: int
     """The number of halvings."""
     low: float
@@ -42,19 +43,19 @@ class Stage:
 
 def rough(levels: int) -> Stage:
     """From Haar noise on the coarsest lattice."""
-    return Stage(levels, 1.05, 7.0)
+    return Stage("rough", levels, 1.05, 7.0)
 
 
 def smooth(levels: int) -> Stage:
     """On to the `BLUR`."""
-    return Stage(levels, 0.13, 1.3)
+    return Stage("smooth", levels, 0.13, 1.3)
 
 
 def refining(level: int) -> Stage:
-    return Stage(level, 0.13 if level else 0.5, 3.2, is_given=True)
+    return Stage(f"refining{level}", level, 0.13 if level else 0.5, 3.2, is_given=True)
 
 
-FINAL = Stage(0, 0.0, 1.1)
+FINAL = Stage("final", 0, 0.0, 1.1)
 """With this little noise the finest links need no coarse field, and their score is close to the force."""
 
 

@@ -147,6 +147,7 @@ class ScoreModule(LightningModule):
         if recipe.sampler.get("name") == "exact":
             theory.require_value("sampler=exact")
         self.loss, stored_loss = build_loss(loss, self.model)
+        self.loss.freeze_others(self.model)
         learning_rate = self._first_rate = self._rate_in_use = require_positive(
             "learning_rate", learning_rate
         )
