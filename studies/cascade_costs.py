@@ -186,7 +186,7 @@ def _figure(results: Mapping[str, Mapping[int, tuple[_Point, float]]]) -> Figure
         for k, panel in enumerate(axes):
             panel.plot(list(reached), [x[k] for x in reached.values()], "o" + line, color=colour, label=label)
             panel.set(yscale="log", xticks=list(row))
-    return add_legend(figure, 4)
+    return add_legend(figure, 3)
 
 
 def points(jobs: Jobs, extent: int) -> Iterator[tuple[str, _Point, ScoreModel]]:

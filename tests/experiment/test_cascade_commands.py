@@ -48,9 +48,11 @@ def test_one_command_trains_resumes_and_judges_each_stage(cli, tiny, stop_at, su
     assert Checkpoint.read("more").sampler["coarse_steps"] == 2
 
 
-def test_two_ranks_train_every_stage(script, tiny):
-    script(*tiny(*CASCADE, "trainer=ddp", "hydra.run.dir=run"))
-    trained = Checkpoint.read("run")
+def test_two_ranks_train_every_stage_and_then_one(script, tiny):
+    again = "stages=[{steps:2,loss:{name:cascade,only:[rough]}}]"
+    script(*tiny(*CASCADE, "trainer=ddp", again, "hydra.run.dir=run"))
+    trained, last = Checkpoint.read("run/checkpoints/stage1.ckpt"), Checkpoint.read("run").weights
+    assert {name[:7] for name, x in trained.weights.items() if not x.equal(last[name])} == {"parts.0"}
     later = [x[1:] for name, x in trained.weights.items() if name.endswith("readout.log_gain.coefficients")]
     assert trained.step == 6 and len(later) == 4 and all(x.any() for x in later)  # these start at zero
 

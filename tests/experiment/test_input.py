@@ -155,6 +155,7 @@ def test_every_shipped_option_builds(group):
             option, []
         )
         extra += ["sampler=ode"] * (group == "corrector") + ["model=cascade"] * (option == "cascade")
+        extra += ["lattice=4x4x4x4"] * option.endswith("_cascade")  # their loss is rehearsed
         assert prepared(f"{group}={option}", *extra).beta > 0
 
 

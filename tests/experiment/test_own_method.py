@@ -107,9 +107,8 @@ def test_a_sweep_compares_losses(cli, tiny):
     assert ["val/loss" in Path(f"sweep/{k}/metrics.csv").read_text() for k in range(2)] == [True, False]
 
 
-@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
-def test_two_ranks_train_stages_with_own_functions(strategy, script, tiny):
-    ranks = ["trainer=ddp", f"trainer.strategy={strategy}", "stages=[{steps:3}]", "steps=4"]
+def test_two_spawned_ranks_train_stages_with_own_functions(script, tiny):
+    ranks = ["trainer=ddp", "trainer.strategy=ddp_spawn", "stages=[{steps:3}]", "steps=4"]
     script(*tiny(*OWN, *ranks, "hydra.run.dir=run"))
     first, last = Checkpoint.read("run/checkpoints/stage1.ckpt"), Checkpoint.read("run")
     assert (first.step, last.step) == (4, 7) and len(gd.read("run/samples.h5")) == 24

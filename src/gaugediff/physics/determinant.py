@@ -97,7 +97,8 @@ class Pseudofermions(Potential):
         dirac = Dirac(self.fermions, links)
         x, kappa, a = dirac.solve_normal(self._source(dirac), _FORCE, self.shift), dirac.kappa, dirac.diagonal
         x_odd = dirac.over_diagonal(hop(dirac.links, x, 1))
-        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0) - self.ratio**2 * self.phi
+        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0)
+        y = y - self.ratio**2 * self.phi if self.ratio else y
         y_odd = chiral(hop(dirac.links, chiral(y, 1, -1), 1), 1 / a.conjugate(), -1 / a)
         staples = hop_staples(dirac.links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
         return staple_kick(dirac.links, staples, 2 * kappa**2 * step, momentum)

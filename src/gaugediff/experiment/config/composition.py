@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hydra import compose, initialize
+from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
@@ -32,7 +32,8 @@ def plain_errors() -> Iterator[None]:
 
 def composed(catalogue: Catalogue, overrides: Sequence[str]) -> DictConfig:
     """The config for translated overrides, with Hydra's own node."""
-    with catalogue.stored(), initialize(None, catalogue.command, version_base="1.3"):
+    # Plain `initialize` inspects the whole call stack, which is slow. This module is searched anyway.
+    with catalogue.stored(), initialize_config_module("hydra.conf", catalogue.command, version_base="1.3"):
         config = compose(catalogue.primary, list(overrides), return_hydra_config=True)
     require_resolvable(OmegaConf.to_container(config))  # type: ignore[arg-type]
     return config

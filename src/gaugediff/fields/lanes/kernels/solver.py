@@ -17,7 +17,7 @@ from gaugediff.fields.lanes.kernels.dirac import SITES, hop_to
 from gaugediff.fields.lanes.layout import heap
 from gaugediff.fields.lanes.layout.tasks import chunk, chunks
 
-_BURST = 32  # iterations between two returns to Python
+_BURST = 64  # iterations between two returns to Python
 _SQUARE, _GOAL, _COUNT = range(3)  # a lane's |r|^2, what it has to reach, and its iterations
 
 
@@ -84,7 +84,8 @@ def _coefficient(
             own[_SQUARE, first], own[_GOAL, first] = total, goal
             own[_COUNT, first] += total > goal
             goes_on |= total > goal and own[_COUNT, first] <= limit
-    pending[row] = goes_on or not for_direction
+    if for_direction and not goes_on:  # all threads read this cache line, so it is written only once
+        pending[row] = False
 
 
 @Kernel
