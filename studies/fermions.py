@@ -9,7 +9,6 @@ from gaugediff.analysis.errors import Series, estimate
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
 from gaugediff.diffusion.drawing import build_sampler, draw
-from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import HMC
 from gaugediff.physics.observables import measure
@@ -17,7 +16,7 @@ from gaugediff.physics.theory import Theory
 from gaugediff.storage.checkpoint import Checkpoint
 from studies.jobs import LOOPS, Jobs, biases, weights_of
 from studies.markdown import table
-from studies.preconditioning import hmc_costs
+from studies.preconditioning import hmc_costs, warmed_up
 from studies.timing import threads
 
 _CHAINS = 16
@@ -72,9 +71,7 @@ def _references() -> list[tuple[str, Theory, int, int, dict[str, str]]]:
 
 def _chains(theory: Theory, seed: int, count: int, every: int, names: list[str]) -> Series:
     algorithm, rng, rows = HMC(theory), generator(seed, "fermions"), []
-    links = Backend().haar(theory.group, theory.lattice, _CHAINS, rng)
-    for index in range(50):
-        links = algorithm.warm_up(links, rng, index)
+    links = warmed_up(algorithm, _CHAINS, rng)
     for index in range(-count // 6, count):
         links = algorithm.update(links, rng)[0]
         if index >= 0 and index % every == 0:

@@ -25,15 +25,17 @@ _RUNS = {  # by model: the trajectories, and the observables of which the slowes
 }
 
 
-def _tuned(jobs: Jobs, model: str, share: float | None, rng: torch.Generator) -> tuple[HMC, Field]:
-    theory = gd.load(model).theory
-    algorithm, links = (
-        HMC(theory, hasenbusch=share),
-        Backend().haar(theory.group, theory.lattice, _CHAINS, rng),
-    )
-    for index in range(2 if jobs.quick else _TUNING):
+def warmed_up(algorithm: HMC, chains: int, rng: torch.Generator, updates: int = _TUNING) -> Field:
+    """Chains from a hot start, on which the algorithm has tuned itself."""
+    links = Backend().haar(algorithm.theory.group, algorithm.theory.lattice, chains, rng)
+    for index in range(updates):
         links = algorithm.warm_up(links, rng, index)
-    return algorithm, links
+    return links
+
+
+def _tuned(jobs: Jobs, model: str, share: float | None, rng: torch.Generator) -> tuple[HMC, Field]:
+    algorithm = HMC(gd.load(model).theory, hasenbusch=share)
+    return algorithm, warmed_up(algorithm, _CHAINS, rng, 2 if jobs.quick else _TUNING)
 
 
 def _run(jobs: Jobs, model: str, share: float, stem: str) -> dict[str, Any]:
@@ -82,15 +84,12 @@ def _choice(jobs: Jobs, model: str) -> float:
 def preconditioning(jobs: Jobs) -> str:
     rows = []
     for model in _RUNS:
+        theory = gd.load(model).theory
         chosen = jobs.kept("preconditioning", f"{model} pilots", partial(_choice, jobs, model))
         for share, (facts, seconds) in hmc_costs(jobs, model).items():
-            (tau, error), label = (
-                facts["tau_int"],
-                f"{share:g}" + ", as the pilots choose" * (share == chosen),
-            )
+            tau, error = facts["tau_int"]
+            label = f"{share:g}" + ", as the pilots choose" * (share == chosen)
             cells = (with_error(tau * x, error * x) for x in (1, 2 * seconds))
-            rows.append(
-                [gd.load(model).theory, label, f"{facts['acceptance']:.0%}", f"{1e3 * seconds:.3g}", *cells]
-            )
+            rows.append([theory, label, f"{facts['acceptance']:.0%}", f"{1e3 * seconds:.3g}", *cells])
     headings = "Theory", "Share of kappa", "Acceptance", "Trajectory (ms)", "`tau_int`", "Independent one (s)"
     return table(headings, rows)

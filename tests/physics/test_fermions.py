@@ -127,7 +127,8 @@ def test_the_pilots_keep_the_cheapest_splitting():
         return torch.full((4,), (step / (0.2 if splitting.ratio == 0.7 else 0.05)) ** 2 * 0.28)
 
     assert cheapest_splitting(trial, 0.03, 3, None) == (Splitting(0.7, 2), pytest.approx(0.2))
-    # With many steps a longer one is allowed too, but the trajectory was long enough.
+    assert cheapest_splitting(trial, 0.03, 50, None) == (Splitting(), pytest.approx(0.05))
+    # Here the longer step is allowed, but the trajectory was long enough.
     assert cheapest_splitting(trial, 0.03, 15, None) == (Splitting(), pytest.approx(0.05))
     assert cheapest_splitting(trial, 0.03, 3, 0)[0] == Splitting()
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy  # which imports its parts on first use
+from scipy.special import stdtrit
 from torch import Tensor
 
 from gaugediff.analysis.errors import Array, Estimate, Series, estimate, estimate_function, estimate_values
@@ -240,9 +241,7 @@ def _stated_theory(source: Source, beta: float | None, dynamics: Mapping[str, An
 def _with_finding(identity: Estimate, series: Series, theory: Theory) -> Estimate:
     if identity.caveat or not identity.error > 0:
         return identity
-    fails = abs(identity.mean) > identity.error * scipy.special.stdtrit(
-        max(1, series.effective_size - 1), 1 - 0.001 / 2
-    )
+    fails = abs(identity.mean) > identity.error * stdtrit(max(1, series.effective_size - 1), 1 - 0.001 / 2)
     action = "Wilson's action" if theory.is_wilson else "the stated action"
     finding = f"not 0: not {action}" if fails else "0, as is necessary but not sufficient"
     return replace(identity, caveat=f"{finding} at beta = {theory.beta:g}")
