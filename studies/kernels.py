@@ -13,7 +13,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
 from gaugediff.fields.lanes.compiler.launch import cells
 from gaugediff.fields.lanes.compiler.threads import Call, run
-from gaugediff.fields.lanes.kernels import dirac, layer, leapfrog, plaquettes
+from gaugediff.fields.lanes.kernels import dirac, layer, layer_backward, leapfrog, plaquettes
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import allocate, rows, to_lanes
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunks, tasks_of
@@ -78,7 +78,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
         cells(field.noise(generator(0)).data)[:, 0],
     )
     kick, drift = (to_lanes(torch.full((_BATCH,), x), width) for x in (0.0, 0.05))
-    hops = *spinors, u, tables.hops(tiling)[0], None
+    hops = *spinors, spinors[1], u, tables.hops(tiling)[0], None, dirac.UNMIXED
     backward = dv, h, base, dw, v, out, factors, v, s, base, w, 3, True, True
     return {
         "Staples": (plaquettes.staples.bind(*tables.by_channels(tiling, c, s, v)), c * planes * 6 * _PRODUCT),
@@ -91,7 +91,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
             links * c * 2 * (_PRODUCT + c * _SCALED),
         ),
         "Layer, backward": (
-            layer.mix_backward.bind(tasks, *backward),
+            layer_backward.mix_backward.bind(tasks, *backward),
             links * c * 5 * (_PRODUCT + c * _SCALED),
         ),
         "Leapfrog: plaquettes": (

@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from pathlib import Path
 
@@ -28,7 +29,7 @@ from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group
 from gaugediff.networks.moments import plaquette_moments, polynomials
 from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
-from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
+from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum, plaquette_trajectory
 from gaugediff.problems import InputError
 
 NUMBA = Backend("numba")
@@ -53,6 +54,8 @@ OPERATIONS = {
     "leapfrog": lambda u, a, k: (lambda links, momentum: links + momentum)(
         *plaquette_leapfrog(u, a, 2.0, k, 3)
     ),
+    "trajectory": lambda u, a, k: plaquette_trajectory(u, a, 2.0, k, 3)[0],
+    "change of energy": lambda u, a, k: plaquette_trajectory(u, a, 2.0, k + 0.2, 2)[1] + u.lattice.links,
     "reunitarise": lambda u, a, k: u.plus(a, 0.1).reunitarise(),
     "distance": lambda u, a, k: distance_from_group(u.plus(a, 0.1)),
     "where": lambda u, a, k: u.where(k > 0.1, a),
@@ -272,20 +275,39 @@ def test_numba_is_refused_where_it_cannot_run():
         NUMBA.resolve(SU(9))
 
 
-def test_the_number_of_threads_changes_no_bit_and_is_left_alone(rng):
-    links, weights = random_links(SU(3), (12, 14), 40, rng), torch.rand(40, 2, 4, 1, generator=rng) / 5
-    before, results = torch.get_num_threads(), []
+@pytest.mark.parametrize("blocks", [4, 5])
+def test_the_number_of_threads_changes_no_bit_and_is_left_alone(blocks, rng):
+    """Two threads take four blocks in turns and help each other out, and share each kernel of five."""
+    batch = blocks * vector_width()
+    links, weights = random_links(SU(3), (12, 14), batch, rng), torch.rand(batch, 44, generator=rng) / 5
+
+    def results(threads):
+        torch.set_num_threads(threads)
+        w, own = weights.clone().requires_grad_(), torch.Generator().manual_seed(1)
+        u = subgroup_sweep(NUMBA.pack(links), 2.0, own)
+        u, change = plaquette_trajectory(u, u.noise(own), 2.0, 0.1, 4)
+        (output := layers(u, w, [2, 3, 1])).dot(u).sum().backward()
+        assert torch.equal(output.data, layers(u, weights, [2, 3, 1]).data)
+        assert torch.get_num_threads() == threads
+        return w.grad, change
+
+    before = torch.get_num_threads()
     try:
-        for threads in (1, 2):
-            torch.set_num_threads(threads)
-            w = weights.clone().requires_grad_()
-            u = subgroup_sweep(NUMBA.pack(links), 2.0, torch.Generator().manual_seed(1))
-            layer(u, w).dot(u).sum().backward()
-            results.append(w.grad)
-            assert torch.get_num_threads() == threads
+        expected = results(1)
+        assert all(all(map(torch.equal, results(2), expected)) for _ in range(10))
     finally:
         torch.set_num_threads(before)
-    assert torch.equal(*results)
+
+
+def test_python_threads_may_replay_the_same_kernels_at_once(rng):
+    fields = [NUMBA.haar(SU(2), Lattice((8, 12)), 9, rng) for _ in range(3)]
+
+    def moved(u):
+        return [plaquette_leapfrog(u, u.algebra(), 1.0, 0.1, 9)[0].unpack() for _ in range(20)]
+
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(moved, fields))
+    assert all(torch.equal(torch.stack(x), torch.stack(moved(u))) for x, u in zip(found, fields, strict=True))
 
 
 def test_kernels_agree_on_a_cpu_without_wide_vectors():

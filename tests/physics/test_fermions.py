@@ -175,7 +175,8 @@ def test_hmc_gives_the_schwinger_model_of_dense_reweighting(rng):
     assert_mean(theory.schwinger_dyson(links), 0)
     change = trajectory(theory, Backend().pack(links), 0.25, 4, rng)[1]
     assert change.std() > 0.02
-    assert_mean((-change).exp(), 1)
+    # Detailed balance. Unlike the mean of exp(-change), this has no long tail from trajectories at a pole.
+    assert_mean(torch.where(change < 0, -1, (-change).exp()), 0)
 
 
 def test_the_effective_mass_of_a_cosh():

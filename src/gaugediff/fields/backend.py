@@ -77,7 +77,7 @@ class Backend:
         if is_transforming():
             return (links,)
         if torch.device(self.device).type != "cpu":
-            return links.split(max(1, _DEVICE_ENTRIES // math.prod(links.shape[1:])))
-        return links.split(
-            32 * max(1, _CACHED_LINKS // (32 * Lattice.of(links).links), torch.get_num_threads() // 2)
-        )
+            size = max(1, _DEVICE_ENTRIES // math.prod(links.shape[1:]))
+        else:
+            size = 32 * max(1, _CACHED_LINKS // (32 * Lattice.of(links).links), torch.get_num_threads() // 2)
+        return (links,) if len(links) <= size else links.split(size)

@@ -77,6 +77,21 @@ def hop_table(lattice: Lattice, device: torch.device) -> Tensor:
     return on_device(hops(lattice), device, torch.int64)
 
 
+@table
+def boundary_signs(lattice: Lattice) -> np.ndarray:
+    """For each link: -1 for those that wrap around time."""
+    signs = np.ones(lattice.link_shape, np.int64)
+    signs[..., -1, -1] = -1
+    return signs.ravel()
+
+
+@fusable
+def antiperiodic(links: Field) -> Field:
+    """The links times their `boundary_signs`."""
+    signs = on_device(boundary_signs(links.lattice), links.device, links.real_dtype)
+    return links.with_matrices(links.matrices() * signs[:, None, None])
+
+
 def charge_hops(links: Field, count: float) -> None:
     """As staple sums, by their arithmetic: a hop takes each link to spins / 2 vectors."""
     lattice = links.lattice
@@ -103,7 +118,6 @@ def hop(links: Field, spinor: Tensor, parity: int) -> Tensor:
     return sum(terms[1:], terms[0]).contiguous()
 
 
-@fusable
 def hop_staples(links: Field, left: Tensor, right: Tensor) -> Field:
     """S, such that Re Tr U S is each link's part of Re left^† H right, for whole spinors of one source."""
     steps, staples = hop_table(links.lattice, left.device), torch.empty_like(links.matrices())

@@ -36,10 +36,7 @@ def trajectory(
 ) -> tuple[Field, Tensor]:
     """A proposal and its change of energy, float64 (B,)."""
     momentum, potential = links.noise(rng), theory.refreshed(links, rng, shift, splitting)
-    before = momentum.dot(momentum) / 2 + potential.value(links)
-    links, momentum = potential.leapfrog(links, momentum, step, steps)
-    links = links.reunitarise()
-    return links, momentum.dot(momentum) / 2 + potential.value(links) - before
+    return potential.trajectory(links, momentum, step, steps)
 
 
 def _uniform(links: Field, rng: torch.Generator) -> Tensor:
@@ -133,19 +130,14 @@ class HMC:
         return links
 
 
-def _evolve(algorithm: HMC, links: Field, trajectories: int, rng: torch.Generator) -> tuple[Field, Tensor]:
-    accepted = torch.zeros((), device=links.device)
-    for _ in range(trajectories):
-        links, kept = algorithm.cautious_update(links, rng)
-        accepted = accepted + kept.float().mean()
-    return links, accepted / max(1, trajectories)
-
-
 @torch.no_grad()
 def finish(links: Field, theory: Theory, trajectories: int, rng: torch.Generator) -> tuple[Field, float]:
     """Append Metropolis-corrected trajectories to samples. Returns them and the acceptance."""
-    links, acceptance = _evolve(HMC(theory), links, trajectories, rng)
-    return links, acceptance.item()
+    algorithm, accepted = HMC(theory), torch.zeros((), device=links.device)
+    for _ in range(trajectories):
+        links, kept = algorithm.cautious_update(links, rng)
+        accepted = accepted + kept.float().mean()
+    return links, (accepted / max(1, trajectories)).item()
 
 
 @fusable
@@ -191,5 +183,7 @@ def hmc(
     for piece in chosen.split(links):
         field = chosen.pack(piece, algorithm.theory.group)
         require_group(field)
-        pieces.append(_evolve(algorithm, field, trajectories, rng)[0].unpack())
+        for _ in range(trajectories):
+            field = algorithm.cautious_update(field, rng)[0]
+        pieces.append(field.unpack())
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from gaugediff.fields.cost import charge
 from gaugediff.fields.devices import on_device
-from gaugediff.fields.field import Factor, Field
+from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.spinors import chiral, hop, hop_staples, hop_table, projectors, spins
+from gaugediff.fields.spinors import boundary_signs, chiral, hop, hop_staples, hop_table, projectors, spins
 from gaugediff.physics.differentiated import ByAutograd
-from gaugediff.physics.dirac import Dirac, Fermions, boundary_signs, inner
+from gaugediff.physics.dirac import Dirac, Fermions, inner
 from gaugediff.physics.terms import Potential, Sum
 from gaugediff.physics.wilson import staple_kick
 from gaugediff.problems import InputError
@@ -57,6 +57,15 @@ def log_determinant(links: Tensor, fermions: Fermions, mass: Tensor | None = Non
     return logs + half * n * diagonal.abs().log().sum(1)
 
 
+@fusable
+def schur_staples(links: Field, x: Tensor, direct: Tensor, kappa: float, diagonal: complex) -> Field:
+    """`hop_staples` for the change of Re y^† H A^-1 H x at a fixed y = direct - kappa^2 H A^-1 H x."""
+    x_odd = chiral(hop(links, x, 1), 1 / diagonal, 1 / diagonal.conjugate())
+    y = direct - kappa**2 * hop(links, x_odd, 0)
+    y_odd = chiral(hop(links, chiral(y, 1, -1), 1), 1 / diagonal.conjugate(), -1 / diagonal)
+    return hop_staples(links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
+
+
 @dataclass(frozen=True)
 class Pseudofermions(Potential):
     """phi^† W (M^† M)^-1 W^† phi, for a fixed phi on the even sites.
@@ -95,13 +104,10 @@ class Pseudofermions(Potential):
     def kick(self, links: Field, step: Factor, momentum: Field | None) -> Field:
         """With x = (M^† M)^-1 W^† phi and y = M x, the value changes by -2 Re (y - ratio^2 phi)^† dM x."""
         dirac = Dirac(self.fermions, links)
-        x, kappa, a = dirac.solve_normal(self._source(dirac), _FORCE, self.shift), dirac.kappa, dirac.diagonal
-        x_odd = dirac.over_diagonal(hop(dirac.links, x, 1))
-        y = dirac.times_diagonal(x) - kappa**2 * hop(dirac.links, x_odd, 0)
-        y = y - self.ratio**2 * self.phi if self.ratio else y
-        y_odd = chiral(hop(dirac.links, chiral(y, 1, -1), 1), 1 / a.conjugate(), -1 / a)
-        staples = hop_staples(dirac.links, torch.stack([y, y_odd], 2), torch.stack([x, x_odd], 2))
-        return staple_kick(dirac.links, staples, 2 * kappa**2 * step, momentum)
+        x = dirac.solve_normal(self._source(dirac), _FORCE, self.shift)
+        direct = dirac.times_diagonal(x) - self.ratio**2 * self.phi if self.ratio else dirac.times_diagonal(x)
+        staples = schur_staples(dirac.links, x, direct, dirac.kappa, dirac.diagonal)
+        return staple_kick(dirac.links, staples, 2 * dirac.kappa**2 * step, momentum)
 
 
 def _noise(links: Field, rng: torch.Generator) -> Tensor:

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.plain import TorchField
-from gaugediff.fields.spinors import chiral, hop
+from gaugediff.fields.spinors import antiperiodic, chiral, hop
 from gaugediff.problems import InputError, require_finite, require_positive, unknown
 from gaugediff.registry import Choice, Part, as_part
 from gaugediff.values import spelled_number
@@ -60,20 +58,6 @@ class Fermions:
 def require_chequered(lattice: Lattice) -> None:
     if lattice.dimension not in (2, 4) or any(extent % 2 for extent in lattice.extents):
         raise InputError(f"fermions need two or four dimensions and even extents, got {lattice}")
-
-
-@table
-def boundary_signs(lattice: Lattice) -> np.ndarray:
-    """For each link: -1 for those that wrap around time."""
-    signs = np.ones(lattice.link_shape, np.int64)
-    signs[..., -1, -1] = -1
-    return signs.ravel()
-
-
-@table
-def _signed_links(lattice: Lattice) -> np.ndarray:
-    """Each link's place in the links, followed by their negatives."""
-    return np.arange(lattice.links) + lattice.links * (boundary_signs(lattice) < 0)
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -127,9 +111,9 @@ class Dirac:
     """The operator on given links. Solves work on the even sites, with M = A - kappa^2 H A^-1 H."""
 
     def __init__(self, fermions: Fermions, links: Field) -> None:
-        require_chequered(lattice := links.lattice)
+        require_chequered(links.lattice)
         self.fermions, self.kappa, self.diagonal = fermions, fermions.kappa, fermions.diagonal
-        self.links = links.join([-links], "links").take(_signed_links(lattice))
+        self.links = antiperiodic(links)
 
     def hop(self, spinor: Tensor) -> Tensor:
         """kappa H, on a whole spinor."""

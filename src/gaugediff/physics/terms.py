@@ -31,6 +31,13 @@ class Potential(ABC):
         """Links and momenta after `steps` steps in this potential alone."""
         return leapfrog(self.kick, links, momentum, step, steps)
 
+    def trajectory(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Tensor]:
+        """The links of `leapfrog`, unitary again, and the change of |P|^2 / 2 + value in float64, (B,)."""
+        before = momentum.dot(momentum) / 2 + self.value(links)
+        links, momentum = self.leapfrog(links, momentum, step, steps)
+        links = links.reunitarise()
+        return links, momentum.dot(momentum) / 2 + self.value(links) - before
+
 
 class Term(Potential):
     @abstractmethod
@@ -104,6 +111,10 @@ class Sum(Potential):
 
         pairs = (steps + 1) // 2
         return omelyan(dear.kick, drift, links, momentum, step * (steps / pairs), pairs)
+
+    def trajectory(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Tensor]:
+        whole = self.parts[0] if len(self.parts) == 1 and not self.dear else super()
+        return whole.trajectory(links, momentum, step, steps)
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,14 @@ def plaquette_leapfrog(
     return leapfrog(Plaquettes(coupling).kick, links, momentum, step, steps)
 
 
+@fusable
+def plaquette_trajectory(
+    links: Field, momentum: Field, coupling: float, step: Factor, steps: int
+) -> tuple[Field, Tensor]:
+    """`Potential.trajectory` in that potential."""
+    return Term.trajectory(Plaquettes(coupling), links, momentum, step, steps)
+
+
 @dataclass(frozen=True)
 class Plaquettes(Term):
     """-coupling sum_p Re Tr U_p.
@@ -65,3 +73,6 @@ class Plaquettes(Term):
 
     def leapfrog(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Field]:
         return plaquette_leapfrog(links, momentum, self.coupling, step, steps)
+
+    def trajectory(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Tensor]:
+        return plaquette_trajectory(links, momentum, self.coupling, step, steps)

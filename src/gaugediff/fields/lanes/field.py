@@ -1,7 +1,8 @@
 """Fields of the numba backend: float32 (blocks, channels, links, 2 N^2, lanes)."""
 
+import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, Self, cast
 
 import numpy as np
@@ -19,7 +20,7 @@ from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack, Unpack
 from gaugediff.fields.lanes.kernels.plaquettes import Staples
 from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import rows, to_lanes
+from gaugediff.fields.lanes.layout.arrays import rows, to_lanes, uniform_lanes
 from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_of
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lattice import Lattice
@@ -34,6 +35,14 @@ def _layout(batch: int, lattice: Lattice, entries: int) -> tuple[int, bool]:
     if lattice.links >= LARGE and entries in (lattice.links, lattice.sites) and tiles >= 2 * batch:
         return tiles, True
     return 1 if batch <= 2 and lattice.links >= 4 * LARGE else vector_width(), False
+
+
+@lru_cache(64)
+def _state_order(shape: tuple[int, ...], blocks: int, width: int) -> Tensor:
+    """Takes words (each, ..., filled lanes, 4) to (blocks each, ..., 4, lanes)."""
+    lanes = np.arange(math.prod(shape)).reshape(shape).take(np.arange(blocks * width), -2, mode="clip")
+    order = np.moveaxis(lanes.reshape(*shape[:-2], blocks, width, 4), -3, 0).swapaxes(-1, -2)
+    return torch.from_numpy(order.reshape(-1, *order.shape[2:]).copy())
 
 
 class LaneField(Field):
@@ -127,33 +136,29 @@ class LaneField(Field):
 
     def _factor(self, factor: Factor) -> np.ndarray:
         if not isinstance(factor, Tensor):
-            factor = torch.from_numpy(np.full(self.batch, factor))
+            return uniform_lanes(factor, len(self.data), self._width)
         refuse_gradients(factor)
         return to_lanes(self._for_each(factor), self._width)
 
     def _states(self, rng: torch.Generator, each: int | None = None, *count: int) -> Tensor:
         """The states (blocks each, *count) of generators. By default, `each` is the streams of a row."""
-        each, lanes = each or chunks(self.data.shape[2], STREAM), np.arange(len(self.data) * self._width)
-        words = torch.randint(
-            -(2**31), 2**31, (each, *count, self._filled, 4), generator=rng, dtype=torch.int32
-        )
-        blocks = words.numpy().take(lanes, -2, mode="clip").reshape(each, *count, -1, self._width, 4)
-        return torch.from_numpy(np.moveaxis(blocks, -3, 0).swapaxes(-1, -2).copy()).flatten(0, 1)
+        shape = each or chunks(self.data.shape[2], STREAM), *count, self._filled, 4
+        words = torch.randint(-(2**31), 2**31, shape, generator=rng, dtype=torch.int32)
+        return words.take(_state_order(shape, len(self.data), self._width))
 
     def _require_alike(self, *others: Any) -> None:
         shapes = {value.data.shape for value in (self, *others) if isinstance(value, Field)}
         if self.channels != 1 or len(shapes) > 1:  # kernels check no bounds
             raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
 
-    def _require_constant(self) -> None:
-        """One channel, and no gradient wanted for it."""
-        self._require_alike()
-        refuse_gradients(self.data)
+    def _require_constant(self, *others: Any) -> None:
+        """One channel, the same shape for all fields, and no gradient wanted for any."""
+        self._require_alike(*others)
+        refuse_gradients(*(value.data for value in others or [self] if isinstance(value, Field)))
 
     def _operands(self, *arguments: Any) -> list[Any]:
         """For a kernel of single-channel fields that has no backward pass."""
-        self._require_alike(*arguments)
-        refuse_gradients(*(value.data for value in arguments if isinstance(value, Field)))
+        self._require_constant(*arguments)
         return [rows(value.data) if isinstance(value, Field) else value for value in arguments]
 
     def _empty(self) -> Self:

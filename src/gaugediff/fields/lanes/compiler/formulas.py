@@ -57,17 +57,21 @@ def accumulate_product(cell: Cell, a: Matrix, b: Matrix, first: ir.Value) -> Non
     cell.store_entries(product_entries(a, b, cell.or_zeros(first).value))
 
 
+def _two_products(cell: Cell, a: Matrix, b: Matrix, c: Matrix, d: Matrix, add: bool) -> None:
+    for i in range(a.n):
+        start = row_of(cell.value, i) if add else ()
+        cell.store_row(i, row_times(row_of(c, i), d, row_times(row_of(a, i), b, start)))
+
+
 @formula
 def store_products(cell: Cell, a: Matrix, b: Matrix, c: Matrix, d: Matrix) -> None:
     """a b + c d."""
-    for i in range(a.n):
-        cell.store_row(i, row_times(row_of(c, i), d, row_times(row_of(a, i), b)))
+    _two_products(cell, a, b, c, d, add=False)
 
 
 @formula
 def add_products(cell: Cell, a: Matrix, b: Matrix, c: Matrix, d: Matrix) -> None:
-    for i in range(a.n):
-        cell.store_row(i, row_times(row_of(c, i), d, row_times(row_of(a, i), b, row_of(cell.value, i))))
+    _two_products(cell, a, b, c, d, add=True)
 
 
 @formula

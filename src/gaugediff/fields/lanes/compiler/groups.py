@@ -142,13 +142,21 @@ def _halved_and_squared(a: Matrix, norm2: Real, radius: float, order: int) -> Ma
     return repeat_while(lambda scale, _: -scale > -1, lambda scale, e: [scale * 2, e @ e], scale, near)[1]
 
 
+def _with_phase(a: Matrix, special: Callable[[Matrix], Matrix]) -> Matrix:
+    """The exponential in U(N), from that in SU(N)."""
+    centre = unit_circle(a.trace().im / a.n)
+    return Matrix.of(1, lambda *_: centre) if a.n == 1 else special(algebra(a, None)) * centre
+
+
 def store_exp(out: Cell, a: Matrix, phase: Phase, radius: float, order: int) -> None:
     """By Taylor's series of that order. Lanes beyond the radius are halved first and squared afterwards."""
+
+    def special(traceless: Matrix) -> Matrix:
+        store_exp(out, traceless, None, radius, order)
+        return out.value
+
     if phase is not None:
-        centre = unit_circle(a.trace().im / a.n)
-        if a.n > 1:
-            store_exp(out, algebra(a, None), None, radius, order)
-        out.store(out.value * centre if a.n > 1 else centre)
+        out.store(_with_phase(a, special))
         return
     norm2 = _overlap(a := from_upper(a), a)
     with out.builder.if_else(any_lane(out.builder, norm2 > radius**2), likely=False) as (far, near):
@@ -162,8 +170,7 @@ def store_exp(out: Cell, a: Matrix, phase: Phase, radius: float, order: int) -> 
 def exp(a: Matrix, phase: Phase) -> Matrix:
     """The exponential of an algebra element. Its series is good to 1e-7."""
     if phase is not None:
-        centre = unit_circle(a.trace().im / a.n)
-        return Matrix.of(1, lambda *_: centre) if a.n == 1 else exp(algebra(a, None), None) * centre
+        return _with_phase(a, lambda traceless: exp(traceless, None))
     return _halved_and_squared(a := from_upper(a), _overlap(a, a), 2, 13)
 
 

@@ -40,6 +40,16 @@ class Cell:
         n = colours(self.size)
         return Matrix(n, lambda i, j: self.entry(i * n + j), in_memory=True)
 
+    @property
+    def once(self) -> Any:
+        """`value`, for a formula that uses each number once, so that the arithmetic can read it in place."""
+        if self.size <= 2:
+            return self.value
+        n = colours(self.size)
+        return Matrix(
+            n, lambda i, j: Complex(*(Real(self.builder, self.read(2 * (i * n + j) + k)) for k in range(2)))
+        )
+
     def real(self, index: int) -> Real:
         load = self.read(index)
         load.__class__ = _VolatileLoad
@@ -116,4 +126,4 @@ class Cells:
         return sums()
 
     def __getitem__(self, index: ir.Value) -> Any:
-        return self.at(index).value
+        return self.at(index).once

@@ -65,39 +65,80 @@ def _tasks(_: Any, frame: Any) -> Any:
 
 @intrinsic
 def _count_up(_: Any, counter: Any) -> Any:
-    """Adds 1 to the first entry, atomically, and returns what that was."""
+    """Adds 1 to the first entry, atomically, and returns what that was. Earlier writes are then visible."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         first = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", first, WORD(1), "monotonic")
+        return builder.atomic_rmw("add", first, WORD(1), "release")
+
+    return types.int64(counter), emit
+
+
+@intrinsic
+def _count(_: Any, counter: Any) -> Any:
+    """What `_count_up` has reached, in any thread."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        first = context.make_array(counter)(context, builder, values[0]).data
+        return builder.load_atomic(first, "acquire", 8)
 
     return types.int64(counter), emit
 
 
 @register_jitable(_nrt=False, error_model="numpy")
-def _work(worker: int, frames: Any, units: int, taken: Any) -> None:
-    """A thread starts with its own share of the units, which is in its cache, and then helps the others."""
+def _work_on_tasks(worker: int, frame: int, taken: Any) -> None:
+    """A thread starts with its own share of the tasks, which is in its cache, and then helps the others."""
     workers = len(taken)
     for turn in range(workers):
         owner = (worker + turn) % workers
-        unit = _count_up(taken[owner])
-        while unit < (owner + 1) * units // workers:
-            for frame in frames:
-                each = _tasks(frame) // units
-                for task in range(unit * each, (unit + 1) * each):
-                    _run_task(frame, task)
-            unit = _count_up(taken[owner])
+        first, end = owner * _tasks(frame) // workers, (owner + 1) * _tasks(frame) // workers
+        task = first + _count_up(taken[owner])
+        while task < end:
+            _run_task(frame, task)
+            task = first + _count_up(taken[owner])
+
+
+@register_jitable(_nrt=False, error_model="numpy")
+def _work_on_block(frames: Any, block: int, blocks: int, taken: Any, done: Any) -> None:
+    """The block's tasks are numbered through all frames. Each waits for those of the frames before."""
+    first, number = 0, _count_up(taken)
+    for frame in frames:
+        each = _tasks(frame) // blocks
+        while number < first + each:
+            while _count(done) < first:
+                pass
+            _run_task(frame, block * each + number - first)
+            _count_up(done)
+            number = _count_up(taken)
+        first += each
+
+
+@register_jitable(_nrt=False, error_model="numpy")
+def _work_on_blocks(worker: int, workers: int, frames: Any, crew: int, counters: Any) -> None:
+    """Its own blocks first, and then the others' from the last one back. A block has room for a `crew`."""
+    blocks = len(counters)
+    first, end = worker * blocks // workers, (worker + 1) * blocks // workers
+    for turn in range(blocks):
+        block = first + turn if first + turn < end else (end - 1 - turn) % blocks
+        entered, taken, done = counters[block, :1], counters[block, 1:2], counters[block, 2:3]
+        if _count_up(entered) < crew:
+            _work_on_block(frames, block, blocks, taken, done)
 
 
 def _share(frames: Any, blocks: int, workers: int) -> None:
-    """A unit of work is one block of all frames or, without `blocks`, one task of one frame."""
-    taken, together = np.empty((workers, _APART), np.int64), len(frames) if blocks else 1
-    for first in range(0, len(frames), together):
-        units, some = blocks or _tasks(frames[first]), frames[first : first + together]
-        for owner in range(workers):
-            taken[owner, 0] = owner * units // workers
+    """Without `blocks`, all threads finish one frame before they begin the next."""
+    tasks, counters = 0, np.empty((blocks or workers, _APART), np.int64)
+    for frame in frames:
+        tasks += _tasks(frame)
+    crew = tasks // (len(frames) * max(1, blocks))
+    for frame in frames[: 1 if blocks else len(frames)]:
+        for row in counters:
+            row[0] = row[1] = row[2] = 0
         for worker in numba.prange(workers):
-            _work(np.int64(worker), some, units, taken)
+            if blocks:
+                _work_on_blocks(np.int64(worker), workers, frames, max(1, crew), counters)
+            else:
+                _work_on_tasks(np.int64(worker), frame, counters)
 
 
 @cache
@@ -113,6 +154,7 @@ def run(calls: Sequence[Call], blocks: int = 0) -> None:
 
     With `blocks`, each call's tasks fall into that many equal runs, and a run needs only the same run of the
     calls before. A thread then takes a block through all calls, with its data in cache and without waiting.
+    One that runs out of blocks joins in the work on another's.
     """
     if calls:
         run_frames(np.array([call.frame for call in calls], np.int64), blocks)

@@ -3,6 +3,7 @@
 import inspect
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Annotated, Any
 
@@ -76,13 +77,20 @@ def cell_at(context: Any, builder: ir.IRBuilder, kind: types.Record, pointer: ir
     return Cell(builder, builder.bitcast(pointer, vector.as_pointer()), array.shape[0])
 
 
+def _hidden(cell: Cell) -> Cell:
+    """Else LLVM keeps a pointer to each entry of a matrix, and counts them all up in every loop."""
+    shape = ir.FunctionType(cell.pointer.type, [cell.pointer.type])
+    return replace(cell, pointer=cell.builder.asm(shape, "", "=r,0", [cell.pointer], side_effect=False))
+
+
 def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, width: int) -> Any:
     if isinstance(kind, Lanes):
         return assemble([Real(builder, builder.extract_value(value, index)) for index in range(kind.size)])
     if isinstance(kind, types.Record):
-        return cell_at(context, builder, kind, value)
+        cell = cell_at(context, builder, kind, value)
+        return _hidden(cell) if cell.size > 2 else cell
     if isinstance(kind, Adjoint):
-        return cell_at(context, builder, kind.dtype, value).value.H
+        return _enter(context, builder, kind.dtype, value, width).value.H
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
         return Cells(

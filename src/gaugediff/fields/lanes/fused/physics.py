@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_FORCE
 from gaugediff.fields.field import Factor
-from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.fused.shared import fused, totals
-from gaugediff.fields.lanes.kernels import dynamics, leapfrog, plaquettes
+from gaugediff.fields.lanes.kernels import dynamics, plaquettes
 from gaugediff.fields.lanes.kernels.rectangles import ImprovedStaples
-from gaugediff.fields.lanes.layout import tables
-from gaugediff.fields.lanes.layout.arrays import Sums
+from gaugediff.fields.lanes.kernels.trajectory import integrate
+from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout.arrays import Sums, from_lanes
 from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 
@@ -41,20 +43,41 @@ def staple_kick(
     return staples
 
 
+def _integrated(
+    links: LaneField,
+    momentum: LaneField,
+    coupling: float,
+    step: Factor,
+    steps: int,
+    sums: Sequence[Tensor | None] = (None, None),
+) -> tuple[LaneField, LaneField]:
+    links._require_constant(links, momentum)
+    links._charge(steps)
+    moved, kicked, scratch = (heap.empty(*links.data.shape) for _ in range(3))
+    each = links._factor(step).view(np.float32).reshape(len(moved), 1, -1)
+    factors = torch.from_numpy(np.multiply.outer(np.array([1, 0.5, -coupling], np.float32), each))
+    tensors = moved, kicked, scratch, *sums, links.data, momentum.data, factors
+    integrate(len(moved), tensors, links._tiling, links._phase, steps)
+    return links._with(moved), links._with(kicked)
+
+
 @fused
 def plaquette_leapfrog(
     links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
 ) -> tuple[LaneField, LaneField]:
-    moved, kicked = links._empty(), links._empty()
-    u, p, sums, *given = links._operands(moved, kicked, links._empty(), links, momentum)
-    tasks, phase, whole = tasks_of(links.data), links._phase, links._factor(step)
-    half, kick = ((whole.view(np.float32) * x).view(whole.dtype) for x in (0.5, -float(coupling)))
-    loops = leapfrog.add_loops.bind(*tables.by_plaquettes(links._tiling, sums, u, phase))
-    inner, last = (leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, x, phase) for x in (whole, half))
-    first = leapfrog.begin.bind(tasks, u, p, sums, *given, half, phase)
-    links._charge(steps)
-    run([first, *[loops, inner] * (steps - 1), loops, last], len(u))
-    return moved, kicked
+    return _integrated(links, momentum, coupling, step, steps)
+
+
+@fused
+def plaquette_trajectory(
+    links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
+) -> tuple[LaneField, Tensor]:
+    blocks, _, count, _, width = links.data.shape
+    terms = count, len(tables.plaquettes(links._tiling))
+    sums = [np.zeros((2, blocks, chunks(each), 1, width)) for each in terms]
+    moved, _ = _integrated(links, momentum, coupling, step, steps, list(map(torch.from_numpy, sums)))
+    kinetic, loops = ((after - before).sum(1) for before, after in sums)
+    return moved, links._by_configuration(from_lanes(kinetic / 2 - coupling * loops, links._filled)[:, 0])
 
 
 @fused

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,9 +16,9 @@ from gaugediff.fields.lanes.kernels.packing import Pack
 from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import from_lanes, rows
 from gaugediff.fields.lanes.layout.tasks import chunks
-from gaugediff.fields.lanes.layout.tiling import Tiling, turns
+from gaugediff.fields.lanes.layout.tiling import Tiling, members, turns
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.spinors import charge_hops, spins
+from gaugediff.fields.spinors import boundary_signs, charge_hops, spins
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -55,17 +57,30 @@ def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
     charge_hops(links, spinor.shape[:2].numel())
     psi, tiling = _to_lanes(links, spinor, spinor.shape[1]), links._tiling
     out, tasks = heap.empty(*psi.shape), psi.shape[:2].numel() * chunks(psi.shape[2], dirac.SITES)
-    dirac.hop(tasks, rows(out), rows(psi), rows(links.data), tables.hops(tiling)[parity], turns(tiling))
+    walk = rows(links.data), tables.hops(tiling)[parity], turns(tiling)
+    dirac.hop(tasks, rows(out), rows(psi), rows(psi), *walk, dirac.UNMIXED)
     return _from_lanes(links, out, spinor)
 
 
 @fused
-def hop_staples(links: LaneField, left: Tensor, right: Tensor) -> LaneField:
+def schur_staples(links: LaneField, x: Tensor, direct: Tensor, kappa: float, diagonal: complex) -> LaneField:
     own = _chequered(links)
-    a, b = (_to_lanes(own, spinor, 1, 2) for spinor in (left, right))
-    walk, tasks = (tables.hops(own._tiling), turns(own._tiling)), len(a) * chunks(a.shape[2], dirac.SITES)
-    staples = own._make(dirac.staples, a, b, *walk, tasks=tasks)
+    charge_hops(own, 3 * own.batch)
+    first, staples = _to_lanes(own, x, 1), own._empty()
+    spinors = heap.empty(3, *first.shape), first, first if direct is x else _to_lanes(own, direct, 1)
+    dirac.schur_staples(len(first), (staples.data, *spinors, own.data), own._tiling, kappa, complex(diagonal))
     return staples if own is links else links.with_matrices(staples.matrices())
+
+
+@cache
+def _signs(tiling: Tiling) -> Tensor:
+    signs = boundary_signs(tiling.lattice)[members(tiling, tiling.lattice.dimension)]
+    return torch.from_numpy(signs[:, None].astype(np.float32))
+
+
+@fused
+def antiperiodic(links: LaneField) -> LaneField:
+    return links._with(links.data * _signs(links._tiling))
 
 
 @fused
@@ -80,10 +95,8 @@ def conjugate_gradients(
 ) -> tuple[Tensor, Tensor]:
     links = _chequered(links)
     r, tiling = _to_lanes(links, source, source.shape[1]), links._tiling
-    operator = rows(links.data), tables.hops(tiling), turns(tiling)
-    x, counts = solver.solve(
-        r.flatten(0, 1), operator, kappa, diagonal, float(shift), float(tolerance), limit
-    )
+    problem = solver.Problem(tiling, kappa, complex(diagonal), float(shift), float(tolerance), limit)
+    x, counts = solver.solve(r.flatten(0, 1), links.data, problem)
     iterations = from_lanes(counts.reshape(len(r), -1, links._width), links._filled)[:: tiling.tiles]
     charge_hops(links, 4 * iterations.sum().item())
     return _from_lanes(links, x.view(r.shape), source), iterations

@@ -3,17 +3,25 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from numba.extending import register_jitable
+from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.tracing import formula
-from gaugediff.fields.lanes.compiler.values import Complex, Matrix, colours, sum_of_products
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, colours, sum_of_products
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.neighbours import across
-from gaugediff.fields.lanes.layout.tasks import chunk
+from gaugediff.fields.lanes.layout.tasks import chunk, chunks
+from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 from gaugediff.fields.spinors import gamma_blocks
 
 SITES = 128  # of a task
+UNMIXED = np.empty(0, np.float32)
 
 
 def _turned(z: Complex, unit: complex) -> Complex:
@@ -64,9 +72,9 @@ def _staple_along(mu: int) -> Callable[..., Any]:
     def store_staple(out: Cell, left: Cell, right: Cell, left_ahead: Cell, right_ahead: Cell) -> None:
         n = colours(out.size)
         factors = [
-            (_projected(ahead, n, upper, lower, sign * unit), _projected(here, n, upper, lower, sign * unit))
+            (_projected(ahead, n, upper, lower, -unit), _projected(here, n, upper, lower, unit))
             for upper, lower, unit in _pairs(left, n, mu)
-            for ahead, here, sign in ((right_ahead, left, -1), (left_ahead, right, 1))
+            for ahead, here in ((right_ahead, left), (left_ahead, right))
         ]
         if factors:
             out.store(Matrix.of(n, lambda i, j: sum_of_products([(a[i], b[j].conj()) for a, b in factors])))
@@ -89,24 +97,75 @@ def hop_to(out: Any, psi: Array, u: Array, k: Array, turns: Array) -> None:
         _hop_t(out, psi, u, k, turns)
 
 
+@formula
+def mix(out: Cell, own: Cell, a: Real, b: Real, c: Real, d: Real, sign: Real) -> None:
+    """(a + i b) own + (c + i d) out. The lower spins get `sign` times the conjugate factors."""
+    factors = [(Complex(a, b), Complex(c, d)), (Complex(a, -b) * sign, Complex(c, -d) * sign)]
+    for index in range(out.size // 2):
+        first, second = factors[4 * index // out.size]
+        out.put(index, (first * own.entry(index)).add_product(second, out.entry(index)))
+
+
+def mixing(own: complex = 0, hopped: complex = 1, sign: int = 1) -> np.ndarray:
+    """The five numbers of `mix`."""
+    return np.array([own.real, own.imag, hopped.real, hopped.imag, sign], np.float32)
+
+
 @Kernel
-def hop(task: int, out: Array, psi: Array, field: Array, table: Array, turns: Array) -> None:
-    """A row of a spinor is one source of one block."""
+def hop(
+    task: int, out: Array, psi: Array, own: Array, field: Array, table: Array, turns: Array, w: Array
+) -> None:
+    """Hops `psi`, and given `w` `mix`es the result with `own`. A spinor's row is one source of one block."""
     row, sites = chunk(task, len(table), SITES)
     u = field[row // (len(out) // len(field))]
     for site in sites:
         hop_to(out[row, site], psi[row], u, table[site], turns)
+        if len(w):
+            mix(out[row, site], own[row, site], w[0], w[1], w[2], w[3], w[4])
 
 
 @Kernel
-def staples(task: int, out: Array, left: Array, right: Array, table: Array, turns: Array) -> None:
-    block, sites = chunk(task, table.shape[1], SITES)
-    for parity in range(2):
-        s, c, d = out[block], left[block, 1 - parity], right[block, 1 - parity]
-        for site in sites:
-            k, a, b = table[parity, site], left[block, parity, site], right[block, parity, site]
-            _staple_x(s[k[0, 2]], a, b, across(c, k[0, 0], turns), across(d, k[0, 0], turns))
-            _staple_y(s[k[1, 2]], a, b, across(c, k[1, 0], turns), across(d, k[1, 0], turns))
-            if len(k) == 4:
-                _staple_z(s[k[2, 2]], a, b, across(c, k[2, 0], turns), across(d, k[2, 0], turns))
-                _staple_t(s[k[3, 2]], a, b, across(c, k[3, 0], turns), across(d, k[3, 0], turns))
+def _staples(
+    task: int,
+    out: Array,
+    left: Array,
+    right: Array,
+    far_left: Array,
+    far_right: Array,
+    table: Array,
+    turns: Array,
+) -> None:
+    """`spinors.hop_staples` for gamma_5 `left`, on the links from one parity to the far one."""
+    block, sites = chunk(task, len(table), SITES)
+    s, c, d = out[block], far_left[block], far_right[block]
+    for site in sites:
+        k, a, b = table[site], left[block, site], right[block, site]
+        _staple_x(s[k[0, 2]], a, b, across(c, k[0, 0], turns), across(d, k[0, 0], turns))
+        _staple_y(s[k[1, 2]], a, b, across(c, k[1, 0], turns), across(d, k[1, 0], turns))
+        if len(k) == 4:
+            _staple_z(s[k[2, 2]], a, b, across(c, k[2, 0], turns), across(d, k[2, 0], turns))
+            _staple_t(s[k[3, 2]], a, b, across(c, k[3, 0], turns), across(d, k[3, 0], turns))
+
+
+@Replayed
+def schur_staples(
+    out: Tensor,
+    work: Tensor,
+    spinor: Tensor,
+    direct: Tensor,
+    links: Tensor,
+    tiling: Tiling,
+    kappa: float,
+    a: complex,
+) -> list[Call]:
+    """`physics.determinant.schur_staples`, with three spinors of `work` space. It keeps y as gamma_5 y."""
+    (x, own, u, s), (x_odd, y, y_odd) = map(rows, (spinor, direct, links, out)), map(rows, work)
+    (even, odd), lanes = tables.hops(tiling), turns(tiling)
+    tasks = len(x) * chunks(len(even), SITES)
+    return [
+        hop.bind(tasks, x_odd, x, x, u, odd, lanes, mixing(hopped=1 / a)),
+        hop.bind(tasks, y, x_odd, own, u, even, lanes, mixing(1, -(kappa**2), -1)),
+        hop.bind(tasks, y_odd, y, y, u, odd, lanes, mixing(hopped=1 / a.conjugate())),
+        _staples.bind(tasks, s, y, x, y_odd, x_odd, even, lanes),
+        _staples.bind(tasks, s, y_odd, x_odd, y, x, odd, lanes),
+    ]

@@ -8,8 +8,10 @@ from llvmlite import ir
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.formulas import store
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import INT
 from gaugediff.fields.lanes.kernels.operation import Operation, remember
@@ -53,6 +55,20 @@ def _unpack(task: int, out: Array, scratch: Array, by_lane: Array, packed: Array
             store(out[block * width + lane, square], by_lane[task, lane])
 
 
+@Replayed
+def _packing(out: Tensor, plain: Tensor, pad: bool) -> list[Call]:
+    blocks, entries, width = out.shape
+    squares, by_row = out.view(blocks, -1, width, width), plain.view(len(plain), -1, 1, width)
+    return [_pack.bind(blocks * chunks(entries // width), squares, squares.unsqueeze(3), by_row, pad)]
+
+
+@Replayed
+def _unpacking(out: Tensor, scratch: Tensor, packed: Tensor) -> list[Call]:
+    blocks, _, width = packed.shape
+    squares, by_row = packed.view(blocks, -1, width, width), out.view(len(out), -1, 1, width)
+    return [_unpack.bind(len(scratch), by_row, scratch, scratch.unsqueeze(2), squares)]
+
+
 def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
     """Spare lanes repeat the last configuration if `pad`, else are 0."""
     (batch, entries), blocks = plain.shape, chunks(len(plain), width)
@@ -64,14 +80,7 @@ def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
     out = heap.empty(blocks, entries, width)
     if not pad and batch % width:
         out[-1] = 0
-    squares = out.view(blocks, -1, width, width)
-    _pack(
-        blocks * chunks(entries // width),
-        squares,
-        squares.unsqueeze(3),
-        plain.reshape(batch, -1, 1, width),
-        pad,
-    )
+    _packing(0, (out, plain), pad)
     return out
 
 
@@ -79,10 +88,8 @@ def unpack(packed: Tensor, batch: int) -> Tensor:
     blocks, entries, width = packed.shape
     if entries % width or width == 1:
         return packed.mT.reshape(-1, entries)[:batch].clone(memory_format=torch.contiguous_format)
-    out, tasks = heap.empty(batch, entries), blocks * chunks(entries // width)
-    scratch = heap.empty(tasks, width, width)
-    squares = cells(packed.reshape(blocks, -1, width, width))
-    _unpack(tasks, out.view(batch, -1, 1, width), scratch, scratch.unsqueeze(2), squares)
+    out, scratch = heap.empty(batch, entries), heap.empty(blocks * chunks(entries // width), width, width)
+    _unpacking(0, (out, scratch, packed))
     return out
 
 

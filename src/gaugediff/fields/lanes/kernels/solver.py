@@ -3,6 +3,8 @@
 The kernels of one iteration are prepared once and replayed. They skip a row whose lanes have all stopped.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -10,12 +12,15 @@ from torch import Tensor
 from gaugediff.fields.lanes.compiler.formulas import add_in_double
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
-from gaugediff.fields.lanes.compiler.threads import run
+from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.tracing import formula
-from gaugediff.fields.lanes.compiler.values import Complex, Real
-from gaugediff.fields.lanes.kernels.dirac import SITES, hop_to
-from gaugediff.fields.lanes.layout import heap
+from gaugediff.fields.lanes.compiler.values import Real
+from gaugediff.fields.lanes.kernels.dirac import SITES, hop_to, mix, mixing
+from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.tasks import chunk, chunks
+from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
 _BURST = 64  # iterations between two returns to Python
 _SQUARE, _GOAL, _COUNT = range(3)  # a lane's |r|^2, what it has to reach, and its iterations
@@ -23,15 +28,6 @@ _SQUARE, _GOAL, _COUNT = range(3)  # a lane's |r|^2, what it has to reach, and i
 
 def _reals(cell: Cell) -> list[Real]:
     return [Real(cell.builder, cell.read(index)) for index in range(cell.size)]
-
-
-@formula
-def _mix(out: Cell, own: Cell, a: Real, b: Real, c: Real, d: Real, sign: Real) -> None:
-    """(a + i b) own + (c + i d) out. The lower spins get `sign` times the conjugate factors."""
-    factors = [(Complex(a, b), Complex(c, d)), (Complex(a, -b) * sign, Complex(c, -d) * sign)]
-    for index in range(out.size // 2):
-        first, second = factors[4 * index // out.size]
-        out.put(index, (first * own.entry(index)).add_product(second, out.entry(index)))
 
 
 @formula
@@ -111,13 +107,13 @@ def _stage(
     w: Array,
     shift: float,
 ) -> None:
-    """One of the four hops of M^† M + shift. `w` are the factors with which `_mix` adds the `diagonal`."""
+    """One of the four hops of M^† M + shift. `w` are the factors with which `mix` adds the `diagonal`."""
     row, sites = chunk(task, len(table), SITES)
     out, psi, own, u = result[row], spinors[row], diagonal[row], field[row // (len(p) // len(field))]
     for site in sites if pending[row] else range(0):
         hop_to(out[site], psi, u, table[site], turns)
         if stage % 2 or w[3]:
-            _mix(out[site], own[site], w[0], w[1], w[2], w[3], w[4])
+            mix(out[site], own[site], w[0], w[1], w[2], w[3], w[4])
         if stage == 1:  # as a sum of squares, the curvature stays positive in single precision
             _add_square(sums[task], out[site], 1)
             _add_square(sums[task], own[site], shift)
@@ -136,43 +132,70 @@ def _advance(
         _add_square(sums[task], r[row, site], 1)
 
 
-def solve(
-    source: Tensor,
-    operator: tuple[Array, Array, Array],
-    kappa: float,
-    diagonal: complex,
-    shift: float,
-    tolerance: float,
-    limit: int,
-) -> tuple[Tensor, np.ndarray]:
-    """The solution for a `source` (rows, sites, size, lanes), which is used up, and iterations (rows, lanes).
+@dataclass(frozen=True)
+class Problem:
+    """M^† M + shift, where M^† M is the product of gamma_5 M with the twist and with its opposite."""
 
-    The `operator` is the rows of links, their hops and their turns. M^† M is the product of gamma_5 M with
-    the twist and with its opposite.
-    """
-    (count, sites, _, lanes), (u, hops, turns) = source.shape, operator
-    tasks, tiles = count * chunks(sites, SITES), 1 if turns is None else lanes
-    solution, r = heap.empty(*source.shape).zero_(), cells(source)
-    p = cells(heap.empty(*source.shape).zero_())
-    odd, half, image = (cells(heap.empty(*source.shape)) for _ in range(3))
-    sums, factors = torch.zeros(tasks, 1, lanes, dtype=torch.float64), source.new_zeros(count, 2, 1, lanes)
-    state, pending = np.full((count, 3, lanes), [[-1.0], [-1.0], [0.0]]), np.ones(count, np.bool_)
-    numbers = factors.numpy()[:, :, 0], state, pending, sums.numpy().reshape(count, -1, lanes), tiles
-    direction, length = (_coefficient.bind(count, *numbers, x, tolerance, limit) for x in (True, False))
-    iteration = [_turn.bind(tasks, p, r, factors, pending)]
-    for first, (before, after), a in ((0, (p, half), diagonal), (2, (half, image), diagonal.conjugate())):
-        for k, fields, w in (
-            (0, (odd, before, before), [0, 0, (1 / a).real, (1 / a).imag, 1]),
-            (1, (after, odd, before), [a.real, a.imag, -(kappa**2), 0, -1]),
-        ):
-            own = hops[1 - k], turns, first + k, np.array(w, np.float32), shift
-            iteration.append(_stage.bind(tasks, *fields, p, sums, pending, u, *own))
-    iteration += [
+    tiling: Tiling
+    kappa: float
+    diagonal: complex
+    shift: float
+    tolerance: float
+    limit: int
+
+
+@Replayed
+def _iterate(
+    solution: Tensor,
+    residual: Tensor,
+    work: Tensor,
+    sums: Tensor,
+    factors: Tensor,
+    state: Tensor,
+    pending: Tensor,
+    links: Tensor,
+    problem: Problem,
+    starts: bool,
+) -> list[Call]:
+    count, tasks, lanes = len(solution), len(sums), solution.shape[-1]
+    (p, odd, half, image), r, active = cells(work), cells(residual), pending.numpy()
+    numbers = factors.numpy()[:, :, 0], state.numpy(), active, sums.numpy().reshape(count, -1, lanes)
+    ends = problem.tolerance, problem.limit
+    direction, length = (
+        _coefficient.bind(count, *numbers, problem.tiling.tiles, x, *ends) for x in (True, False)
+    )
+    stages = []
+    for before, after, a in ((p, half, problem.diagonal), (half, image, problem.diagonal.conjugate())):
+        stages += [
+            ((odd, before, before), mixing(hopped=1 / a)),
+            ((after, odd, before), mixing(a, -(problem.kappa**2), -1)),
+        ]
+    hops, shared = tables.hops(problem.tiling), (p, sums, active, rows(links))
+    iteration = [
+        _turn.bind(tasks, p, r, factors, active),
+        *(
+            _stage.bind(tasks, *fields, *shared, hops[1 - k % 2], turns(problem.tiling), k, w, problem.shift)
+            for k, (fields, w) in enumerate(stages)
+        ),
         length,
-        _advance.bind(tasks, cells(solution), r, p, image, sums, factors, pending),
+        _advance.bind(tasks, solution, r, p, image, sums, factors, active),
         direction,
     ]
-    run([_square.bind(tasks, sums, r), direction], count)
+    return [_square.bind(tasks, sums, r), direction] * starts + iteration * _BURST
+
+
+def solve(source: Tensor, links: Tensor, problem: Problem) -> tuple[Tensor, np.ndarray]:
+    """For a `source` (rows, sites, size, lanes), which is used up: x, and iterations (rows, lanes)."""
+    count, sites, _, lanes = source.shape
+    solution, work = heap.empty(*source.shape).zero_(), heap.empty(4, *source.shape)
+    work[0].zero_()
+    sums, factors = (
+        np.zeros((count * chunks(sites, SITES), 1, lanes)),
+        np.zeros((count, 2, 1, lanes), np.float32),
+    )
+    state, pending = np.full((count, 3, lanes), [[-1.0], [-1.0], [0.0]]), np.ones(count, np.bool_)
+    tensors = solution, source, work, *map(torch.from_numpy, (sums, factors, state, pending)), links
+    _iterate(count, tensors, problem, True)
     while pending.any():
-        run(iteration * _BURST, count)
+        _iterate(count, tensors, problem, False)
     return solution, state[:, _COUNT].astype(np.int64)

@@ -32,6 +32,11 @@ def to_lanes(values: Tensor, width: int, pad: bool = True) -> np.ndarray:
     return np.ndarray((len(lanes), *array.shape[1:]), cell_dtype(lanes.dtype, 1, width), lanes)
 
 
+def uniform_lanes(value: float, blocks: int, width: int) -> np.ndarray:
+    """`to_lanes` of one number for all."""
+    return np.ndarray(blocks, cell_dtype(_FLOAT, 1, width), np.full(blocks * width, value, _FLOAT))
+
+
 def from_lanes(lanes: np.ndarray, batch: int) -> Tensor:
     """Numbers (blocks, entries, lanes) -> (B, entries)."""
     return torch.from_numpy(lanes.transpose(0, 2, 1).reshape(-1, lanes.shape[1])[:batch])

@@ -1,0 +1,163 @@
+"""The backward pass of `layer.mix`, in the notation of `networks.operations.layer`."""
+
+from gaugediff.fields.lanes.compiler.formulas import (
+    add_to,
+    conj,
+    dot,
+    normalised_trace,
+    prefetch,
+    store,
+    store_product,
+)
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.memory import Cell, Cells
+from gaugediff.fields.lanes.compiler.scratch import spare_cell, spare_cells, spare_numbers
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
+from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, row_of, row_times, sum_of_products
+from gaugediff.fields.lanes.kernels.layer import mixed, scaled, store_scaled, store_trace, tau_of, zeros
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
+
+
+@formula
+def _store_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
+    for i in range(n := out.value.n):
+        out.store_row(i, mixed(weights, matrices, i, zeros(out, n)))
+
+
+@formula
+def _add_scaled(out: Cell, m: Matrix, z: Complex) -> None:
+    out.stream(Matrix(m.n, lambda i, j: out.value[i, j].add_product(m[i, j], z)))
+
+
+@formula
+def _store_overlap(out: Cell, a: Cell, b: Cell) -> None:
+    """Re Tr a^† b / N, as the real part of `out`."""
+    out.write(0, (a.once.inner(b.once).re / a.value.n).vector)
+
+
+@formula
+def _store_tangent(dx: Cell, g: Cell, y: Cell, overlap: Complex, factor: Real) -> None:
+    """The gradient before the normalisation that gave y."""
+    along = overlap.re * factor
+    dx.stream(Matrix(y.value.n, lambda i, j: g.once[i, j] * factor - y.once[i, j] * along))
+
+
+@formula
+def _store_second(ds2: Cell, left: Matrix, b: Matrix, s2: Matrix, z: Complex) -> Complex:
+    """Stores z left b^†, and returns Tr s2^† left b^†."""
+    traces = []
+    for i in range(b.n):
+        row = row_times(row_of(left, i), b.H)
+        traces.append(sum_of_products([(s2[i, j].conj(), x) for j, x in enumerate(row)]))
+        ds2.store_row(i, scaled(row, z))
+    return sum(traces[1:], traces[0])
+
+
+@formula
+def _add_base_gradient(
+    db: Cell, dx: Matrix, left: Matrix, b: Matrix, s2: Matrix, z: Complex, own: Complex
+) -> None:
+    """Adds own dx + z (dx b^† s2^† + s2^† left)."""
+    for i in range(b.n):
+        row = row_times(row_times(row_of(dx, i), b.H), s2.H, row_times(row_of(s2.H, i), left))
+        db.store_row(
+            i, [db.value[i, j].add_product(z, x).add_product(own, dx[i, j]) for j, x in enumerate(row)]
+        )
+
+
+@formula
+def _add_staple_gradients(dw1: Cell, dw2: Cell, s: Matrix, dx: Cell, ds2: Cell) -> None:
+    """Re Tr s dx and Re Tr s^† ds2, in one pass over s."""
+    sums = [[dw.value, *(z.re for z in zeros(dw, s.n - 1))] for dw in (dw1, dw2)]
+    for i in range(s.n):
+        for j, z in enumerate(row_of(s, i)):
+            for columns, other in zip(sums, (dx.once.H[i, j], ds2.once[i, j]), strict=True):
+                columns[j] = columns[j] + z.re * other.re + z.im * other.im
+    for dw, (first, *rest) in zip((dw1, dw2), sums, strict=True):
+        dw.store(sum(rest, first))
+
+
+@formula
+def _add_tau_gradients(dw3: Cell, dw4: Cell, trace: Complex, dtau: Complex) -> None:
+    dw3.store(dw3.value + (trace.conj() * dtau).re)
+    dw4.store(dw4.value - (trace * dtau).re)
+
+
+@formula
+def _store_direction(out: Cell, b: Matrix, z: Complex, w1: Cells, dx: Cells, w2: Cells, ds2: Cells) -> None:
+    for i in range(b.n):
+        out.store_row(i, mixed(w2, ds2, i, mixed(w1, dx, i, scaled(row_of(b, i), z)), adjoint=True))
+
+
+@Kernel
+def mix_backward(
+    task: int,
+    dv: Array,
+    direction: Array,
+    dbase: Array,
+    dw: Array,
+    dout: Array,
+    out: Array,
+    factors: Array,
+    v: Array,
+    s: Array,
+    base: Array,
+    w: Array,
+    n: int,
+    for_inputs: bool,
+    for_base: bool,
+) -> None:
+    """Writes the gradients that do not pass through the staples, and in `direction` the adjoint of theirs.
+
+    It adds to `dw` and `dbase`. `dv` may be `dout`.
+    """
+    block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
+    inputs, outputs, residual, wb, dwb = w.shape[3], w.shape[1], w.shape[2] == 5, w[block], dw[task]
+    t, overlaps, dtau = spare_numbers(v, inputs), spare_numbers(v, outputs), spare_numbers(v, outputs)
+    dx, ds2 = spare_cells(v, outputs), spare_cells(v, outputs)
+    db, s2, left = spare_cell(v), spare_cell(v), spare_cell(v)
+    for link in links:
+        b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
+        g, y, ahead = dout[block, :, link], out[block, :, link], min(link + 1, links.stop - 1)
+        for i in range(inputs):
+            store_trace(t[i], b, ss[i])
+        store(db, b * 0)
+        prefetch(base[block, ahead])
+        for o in range(outputs):
+            _store_overlap(overlaps[o], g[o], y[o])
+        for o in range(outputs):
+            _store_tangent(dx[o], g[o], y[o], overlaps[o], factors[block, o, link])
+        for o in range(outputs):
+            prefetch(out[block, o, ahead])
+            tau = tau_of(wb[o, 2], wb[o, 3], t)
+            scale = conj(tau + 1)
+            square = scale * scale * -1
+            _store_mixture(s2, wb[o, 1], ss)
+            store_product(left, adjoint(b), dx[o])
+            prefetch(dout[block, o, ahead])
+            second = _store_second(ds2[o], left, b, s2, square)
+            store(dtau[o], normalised_trace(left) * n - 2 * scale * second)
+            if for_base:
+                _add_base_gradient(db, dx[o], left, b, s2, square, conj(tau) if residual else scale)
+        for i in range(inputs):
+            prefetch(s[block, i, ahead])
+            for o in range(outputs):
+                _add_staple_gradients(dwb[o, 0, i], dwb[o, 1, i], ss[i], dx[o], ds2[o])
+                _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
+            for o in range(outputs if residual else 0):
+                add_to(dwb[o, 4, i], dot(vs[i], dx[o]))
+            dtrace = tau_of(wb[:, 2, i], wb[:, 3, i], dtau) * (1 / n)
+            if for_base:
+                _add_scaled(db, adjoint(ss[i]), dtrace)
+            if for_inputs:
+                prefetch(direction[block, i, ahead])
+                _store_direction(
+                    direction[block, i, link], b, conj(dtrace), wb[:, 0, i], dx, wb[:, 1, i], ds2
+                )
+        if for_base and residual:
+            add_to(dbase[block, link], db)
+        for i in range(inputs if for_inputs else 0):
+            if residual:
+                _store_mixture(dv[block, i, link], wb[:, 4, i], dx)
+            else:
+                store_scaled(dv[block, i, link], db, 1 / inputs)
