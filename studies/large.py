@@ -11,9 +11,9 @@ import torch
 import gaugediff
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
-from gaugediff.fields.lanes.compiler import launch
+from gaugediff.fields.lanes.compiler import launch, replay
 from gaugediff.fields.lanes.compiler.threads import Call
-from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout import stacks, tables
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
@@ -78,6 +78,8 @@ def _tasks(job: Callable[[], object]) -> list[int]:
 
     with (
         patch.multiple(tables, threads=lambda: _MANY, fills_threads=lambda rows: rows % _MANY == 0),
+        patch.object(stacks, "threads", lambda: _MANY),
+        patch.object(replay, "_LARGE", 0),  # nothing is replayed, so each call is counted
         patch.object(launch.Kernel, "bind", counting),
     ):
         job()

@@ -5,9 +5,10 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from checks import DOUBLE, assert_near, random_links
@@ -28,7 +29,7 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group
 from gaugediff.networks.moments import plaquette_moments, polynomials
-from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
+from gaugediff.networks.operations import direction, layer, layers, nested_layers, quadratic, weighted_staples
 from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum, plaquette_trajectory
 from gaugediff.problems import InputError
 
@@ -164,6 +165,29 @@ def test_a_stack_of_layers_agrees_in_values_and_gradients(residual, extents, gro
         assert_near(found, expected, 5e-5)
 
 
+@pytest.mark.parametrize("whole", [True, False], ids=["one replay", "part by part"])
+@pytest.mark.parametrize(
+    ("extents", "stacks"), [((8, 12), [[3], [2, 4], [4], [3], [2, 1]]), ((4, 6, 4), [[2, 3], [3], [5, 2]])]
+)
+def test_nested_stacks_agree_in_values_gradients_and_cost(whole, extents, stacks, rng, monkeypatch):
+    if not whole:
+        monkeypatch.delitem(LaneField.fused, "nested_layers")
+    links = random_links(SU(3), extents, 19, rng)
+    count = 4 * sum(map(math.prod, pairwise([1, *chain(*stacks)])))
+    weights = 0.02 * torch.randn(19, count, generator=rng, dtype=torch.float64)
+
+    def results(backend):
+        leaves = [leaf.clone().requires_grad_() for leaf in (links, weights)]
+        with torch.no_grad(), count_staples() as cost:
+            sampled = nested_layers(backend.pack(links), weights, stacks).unpack()
+        v = nested_layers(backend.pack(leaves[0]), leaves[1], stacks)
+        v.dot(backend.pack(links.mT)).square().sum().backward()
+        return [v.unpack(), sampled, torch.tensor(float(cost.links)), *(leaf.grad for leaf in leaves)]
+
+    for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
+        assert_near(found, expected, 5e-5)
+
+
 def test_a_replayed_stack_follows_its_tensors(rng):
     """The first call has the same field as its input and its base, and the later ones do not."""
     links = [random_links(SU(2), (3, 5), 9, rng) for _ in range(2)]
@@ -209,6 +233,9 @@ def test_a_random_walk_is_its_single_steps(group, backend):
         lambda u: layers(u, torch.ones(5, 15), [2, 1]),
         lambda u: layers(u, torch.ones(5, 5), [1], u.join([u], "channels")),
         lambda u: layers(u, torch.ones(5, 0), []),
+        lambda u: nested_layers(u, torch.ones(5, 8), [[1], [1]]),
+        lambda u: nested_layers(u, torch.ones(5, 12), [[1], [1], [1]]),
+        lambda u: nested_layers(u.take(np.arange(16), Lattice((2, 4))), torch.ones(5, 20), [[1], [2], [1]]),
         lambda u: quadratic(u, torch.ones(5, 2)),
         lambda u: weighted_staples(u.join([u], "channels"), torch.ones(5, 6)),
         lambda u: random_walk(u, torch.ones(2, 4), torch.Generator()),
@@ -275,9 +302,9 @@ def test_numba_is_refused_where_it_cannot_run():
         NUMBA.resolve(SU(9))
 
 
-@pytest.mark.parametrize("blocks", [4, 5])
+@pytest.mark.parametrize("blocks", [1, 3, 4])
 def test_the_number_of_threads_changes_no_bit_and_is_left_alone(blocks, rng):
-    """Two threads take four blocks in turns and help each other out, and share each kernel of five."""
+    """Two threads share each kernel of one block, help each other with three, and take four in turns."""
     batch = blocks * vector_width()
     links, weights = random_links(SU(3), (12, 14), batch, rng), torch.rand(batch, 44, generator=rng) / 5
 

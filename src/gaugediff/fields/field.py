@@ -147,7 +147,7 @@ class Field(ABC):
     def _with(self, data: Tensor) -> Self:
         return type(self)(data, self.group, self.lattice, self.batch)
 
-    def _charge(self, sums: int | None = None) -> None:
+    def _charge(self, sums: float | None = None) -> None:
         """Count staple sums, by default one for each channel. Only a field on all links has them."""
         if self._entries != self.lattice.links:
             raise ValueError(f"staples need all {self.lattice.links} links, got {self._entries}")

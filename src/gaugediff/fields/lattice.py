@@ -160,6 +160,20 @@ def independent_links(lattice: Lattice) -> tuple[NDArray[np.int64], ...]:
     )
 
 
+@table
+def halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray, np.ndarray]:
+    """The lattice of half the extents, the first and second fine link of its links, and their inverse.
+
+    That is the coarse link of each fine one, or -1 off the coarse grid.
+    """
+    d, owner = fine.dimension, np.full(fine.links, -1)
+    corners = np.arange(fine.sites).reshape(fine.extents)[(slice(None, None, 2),) * d].ravel()
+    first = (corners[:, None] * d + np.arange(d)).ravel()
+    second = (neighbours(fine)[0][:, corners].T.astype(np.int64) * d + np.arange(d)).ravel()
+    owner[first] = owner[second] = np.arange(len(first))
+    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second, owner
+
+
 def gauge_transform(links: Tensor, g: Tensor) -> Tensor:
     """U_mu(x) -> g(x) U_mu(x) g(x + mu)^†, for links (B, *L, D, N, N) and g (B, *L, N, N)."""
     ahead = torch.stack([g.roll(-1, 1 + mu) for mu in range(links.shape[-3])], -3)

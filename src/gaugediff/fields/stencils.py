@@ -202,17 +202,3 @@ def rectangle_staples(matrices: Tensor, lattice: Lattice, index: Tensor | slice 
         for group in paths.split(size)
     )
     return sum(rest, first)
-
-
-@table
-def halves(fine: Lattice) -> tuple[Lattice, np.ndarray, np.ndarray, np.ndarray]:
-    """The lattice of half the extents, the first and second fine link of its links, and their inverse.
-
-    That is the coarse link of each fine one, or -1 off the coarse grid.
-    """
-    d, owner = fine.dimension, np.full(fine.links, -1)
-    corners = np.arange(fine.sites).reshape(fine.extents)[(slice(None, None, 2),) * d].ravel()
-    first = (corners[:, None] * d + np.arange(d)).ravel()
-    second = (neighbours(fine)[0][:, corners].T.astype(np.int64) * d + np.arange(d)).ravel()
-    owner[first] = owner[second] = np.arange(len(first))
-    return Lattice(tuple(extent // 2 for extent in fine.extents)), first, second, owner

@@ -194,11 +194,13 @@ class ConvStack(nn.ModuleList):
             GaugeLinkConv(a, b, lattice.dimension, residual, smearing) for a, b in pairwise(channels)
         )
 
+    @property
+    def parts(self) -> list[TimeWeights]:
+        return [cast(GaugeLinkConv, layer).weights for layer in self]
+
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        parts = [cast(GaugeLinkConv, layer).weights for layer in self]
-        return operations.layers(
-            channels, all_weights(embedding, parts), [part.shape[0] for part in parts], base
-        )
+        parts = self.parts
+        return operations.layers(channels, all_weights(embedding, parts), [x.shape[0] for x in parts], base)
 
 
 def residual_blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:

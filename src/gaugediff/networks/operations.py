@@ -10,7 +10,8 @@ from torch import Tensor
 from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import matmul, norm2, trace
-from gaugediff.fields.stencils import each, halves, links_fastest, replaced, staple_sums
+from gaugediff.fields.lattice import halves
+from gaugediff.fields.stencils import each, links_fastest, replaced, staple_sums
 
 
 def _mix(weights: Tensor, channels: Tensor) -> Tensor:
@@ -65,6 +66,21 @@ def upsample(coarse: Field, skip: Field) -> Field:
     for place, part in zip(places, parts, strict=True):
         matrices = replaced(matrices, on_device(place, skip.device), part.matrices())
     return skip.with_matrices(matrices)
+
+
+@fusable
+def nested_layers(field: Field, weights: Tensor, stacks: Sequence[Sequence[int]]) -> Field:
+    """A U-Net: `layers` for each of an odd number of `stacks`, on coarser lattices up to the middle one."""
+    skips, depth = list[Field](), len(stacks) // 2
+    for k, outputs in enumerate(stacks):
+        if 0 < k <= depth:
+            skips.append(field)
+            field = downsample(field)
+        elif k:
+            field = upsample(field, skips.pop())
+        count = 4 * sum(map(math.prod, pairwise([field.channels, *outputs])))
+        field, weights = layers(field, weights[:, :count], outputs), weights[:, count:]
+    return field
 
 
 @fusable

@@ -1,12 +1,15 @@
 """GaugeLinkUNet: layers at several resolutions. Equivariant under translations by 2^depth sites."""
 
+from itertools import chain
+from typing import cast
+
 from torch import Tensor, nn
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks.interface import Layer, Network, require_channels
-from gaugediff.networks.layers import ConvStack, Readout, time_embedding
-from gaugediff.networks.operations import downsample, upsample
+from gaugediff.networks.layers import ConvStack, Readout, all_weights, time_embedding
+from gaugediff.networks.operations import downsample, nested_layers, upsample
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import register
 
@@ -62,11 +65,7 @@ class GaugeLinkUNet(Network):
 
     def forward(self, t: Tensor, links: Field) -> Field:
         self._check(links.lattice)
-        embedding, channels, skips = time_embedding(t), links, []
-        for stack in self.down:
-            skips.append(stack(embedding, channels))
-            channels = downsample(skips[-1])
-        channels = self.bottom(embedding, channels)
-        for stack in reversed(self.up):
-            channels = stack(embedding, upsample(channels, skips.pop()))
-        return self.readout(embedding, channels, links)
+        stacks = [cast(ConvStack, stack).parts for stack in (*self.down, self.bottom, *reversed(self.up))]
+        weights = all_weights(embedding := time_embedding(t), chain(*stacks))
+        output = nested_layers(links, weights, [[part.shape[0] for part in parts] for parts in stacks])
+        return self.readout(embedding, output, links)

@@ -113,8 +113,8 @@ class Sum(Potential):
         return omelyan(dear.kick, drift, links, momentum, step * (steps / pairs), pairs)
 
     def trajectory(self, links: Field, momentum: Field, step: Factor, steps: int) -> tuple[Field, Tensor]:
-        whole = self.parts[0] if len(self.parts) == 1 and not self.dear else super()
-        return whole.trajectory(links, momentum, step, steps)
+        integrate = self.parts[0].trajectory if len(self.parts) == 1 and not self.dear else super().trajectory
+        return integrate(links, momentum, step, steps)
 
 
 @dataclass(frozen=True)

@@ -166,4 +166,4 @@ def run_frames(frames: np.ndarray, blocks: int) -> None:
     if count > 1 and getattr(_this_thread, "threads", None) != count:  # asking numba is slow
         numba.set_num_threads(count)
         _this_thread.threads = count
-    share(frames, blocks if blocks and fills_threads(blocks) else 0, count)
+    share(frames, blocks if blocks >= count else 0, count)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -20,9 +18,10 @@ from gaugediff.fields.lanes.kernels.mixing import Mix
 from gaugediff.fields.lanes.kernels.stack import Stack
 from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
 from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout.stacks import plan_for
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
-from gaugediff.fields.stencils import halves
+from gaugediff.fields.lattice import halves
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -34,18 +33,18 @@ def _is_whole(fine: LaneField) -> bool:
 
 @fused
 def downsample(fine: LaneField) -> LaneField:
-    lattice, *places = halves(fine.lattice)
+    lattice = halves(fine.lattice)[0]
     if not (_is_whole(fine) and fine._keeps_layout(lattice, lattice.links)):
         return NotImplemented
-    return replace(fine, data=Downsample.run(fine.data, places), lattice=lattice)
+    return replace(fine, data=Downsample.run(fine.data, fine.lattice), lattice=lattice)
 
 
 @fused
 def upsample(coarse: LaneField, skip: LaneField) -> LaneField:
-    (blocks, channels, _, *cell), (lattice, *places) = skip.data.shape, halves(skip.lattice)
+    (blocks, channels, _, *cell), lattice = skip.data.shape, halves(skip.lattice)[0]
     if not _is_whole(skip) or coarse.data.shape != (blocks, channels, lattice.links, *cell):
         return NotImplemented
-    return skip._with(Upsample.run(coarse.data, skip.data, places))
+    return skip._with(Upsample.run(coarse.data, skip.data, skip.lattice))
 
 
 @fused
@@ -95,13 +94,23 @@ def layer(field: LaneField, weights: Tensor, base: LaneField | None = None) -> L
 def layers(
     field: LaneField, weights: Tensor, outputs: Sequence[int], base: LaneField | None = None
 ) -> LaneField:
-    channels, fixed = (field.channels, *outputs), None if base is None else base.data
-    count = sum(map(math.prod, pairwise(channels))) * (4 if base is None else 5)
-    single = (field.data.shape[0], 1, *field.data.shape[2:])
-    if min(outputs, default=0) < 1 or (fixed is not None and fixed.shape != single):
-        raise ValueError(f"expected positive channel counts and a base of one channel, got {channels}")
-    field._charge(sum(channels[:-1]))
-    return field._with(Stack.run(field.data, field._for_each(weights, count), fixed, channels, field._tiling))
+    if base is not None and base.data.shape != (len(field.data), 1, *field.data.shape[2:]):
+        raise ValueError("expected a base of one channel, and else like the input")
+    return _stacked(field, weights, [outputs], base)
+
+
+@fused
+def nested_layers(field: LaneField, weights: Tensor, stacks: Sequence[Sequence[int]]) -> LaneField:
+    return _stacked(field, weights, stacks) if _is_whole(field) else NotImplemented
+
+
+def _stacked(
+    field: LaneField, weights: Tensor, stacks: Sequence[Sequence[int]], base: LaneField | None = None
+) -> LaneField:
+    plan = plan_for(field.data, field._filled, tuple(map(tuple, stacks)), field._tiling, base is not None)
+    field._charge(plan.staple_sums)
+    checked = field._for_each(weights, plan.weight_count)
+    return field._with(Stack.run(field.data, checked, base and base.data, plan))
 
 
 @fused
