@@ -12,6 +12,7 @@ import torch
 
 import gaugediff as gd
 from gaugediff.analysis.errors import Series, estimate
+from gaugediff.analysis.measurements import joined
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.field import Field
@@ -60,7 +61,7 @@ def _run(jobs: Jobs, path: Path) -> dict[str, Any]:
         rows.append(_observe(links) | {"accepted": accepted.double().numpy()})
         kept += [links.unpack()] * (index % _SPACING == 0)
     _write(path, torch.cat(kept))
-    series = Series({name: np.concatenate([row[name] for row in rows]) for name in rows[0]}, chains=CHAINS)
+    series = Series(joined(rows), chains=CHAINS)
     found = {name: estimate(series, name) for name in series.values}
     return {
         "acceptance": found.pop("accepted").mean,

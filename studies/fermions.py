@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 import gaugediff
 from gaugediff.analysis.errors import Series, estimate
+from gaugediff.analysis.measurements import joined
 from gaugediff.analysis.run import Run
 from gaugediff.analysis.tables import with_error
 from gaugediff.diffusion.drawing import build_sampler, draw
@@ -76,7 +75,7 @@ def _chains(theory: Theory, seed: int, count: int, every: int, names: list[str])
         links = algorithm.update(links, rng)[0]
         if index >= 0 and index % every == 0:
             rows.append(measure(links, names, theory.fermions))
-    return Series({name: np.concatenate([row[name] for row in rows]) for name in names}, chains=_CHAINS)
+    return Series(joined(rows), chains=_CHAINS)
 
 
 def fermion_references(jobs: Jobs) -> str:

@@ -8,6 +8,7 @@ import torch
 
 import gaugediff as gd
 from gaugediff.analysis.errors import Series, estimate
+from gaugediff.analysis.measurements import joined
 from gaugediff.analysis.tables import with_error
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
@@ -45,10 +46,7 @@ def _run(jobs: Jobs, model: str, share: float, stem: str) -> dict[str, Any]:
         links, accepted = algorithm.update(links, rng)
         rows.append(measure(links, names) | {"accepted": accepted.double().numpy()})
     torch.save(links.unpack(), jobs.folder / f"{stem}.pt")
-    settled = rows[len(rows) // 6 :]
-    series = Series(
-        {name: np.concatenate([row[name] for row in settled]) for name in rows[0]}, chains=_CHAINS
-    )
+    series = Series(joined(rows[len(rows) // 6 :]), chains=_CHAINS)
     slowest = max((estimate(series, name) for name in names), key=lambda each: each.tau_int)
     return {
         "tau_int": [slowest.tau_int, slowest.tau_int_error],

@@ -12,6 +12,10 @@ settings.load_profile("seeded")
 gc.set_threshold(50_000, 20, 100)  # the default spends a tenth of the time walking the libraries' objects
 
 
+def pytest_collection_finish():
+    gc.freeze()
+
+
 @pytest.fixture
 def rng():
     return torch.Generator().manual_seed(2026)

@@ -67,7 +67,10 @@ def test_a_lone_process_logs_whatever_its_task_number(script, tiny):
 
 
 def test_two_devices_train_alike_in_one_task_and_in_two(script, tiny, root):
-    arguments = tiny("trainer=ddp", "steps=", "epochs=2")
+    """With a loss and a sampler of the user's, which each rank has to find."""
+    own = "loss._target_=flow_matching.geodesic_loss", "sampler._target_=flow_matching.midpoint_sampler"
+    arguments = tiny("trainer=ddp", "steps=", "epochs=2", "sampler=", *own)
+    arguments.append(f"plugins={root}/examples/flow_matching.py")
     script(*arguments, "hydra.run.dir=one_task", **variables())
     assert Checkpoint.read("one_task").step == 6
 

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -107,6 +108,19 @@ class Measurements:
         return plain(result)
 
 
+def joined(batches: Iterable[Mapping[str, Array]]) -> dict[str, Array]:
+    """Each name's values from all batches."""
+    waiting, whole = iter(batches), dict[str, Array]()
+    # A few at a time, since many small arrays among the freed fields would keep those from being used again.
+    while some := list(islice(waiting, 16)):
+        whole = {name: np.concatenate([part[name] for part in (whole, *some) if part]) for name in some[0]}
+    return whole
+
+
+def _identity(theory: Theory | None, links: Field) -> dict[str, Array]:
+    return {} if theory is None else {"schwinger_dyson": theory.schwinger_dyson(links).cpu().numpy()}
+
+
 def series_of(
     batches: Iterable[Tensor],
     backend: Backend,
@@ -117,14 +131,19 @@ def series_of(
     checked: bool = True,
 ) -> Series:
     """The named observables on batches of links, and if `checked` a theory's Schwinger-Dyson identity."""
-    found, identity = [], []
-    for links in batches:
+    identity = theory if checked and theory is not None and theory.is_known else None
+
+    def measured(links: Tensor) -> dict[str, Array]:
         field = backend.pack(links, theory.group if theory else None)
-        found.append(measure(field, names, theory.fermions if theory else None))
-        if checked and theory is not None and theory.is_known:
-            identity.append(theory.schwinger_dyson(field).cpu().numpy())
-    values = {name: np.concatenate([row[name] for row in found]) for name in names}
-    return Series(values, log_weights, chains, np.concatenate(identity) if identity else None)
+        return measure(field, names, theory.fermions if theory else None) | _identity(identity, field)
+
+    values = joined(map(measured, batches))
+    return Series(
+        {name: values[name] for name in names},
+        log_weights,
+        chains,
+        values.get("schwinger_dyson") if identity else None,
+    )
 
 
 def measure_source(
@@ -159,17 +178,18 @@ def measure_source(
     if lattice != MATRIX and source.group != SU(2):  # SU(2) traces are real
         wanted["polyakov_imag"] = None
     times = np.linspace(0, flow, math.ceil(flow / _FLOW_SPACING - 1e-9) + 1)
-    batches, theory = [], _stated_theory(source, beta, dynamics)
-    for links in source.distinct_batches(_batch_size(source)):
+    theory = _stated_theory(source, beta, dynamics)
+
+    def measured(links: Tensor) -> dict[str, Array]:
         field = backend.pack(links, source.group)
-        batches.append(measure(field, wanted, fermions))
-        if lattice.dimension == 4:
-            batches[-1] |= _along_flow(field, times, flow_step)
-        if theory is not None:
-            batches[-1]["schwinger_dyson"] = theory.schwinger_dyson(field).cpu().numpy()
+        found = measure(field, wanted, fermions)
+        found |= _along_flow(field, times, flow_step) if lattice.dimension == 4 else {}
+        found |= _identity(theory, field)
         if progress is not None:
             progress(len(links))
-    values = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+        return found
+
+    values = joined(map(measured, source.distinct_batches(_batch_size(source))))
     t2e = values.pop("t2e", None)
     series = Series(values, source.log_weights, source.chains)
     estimates = {name: estimate(series, name) for name in values}

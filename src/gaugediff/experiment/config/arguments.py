@@ -35,6 +35,7 @@ def _parser() -> OverridesParser:
     return OverridesParser.create()
 
 
+@cache
 def parsed(override: str) -> Override:
     try:
         return _parser().parse_override(override)

@@ -6,7 +6,8 @@ A default here is for the stored config of a run that began before the setting e
 import typing
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, is_dataclass
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, TypeVar, cast
 
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -283,15 +284,21 @@ def _spelled(schema: Any, values: Any) -> Any:
     return values
 
 
+@cache
+def _typed(schema: type, with_our_loss: bool) -> Any:
+    typed = OmegaConf.structured(schema)
+    if with_our_loss:
+        typed.loss = OmegaConf.structured(Loss)
+    return typed
+
+
 def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
     """Resolve a config, convert it to the schema's types and check its ranges."""
     require_resolvable(config)
     try:
         plain: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)  # type: ignore[call-overload]
         _require_no_nulls(plain)
-        typed = OmegaConf.structured(schema)
-        if schema is Train and _is_score_matching(plain.get("loss")):
-            typed.loss = OmegaConf.structured(Loss)
+        typed = _typed(cast(Any, schema), schema is Train and _is_score_matching(plain.get("loss")))
         settings: Any = OmegaConf.to_object(OmegaConf.merge(typed, _spelled(schema, plain)))
     except RecursionError:  # by way of a key that is itself interpolated
         raise InputError("the interpolations go in a circle") from None

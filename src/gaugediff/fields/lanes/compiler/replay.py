@@ -19,21 +19,24 @@ class _Recording:
     """The frames of all calls end to end, and which of their words point into which of the `tensors`."""
 
     def __init__(self, calls: Sequence[Call], tensors: Sequence[Tensor | None]) -> None:
-        distinct = list({call.frame: call for call in calls}.values())
-        self._words, self._tables = np.concatenate([call.words for call in distinct]), []
-        starts = accumulate((call.words.nbytes for call in distinct), initial=self._words.ctypes.data)
-        moved = {call.frame: start for call, start in zip(distinct, starts, strict=False)}
-        self._frames = np.array([moved[call.frame] for call in calls], np.int64)
+        distinct = {call.frame: call for call in calls}
+        starts = dict(
+            zip(distinct, accumulate((len(x.words) for x in distinct.values()), initial=0), strict=False)
+        )
+        self._words, self._tables = np.concatenate([call.words for call in distinct.values()]), []
+        self._frames = self._words.ctypes.data + 8 * np.array([starts[call.frame] for call in calls])
         spans = {
             k: range(x.data_ptr(), x.data_ptr() + x.nbytes) for k, x in enumerate(tensors) if x is not None
         }
         found: dict[int, int] = {}
-        for array in (x for call in distinct for x in call.arguments if isinstance(x, np.ndarray) and x.size):
-            owner = next((k for k, span in spans.items() if array.ctypes.data in span), None)
-            if owner is None:
-                self._tables.append(array)
-            else:
-                found |= dict.fromkeys(np.flatnonzero(self._words == array.ctypes.data), owner)
+        for call in distinct.values():
+            for array in (x for x in call.arguments if isinstance(x, np.ndarray) and x.size):
+                address = array.ctypes.data
+                owner = next((k for k, span in spans.items() if address in span), None)
+                if owner is None:
+                    self._tables.append(array)
+                else:
+                    found |= dict.fromkeys(starts[call.frame] + np.flatnonzero(call.words == address), owner)
         self._places, self._owners = np.array(list(found.items())).T
         self._offsets = self._words[self._places] - [spans[owner].start for owner in self._owners]
 

@@ -19,6 +19,7 @@ from gaugediff.fields.lattice import halves
 
 Stacks = tuple[tuple[int, ...], ...]
 Kind = Literal["layer", "down", "up"]
+_MOST_TURNS = 16  # each has calls of its own to prepare
 
 
 class Step(NamedTuple):
@@ -86,7 +87,8 @@ class Plan:
     @cached_property
     def together(self) -> int:
         """The blocks that are worked on at one time. The next ones find their scratch space in the cache."""
-        return self.blocks if self.blocks % self.threads else self.threads
+        turns = [n for n in range(1, _MOST_TURNS + 1) if self.blocks % (n * self.threads) == 0]
+        return self.blocks // max(turns, default=1)
 
     @property
     def turns(self) -> list[slice]:
