@@ -152,7 +152,7 @@ class LaneField(Field):
             raise ValueError(f"this operation takes single-channel fields of one shape, got {shapes}")
 
     def _require_constant(self, *others: Any) -> None:
-        """One channel, the same shape for all fields, and no gradient wanted for any."""
+        """One channel and this shape, and no gradient wanted: for the `others`, or without any for this."""
         self._require_alike(*others)
         refuse_gradients(*(value.data for value in others or [self] if isinstance(value, Field)))
 

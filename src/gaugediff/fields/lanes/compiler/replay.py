@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.threads import Call, run, run_frames, threads
 
-_LARGE = 1 << 24  # numbers in a tensor, whose kernels take far longer than preparing them
+_LARGE = 1 << 26  # numbers in a tensor, whose kernels take far longer than preparing them
 
 
 class _Recording:
@@ -20,9 +20,8 @@ class _Recording:
 
     def __init__(self, calls: Sequence[Call], tensors: Sequence[Tensor | None]) -> None:
         distinct = {call.frame: call for call in calls}
-        starts = dict(
-            zip(distinct, accumulate((len(x.words) for x in distinct.values()), initial=0), strict=False)
-        )
+        lengths = [len(call.words) for call in distinct.values()]
+        starts = dict(zip(distinct, accumulate([0, *lengths[:-1]]), strict=True))
         self._words, self._tables = np.concatenate([call.words for call in distinct.values()]), []
         self._frames = self._words.ctypes.data + 8 * np.array([starts[call.frame] for call in calls])
         spans = {

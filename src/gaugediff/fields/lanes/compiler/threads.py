@@ -20,6 +20,7 @@ ENTRY = ir.FunctionType(ir.VoidType(), [WORD, WORD.as_pointer()])
 """Runs one task of a frame. A frame's words are its entry, its number of tasks, and what the entry reads."""
 _APART = 32  # words between two threads' counters, so that they share no cache line
 _this_thread = threading.local()
+_yield_core = types.ExternalFunction("sched_yield", types.int32())
 
 
 @dataclass(slots=True)
@@ -63,26 +64,38 @@ def _tasks(_: Any, frame: Any) -> Any:
     return types.int64(types.int64), lambda _, builder, __, values: builder.load(_word(builder, values[0], 1))
 
 
+def _first(context: Any, builder: ir.IRBuilder, counter: types.Array, array: ir.Value) -> ir.Value:
+    """A counter is the first entry of an array, which all threads read and change atomically."""
+    return context.make_array(counter)(context, builder, array).data
+
+
 @intrinsic
 def _count_up(_: Any, counter: Any) -> Any:
-    """Adds 1 to the first entry, atomically, and returns what that was. Earlier writes are then visible."""
+    """Adds 1, and returns the count before. A thread that reads the new count also sees earlier writes."""
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        first = context.make_array(counter)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", first, WORD(1), "release")
+        return builder.atomic_rmw("add", _first(context, builder, counter, values[0]), WORD(1), "release")
 
     return types.int64(counter), emit
 
 
 @intrinsic
 def _count(_: Any, counter: Any) -> Any:
-    """What `_count_up` has reached, in any thread."""
-
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        first = context.make_array(counter)(context, builder, values[0]).data
-        return builder.load_atomic(first, "acquire", 8)
+        return builder.load_atomic(_first(context, builder, counter, values[0]), "acquire", 8)
 
     return types.int64(counter), emit
+
+
+@intrinsic
+def _claim(_: Any, counter: Any, number: Any) -> Any:
+    """Adds 1 if the count is still `number`, and tells whether it was."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        first, following = _first(context, builder, counter, values[0]), builder.add(values[1], WORD(1))
+        return builder.extract_value(builder.cmpxchg(first, values[1], following, "monotonic"), 1)
+
+    return types.boolean(counter, types.int64), emit
 
 
 @register_jitable(_nrt=False, error_model="numpy")
@@ -100,16 +113,20 @@ def _work_on_tasks(worker: int, frame: int, taken: Any) -> None:
 
 @register_jitable(_nrt=False, error_model="numpy")
 def _work_on_block(frames: Any, block: int, blocks: int, taken: Any, done: Any) -> None:
-    """The block's tasks are numbered through all frames. Each waits for those of the frames before."""
-    first, number = 0, _count_up(taken)
+    """The block's tasks are numbered through all frames, and each waits for those of the frames before.
+
+    A thread claims none while it waits, or it would hold up the others whenever it loses its core.
+    """
+    first = 0
     for frame in frames:
-        each = _tasks(frame) // blocks
+        each, number = _tasks(frame) // blocks, _count(taken)
         while number < first + each:
-            while _count(done) < first:
-                pass
-            _run_task(frame, block * each + number - first)
-            _count_up(done)
-            number = _count_up(taken)
+            if _count(done) < first:
+                _yield_core()
+            elif _claim(taken, number):
+                _run_task(frame, block * each + number - first)
+                _count_up(done)
+            number = _count(taken)
         first += each
 
 

@@ -157,6 +157,7 @@ def _iterate(
     problem: Problem,
     starts: bool,
 ) -> list[Call]:
+    """A burst of iterations, after the first sum if it `starts`."""
     count, tasks, lanes = len(solution), len(sums), solution.shape[-1]
     (p, odd, half, image), r, active = cells(work), cells(residual), pending.numpy()
     numbers = factors.numpy()[:, :, 0], state.numpy(), active, sums.numpy().reshape(count, -1, lanes)
@@ -189,10 +190,8 @@ def solve(source: Tensor, links: Tensor, problem: Problem) -> tuple[Tensor, np.n
     count, sites, _, lanes = source.shape
     solution, work = heap.empty(*source.shape).zero_(), heap.empty(4, *source.shape)
     work[0].zero_()
-    sums, factors = (
-        np.zeros((count * chunks(sites, SITES), 1, lanes)),
-        np.zeros((count, 2, 1, lanes), np.float32),
-    )
+    sums = np.zeros((count * chunks(sites, SITES), 1, lanes))
+    factors = np.zeros((count, 2, 1, lanes), np.float32)
     state, pending = np.full((count, 3, lanes), [[-1.0], [-1.0], [0.0]]), np.ones(count, np.bool_)
     tensors = solution, source, work, *map(torch.from_numpy, (sums, factors, state, pending)), links
     _iterate(count, tensors, problem, True)

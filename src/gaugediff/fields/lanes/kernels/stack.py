@@ -46,11 +46,14 @@ class _Turn:
         steps = self.plan.steps
         return self.fields[1 + max(k for k in range(up) if steps[k].tiling == steps[up].tiling)]
 
+    def _base(self, step: Step) -> np.ndarray:
+        return self.arrays["mean", step.place] if self.base is None else self.base
+
     def _layer(self, k: int, step: Step) -> tuple[Any, ...]:
         """The arguments that `mix` and `mix_backward` share."""
         factors, s = self.arrays["factors", step.place], self.arrays[self.plan.staples_of(step)]
-        base = self.arrays["mean", step.place] if self.base is None else self.base
-        return self.fields[k + 1], factors, self.fields[k], s, base, self.weights[k][self.turn], self.colours
+        before, after = self.fields[k : k + 2]
+        return after, factors, before, s, self._base(step), self.weights[k][self.turn], self.colours
 
     def forward(self) -> Iterator[Call]:
         for k, step in enumerate(self.plan.steps):
@@ -60,9 +63,8 @@ class _Turn:
             elif step.kind == "up":
                 yield splitting(step.tiling.lattice, step.inputs, after, before, self._skip(k))
             else:
-                yield staples.bind(
-                    *by_channels(step.tiling, step.inputs, self.arrays[self.plan.staples_of(step)], before)
-                )
+                s = self.arrays[self.plan.staples_of(step)]
+                yield staples.bind(*by_channels(step.tiling, step.inputs, s, before))
                 yield mix.bind(len(after) * step.chunks, *self._layer(k, step))
 
     def backward(
@@ -86,7 +88,7 @@ class _Turn:
                 for_inputs, shared = k > 0 or dv is not None, self._layer(k, step)
                 dinput = cells(dv)[turn] if k == 0 and dv is not None else dinput
                 own = dws[k][turn.start * step.chunks : turn.stop * step.chunks]
-                written = dinput, direction, shared[4] if dbase is None else cells(dbase)[turn, 0], own
+                written = dinput, direction, self._base(step) if dbase is None else cells(dbase)[turn, 0], own
                 for_base = for_inputs if self.base is None else dbase is not None
                 yield mix_backward.bind(len(own), *written, dout, *shared, for_inputs, for_base)
                 if for_inputs:
@@ -96,12 +98,14 @@ class _Turn:
 
 @Replayed
 def _forward(*arguments: Any) -> list[Call]:
+    """Of the tensors of a `_Turn`, and the plan."""
     *tensors, plan = arguments
     return [call for turn in plan.turns for call in _Turn(plan, turn, *tensors).forward()]
 
 
 @Replayed
 def _backward(*arguments: Any) -> list[Call]:
+    """The same, after the five tensors of `_Turn.backward`."""
     *tensors, plan = arguments
     return [call for turn in plan.turns for call in _Turn(plan, turn, *tensors[5:]).backward(*tensors[:5])]
 

@@ -139,9 +139,8 @@ class Plan:
             if step.kind == "layer":
                 self._reserve_field(memory, self.staples_of(step), blocks, step.inputs, step)
                 memory.reserve(("factors", step.place), blocks, step.outputs, step.links, 1)
-                memory.reserve(
-                    ("mean", step.place), blocks, step.links * (self.keep and not self.has_base), self.size
-                )
+                means = step.links if self.keep and not self.has_base else 0
+                memory.reserve(("mean", step.place), blocks, means, self.size)
         return memory
 
     @cached_property
@@ -149,10 +148,9 @@ class Plan:
         """On each lattice, a gradient that each layer replaces, and the direction of the staples."""
         memory = Memory(self.width)
         for step in self.steps:
+            channels = max(step.inputs, step.outputs)
             for which in range(2):
-                self._reserve_field(
-                    memory, (step.tiling, which), self.together, max(step.inputs, step.outputs), step
-                )
+                self._reserve_field(memory, (step.tiling, which), self.together, channels, step)
         return memory
 
     @cached_property
