@@ -46,18 +46,27 @@ def accumulate(cell: Cell, term: Matrix, first: ir.Value) -> None:
     cell.accumulate(term, first)
 
 
+def _held(m: Matrix) -> Matrix:
+    """A right factor is read for every row. The registers that a row leaves free keep its first entries."""
+    if not m.in_memory:
+        return m
+    kept = {divmod(k, m.n): m[divmod(k, m.n)] for k in range(6 - m.n)}
+    return Matrix(m.n, lambda i, j: kept[i, j] if (i, j) in kept else m[i, j], in_memory=True)
+
+
 @formula
 def store_product(cell: Cell, a: Matrix, b: Matrix) -> None:
     """Unlike `store(cell, a @ b)` it needs few registers, but the cell may not be a factor."""
-    cell.store_entries(product_entries(a, b))
+    cell.store_entries(product_entries(a, _held(b)))
 
 
 @formula
 def accumulate_product(cell: Cell, a: Matrix, b: Matrix, first: ir.Value) -> None:
-    cell.store_entries(product_entries(a, b, cell.or_zeros(first).value))
+    cell.store_entries(product_entries(a, _held(b), cell.or_zeros(first).value))
 
 
 def _two_products(cell: Cell, a: Matrix, b: Matrix, c: Matrix, d: Matrix, add: bool) -> None:
+    b = _held(b)
     for i in range(a.n):
         start = row_of(cell.value, i) if add else ()
         cell.store_row(i, row_times(row_of(c, i), d, row_times(row_of(a, i), b, start)))
