@@ -56,6 +56,7 @@ def few_figures(request, monkeypatch):
     """Drawing is a third of a tiny run. It is left to runs with diagnostics, and to tests marked `drawn`."""
     if not request.node.get_closest_marker("drawn"):
         monkeypatch.setattr(assessment, "figures", lambda run: figures(run) if run.reverse else {})
+        monkeypatch.setattr("gaugediff.analysis.compare.contest_figures", lambda contest: {})
 
 
 @pytest.fixture

@@ -32,7 +32,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
         "report.html",
         run=run,
         parts=parts_sentence(run.config),
-        figures=made or figures(run),
+        figures=figures(run) if made is None else made,
         costs=[["", "staple sums", "HMC trajectories", "seconds"]]
         + [
             [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]
