@@ -344,7 +344,7 @@ def main() -> None:
         metavar="PROGRAM",
         help="yang_mills_local of claudio-bonati/yang-mills, for SU(3) in four dimensions",
     )
-    parser.add_argument("--rounds", type=int, default=5, help="interleaved rounds to take medians over (5)")
+    parser.add_argument("--rounds", type=int, default=9, help="interleaved rounds to take medians over (9)")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="tables to make")
     options = parser.parse_args()
     if options.rounds < 1 or (options.yang_mills and not options.yang_mills.is_file()):
