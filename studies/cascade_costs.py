@@ -25,7 +25,7 @@ from gaugediff.physics.topology import energy_and_charge
 from studies.jobs import LOOPS, Jobs
 from studies.markdown import table
 from studies.shipped import digest
-from studies.timing import repeated, threads
+from studies.timing import large_batches, repeated, threads
 
 _LATTICES = {  # by extent: the model, the chains, and HMC's leapfrog steps, the likeliest first
     4: ("su3_4d_beta6_cascade_small", 256, (15, 30, 8)),
@@ -152,22 +152,23 @@ def _cheapest(ways: list[_Way], model: ScoreModel, targets: Targets, chains: int
     return best
 
 
-def _batch(model: ScoreModel) -> int:
-    return 32 if model.theory.lattice.links < 10_000 else _LANES
+def _fastest(work: Callable[[int], Callable[[], object]], model: ScoreModel) -> float:
+    """Seconds for one configuration, where `work(batch)` prepares a call."""
+    batches = [32] if model.theory.lattice.links < 10_000 else large_batches()
+    return min(repeated(work(batch), batch)() for batch in batches for _ in range(2))
 
 
 @cache
 def _start_seconds(start: Start, model: ScoreModel) -> float:
-    timer = repeated(partial(start, model, _batch(model), generator(0)), _batch(model))
-    return 0.0 if start in (hot, cold) else min(timer() for _ in range(2))
+    return 0.0 if start in (hot, cold) else _fastest(lambda n: partial(start, model, n, generator(0)), model)
 
 
 def _seconds(way: _Way, point: _Point, model: ScoreModel) -> float:
     """Times are taken now, since a resumed study has points from a machine in another state."""
     algorithm, rng = build_algorithm(model.theory, replace(way, steps=point.steps).algorithm), generator(0)
-    timer = repeated(partial(algorithm.update, hot(model, _batch(model), rng), rng), _batch(model))
     with threads(1):
-        return _start_seconds(way.start, model) + point.updates * min(timer() for _ in range(2))
+        update = _fastest(lambda n: partial(algorithm.update, hot(model, n, rng), rng), model)
+        return _start_seconds(way.start, model) + point.updates * update
 
 
 def _cell(point: _Point, seconds: float) -> str:

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from gaugediff.fields.lanes.compiler.cache import vector_width
+
 Timer = Callable[[], float]
 """Does some work and returns the seconds that one unit of it took."""
 
@@ -23,6 +25,11 @@ def repeated(work: Callable[[], object], units: float = 1) -> Timer:
         return float(np.median(times)) / units
 
     return timer
+
+
+def large_batches() -> list[int]:
+    """To try for a large lattice: fewer fit the cache better, but a cascade needs to fill a block."""
+    return sorted({8, vector_width()})
 
 
 @contextmanager
