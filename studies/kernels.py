@@ -79,7 +79,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
     )
     kick, drift = (to_lanes(torch.full((_BATCH,), x), width) for x in (0.0, 0.05))
     hops = *spinors, spinors[1], u, tables.hops(tiling)[0], None, dirac.UNMIXED
-    backward = dv, h, base, dw, v, out, factors, v, s, base, w, 3, True, True
+    backward = dv, h, base, dw, v, out, factors, v, s, base, w, *layer.counts(w, 3), True, True
     return {
         "Staples": (plaquettes.staples.bind(*tables.by_channels(tiling, c, s, v)), c * planes * 6 * _PRODUCT),
         "Staples, backward": (
@@ -87,7 +87,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
             c * planes * 14 * _PRODUCT,
         ),
         "Layer": (
-            layer.mix.bind(tasks, out, factors, v, s, base, w, 3),
+            layer.mix.bind(tasks, out, factors, v, s, base, w, *layer.counts(w, 3)[1:]),
             links * c * 2 * (_PRODUCT + c * _SCALED),
         ),
         "Layer, backward": (
@@ -99,7 +99,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
             planes * 3.4 * _PRODUCT,
         ),
         "Leapfrog: kick and move": (
-            leapfrog.kick_and_move.bind(tasks_of(field.data), u, p, sums, kick, drift, None),
+            leapfrog.kick_and_move.bind(tasks_of(field.data), u, p, sums, kick, drift, False, None),
             links * 3.3 * _PRODUCT,
         ),
         "Hopping term": (

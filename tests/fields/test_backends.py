@@ -15,7 +15,7 @@ from checks import DOUBLE, assert_near, random_links
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gaugediff.diffusion.forward import random_walk
+from gaugediff.diffusion.forward import blend, random_walk, squares
 from gaugediff.diffusion.guided import curved_move, guided_move, moment_overlaps
 from gaugediff.diffusion.kinetic import kinetic_step
 from gaugediff.diffusion.ode import runge_kutta_stage
@@ -27,7 +27,7 @@ from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep
-from gaugediff.montecarlo.hmc import distance_from_group
+from gaugediff.montecarlo.hmc import distance_from_group, plaquette_update
 from gaugediff.networks.moments import plaquette_moments, polynomials
 from gaugediff.networks.operations import direction, layer, layers, nested_layers, quadratic, weighted_staples
 from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum, plaquette_trajectory
@@ -57,6 +57,8 @@ OPERATIONS = {
     ),
     "trajectory": lambda u, a, k: plaquette_trajectory(u, a, 2.0, k, 3)[0],
     "change of energy": lambda u, a, k: plaquette_trajectory(u, a, 2.0, k + 0.2, 2)[1] + u.lattice.links,
+    "blend": lambda u, a, k: blend(u.move(a), u, a, k, a @ u, 1 - k),
+    "squares": lambda u, a, k: torch.stack(squares(u + a, a * k)),
     "reunitarise": lambda u, a, k: u.plus(a, 0.1).reunitarise(),
     "distance": lambda u, a, k: distance_from_group(u.plus(a, 0.1)),
     "where": lambda u, a, k: u.where(k > 0.1, a),
@@ -186,6 +188,49 @@ def test_nested_stacks_agree_in_values_gradients_and_cost(whole, extents, stacks
 
     for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
         assert_near(found, expected, 5e-5)
+
+
+@pytest.mark.parametrize("residual", [False, True])
+def test_layers_with_kernels_of_their_own_agree(residual, rng):
+    links, outputs = random_links(SU(3), (3, 4), 19, rng), [2, 2, 1] if residual else [4, 4, 1]
+    count = (4 + residual) * sum(map(math.prod, pairwise([1, *outputs])))
+    weights = 0.05 + 0.05 * torch.rand(19, count, generator=rng, dtype=torch.float64)
+
+    def results(backend):
+        leaves = [leaf.clone().requires_grad_() for leaf in (links, weights)]
+        u = backend.pack(leaves[0])
+        v = layers(u, leaves[1], outputs, u if residual else None)
+        v.dot(backend.pack(links.mT)).square().sum().backward()
+        return [v.unpack(), *(leaf.grad for leaf in leaves)]
+
+    for found, expected in zip(results(NUMBA), results(DOUBLE), strict=True):
+        assert_near(found, expected, 5e-5)
+
+
+def test_squares_have_first_and_second_derivatives(rng):
+    links = random_links(SU(2), (3, 4), 19, rng)
+    target, factors = SU(2).gaussian_like(links, rng), torch.rand(19, generator=rng)
+
+    def derivatives(backend):
+        leaf = links.clone().requires_grad_()
+        total = (squares(backend.pack(leaf), backend.pack(target))[0].square() * factors).sum()
+        (plain_first,) = torch.autograd.grad(total, leaf, retain_graph=True)
+        (first,) = torch.autograd.grad(total, leaf, create_graph=True)
+        return plain_first, first, *torch.autograd.grad(first.abs().square().sum(), leaf)
+
+    for found, expected in zip(derivatives(NUMBA), derivatives(DOUBLE), strict=True):
+        assert_near(found, expected, 2e-5)
+
+
+def test_a_whole_hmc_update_is_its_parts(any_group, monkeypatch):
+    """The longer steps are rejected, and the last one ends in NaN."""
+    links = NUMBA.haar(any_group, Lattice((3, 4, 2)), 19, torch.Generator().manual_seed(0))
+    step = torch.tensor([*np.linspace(0.01, 0.8, 18), math.nan])
+    whole, accepted = plaquette_update(links, 2.0, step, 3, torch.Generator().manual_seed(1))
+    monkeypatch.delitem(LaneField.fused, "plaquette_update")
+    parts, expected = plaquette_update(links, 2.0, step, 3, torch.Generator().manual_seed(1))
+    assert 0 < accepted.sum() < 18 and torch.equal(accepted, expected)
+    assert torch.equal(whole.unpack(), parts.unpack())
 
 
 def test_a_replayed_stack_follows_its_tensors(rng):

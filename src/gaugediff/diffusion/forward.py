@@ -64,6 +64,26 @@ def square_inside(field: Field, inside: Inside) -> Tensor:
     return part.dot(part) * (field.lattice.links / len(inside))
 
 
+@fusable
+def squares(score: Field, target: Field) -> tuple[Tensor, Tensor]:
+    """|score - target|^2 and |target|^2."""
+    miss = score - target
+    return miss.dot(miss), target.dot(target)
+
+
+def squares_inside(score: Field, target: Field, inside: Inside) -> tuple[Tensor, Tensor]:
+    if inside is None:
+        return squares(score, target)
+    return square_inside(score - target, inside), square_inside(target, inside)
+
+
+@fusable
+def blend(noisy: Field, links: Field, force: Field, trust: Tensor, gamma: Field, share: Tensor) -> Field:
+    """trust K F K^† - share Gamma, where K = U_t U_0^† transports the force F of the clean links."""
+    kernel = noisy.product(links, adjoint_right=True)
+    return (kernel @ force).product(kernel, adjoint_right=True) * trust - gamma * share
+
+
 @dataclass
 class Use:
     count: int = 0
@@ -111,12 +131,11 @@ def noised(
     noisy, gamma, factor = heat_walk(links, variance, steps, rng, sign)
     if target == "noise":
         return noisy, gamma * (-1 / (factor * variance))
-    # With K = U_t U_0^†, K F(U_0) K^† has the same mean. The two are mixed by their inverse variances.
-    force, kernel = theory.noisy_force(links, rng), noisy.product(links, adjoint_right=True)
+    # The transported force has the same mean. The two are mixed by their inverse variances.
+    force = theory.noisy_force(links, rng)
     stiffness = square_inside(force, inside).mean() / (links.lattice.links * links.group.dimension)
     trust = 1 / (1 + stiffness * variance)
-    transported = (kernel @ force).product(kernel, adjoint_right=True)
-    return noisy, transported * trust - gamma * (stiffness * trust / factor)
+    return noisy, blend(noisy, links, force, trust, gamma, stiffness * trust / factor)
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.forward import TARGETS, Inside, default_target, noised, square_inside
+from gaugediff.diffusion.forward import TARGETS, Inside, default_target, noised, squares_inside
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.schedules import Schedule
 from gaugediff.diffusion.times import WINDOWS, by_importance, uniform_times
@@ -136,9 +136,9 @@ class ScoreMatching(Loss):
     ) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             noisy, target = self.noise(model, t, links, rng, inside, sign)
-        squares = square_inside(model(t, noisy) - target, inside)
+        squares, floor = squares_inside(model(t, noisy), target, inside)
         weight = _WEIGHTS[self.weight](model.schedule, t) / (links.lattice.links * links.group.dimension)
-        nats = (squares.detach() - square_inside(target, inside)) * model.schedule.rate(t) / 2
+        nats = (squares.detach() - floor.detach()) * model.schedule.rate(t) / 2
         return squares * weight, nats
 
     def noise(

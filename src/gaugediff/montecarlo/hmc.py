@@ -17,6 +17,7 @@ from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.montecarlo.splitting import LONGEST, cheapest_splitting
 from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
+from gaugediff.physics.wilson import Plaquettes, plaquette_trajectory
 from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.registry import Choice, register
 
@@ -41,6 +42,20 @@ def trajectory(
 
 def _uniform(links: Field, rng: torch.Generator) -> Tensor:
     return torch.rand(links.batch, generator=rng, dtype=torch.float64, device=links.device)
+
+
+def _tested(links: Field, proposal: Field, change: Tensor, rng: torch.Generator) -> tuple[Field, Tensor]:
+    """The links after Metropolis's test, and which chains accepted."""
+    accepted = _uniform(links, rng).log() < -change  # false for NaN
+    return proposal.where(accepted, links), accepted
+
+
+@fusable
+def plaquette_update(
+    links: Field, coupling: float, step: Tensor, steps: int, rng: torch.Generator
+) -> tuple[Field, Tensor]:
+    """A whole update for Wilson's action."""
+    return _tested(links, *plaquette_trajectory(links, links.noise(rng), coupling, step, steps), rng)
 
 
 @register("algorithm", "hmc")
@@ -96,9 +111,10 @@ class HMC:
         return trajectory(self.theory, links, step, self.steps, rng, self.shift, self.splitting)
 
     def _advance(self, links: Field, step: Tensor, rng: torch.Generator) -> tuple[Field, Tensor]:
-        proposal, change = self._propose(links, step, rng)
-        accepted = _uniform(links, rng).log() < -change  # false for NaN
-        return proposal.where(accepted, links), accepted
+        first, *others = self.theory.terms
+        if type(first) is Plaquettes and not others:
+            return plaquette_update(links, first.coupling, step, self.steps, rng)
+        return _tested(links, *self._propose(links, step, rng), rng)
 
     def update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
         """One exact update, and which chains accepted it. Steps vary by 20%, so that no mode resonates."""

@@ -40,6 +40,7 @@ def anti_hermitian(n: int, upper: Callable[[int, int], Complex], diagonal: Calla
     return Matrix.of(n, entry)
 
 
+@formula
 def from_upper(a: Matrix) -> Matrix:
     """An algebra element, of which only half is read."""
     return anti_hermitian(a.n, lambda i, j: a[i, j], lambda i: a[i, i].im)
@@ -174,17 +175,22 @@ def exp(a: Matrix, phase: Phase) -> Matrix:
     return _halved_and_squared(a := from_upper(a), _overlap(a, a), 2, 13)
 
 
-@formula
-def store_group_product(out: Cell, a: Matrix, b: Matrix, phase: Phase) -> None:
+def group_product_entries(a: Matrix, b: Matrix, phase: Phase) -> Entries:
     """For two group elements. In SU(2) and SU(3), it is cheaper to get the last row from the others."""
     if phase is not None or a.n > 3:
-        return out.store_entries(product_entries(a, b))
+        yield from product_entries(a, b)
+        return
     rows = []
     for i in range(a.n - 1):
         rows.append(row_times(row_of(a, i), b))
-        out.store_row(i, rows[-1])
+        yield from (((i, j), z) for j, z in enumerate(rows[-1]))
     cofactors = _cofactors(Matrix(a.n, lambda i, j: rows[i][j]))
-    return out.store_entries(((a.n - 1, j), cofactors[a.n - 1, j].conj()) for j in range(a.n))
+    yield from (((a.n - 1, j), cofactors[a.n - 1, j].conj()) for j in range(a.n))
+
+
+@formula
+def store_group_product(out: Cell, a: Matrix, b: Matrix, phase: Phase) -> None:
+    out.store_entries(group_product_entries(a, b, phase))
 
 
 @formula

@@ -18,6 +18,15 @@ Array = Any
 """In a kernel: a NumPy array, of cells or of numbers."""
 
 
+class Fixed(int):
+    """An argument whose value is compiled into the kernel, which then exists once for each value."""
+
+
+def _key(argument: Any) -> Any:
+    kind = type(argument)
+    return (argument.dtype, argument.ndim) if kind is np.ndarray else argument if kind is Fixed else kind
+
+
 def _entry(context: Any, module: ir.Module, layout: ir.Type, kinds: Sequence[types.Type]) -> ir.Function:
     entry = ir.Function(module, ENTRY, module.get_unique_name("entry"))
     entry.linkage, kinds = "internal", (types.int64, *kinds)
@@ -77,15 +86,17 @@ class Kernel:
     def __call__(self, tasks: int, *arguments: Any) -> None:
         run([self.bind(tasks, *arguments)])
 
+    def _compile(self, arguments: Sequence[Any]) -> tuple[int, Callable[..., int], int]:
+        kinds = [types.literal(int(x)) if type(x) is Fixed else numba.typeof(x) for x in arguments]
+        code = compiled(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
+        address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+        return address, *_writer(list(map(types.unliteral, kinds)))
+
     def bind(self, tasks: int, *given: Any) -> Call:
         """The call with its arguments prepared, for `threads.run`."""
         arguments = tuple([cells(value) if isinstance(value, Tensor) else value for value in given])
-        key = tuple([(x.dtype, x.ndim) if type(x) is np.ndarray else type(x) for x in arguments])
-        if (known := self._known.get(key)) is None:
-            kinds = numba.typeof(arguments)
-            code = compiled(self._body, (types.int64, *kinds), _nrt=False, no_cpython_wrapper=True)
-            address = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-            known = self._known[key] = address, *_writer(kinds)
+        if (known := self._known.get(key := tuple(map(_key, arguments)))) is None:
+            known = self._known[key] = self._compile(arguments)
         body, write, size = known
         words = np.zeros(size, np.int64)
         return Call(write(words, tasks, body, arguments), words, arguments)

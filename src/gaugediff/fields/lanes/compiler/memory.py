@@ -1,6 +1,6 @@
 """Lane values in arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,9 @@ from llvmlite import ir
 from numba.core.cgutils import alloca_once_value, for_range, get_or_insert_function
 
 from gaugediff.fields.lanes.compiler.values import INT, Complex, Entries, Matrix, Real, Row, assemble, colours
+
+_USUAL_COUNTS = 2, 4  # of channels
+_SHORT_ROW = 3  # complex numbers
 
 
 class _VolatileLoad(ir.LoadInstr):
@@ -79,13 +82,13 @@ class Cell:
             self.write(index, part.vector)
 
     def prefetch(self) -> None:
-        """Start loading into the second-level cache."""
+        """Start loading into the nearest cache."""
         byte = ir.IntType(8).as_pointer()
         shape = ir.FunctionType(ir.VoidType(), [byte, INT, INT, INT])
         function = get_or_insert_function(self.builder.module, shape, "llvm.prefetch.p0")
         start = self.builder.bitcast(self.pointer, byte)
         for offset in range(0, 4 * self.size * self.pointer.type.pointee.count, 64):
-            self.builder.call(function, [self.builder.gep(start, [INT(offset)]), INT(0), INT(2), INT(1)])
+            self.builder.call(function, [self.builder.gep(start, [INT(offset)]), INT(0), INT(3), INT(1)])
 
     def or_zeros(self, first: ir.Value) -> "Cell":
         """To add to: a cell of zeros if `first`, which saves a pass to clear the array."""
@@ -103,6 +106,20 @@ class Cell:
             self.write(index, (Real(self.builder, source.read(index)) + part).vector)
 
 
+def _cases(builder: ir.IRBuilder, number: ir.Value, values: Iterable[int]) -> Iterator[int | None]:
+    """The code that is emitted after each value runs if `number` is that, and after None if it is none."""
+    other, done = builder.append_basic_block("other"), builder.append_basic_block("done")
+    switch = builder.switch(number, other)
+    for value in (*values, None):
+        block = other if value is None else builder.append_basic_block("case")
+        if value is not None:
+            switch.add_case(value, block)
+        builder.position_at_end(block)
+        yield value
+        builder.branch(done)
+    builder.position_at_end(done)
+
+
 @dataclass(frozen=True)
 class Cells:
     """An array of one axis, whose length is known only when the kernel runs."""
@@ -112,17 +129,29 @@ class Cells:
     at: Callable[[ir.Value], Cell]
 
     def sum(self, term: Callable[[ir.Value], Row], start: Row) -> Row:
-        """start + the sum of term(k) over the indices. Unlike a whole matrix, a row stays in registers."""
+        """start + the sum of term(k) over the indices. Unlike a whole matrix, a row stays in registers.
+
+        For a short row, counting costs as much as adding, so the usual counts get code without a loop.
+        """
         builder = self.builder
         slots = [[alloca_once_value(builder, part.vector) for part in z.parts()] for z in start]
 
         def sums() -> Row:
             return [Complex(*(Real(builder, builder.load(slot)) for slot in pair)) for pair in slots]
 
-        with for_range(builder, self.count) as loop:
-            for pair, total, z in zip(slots, sums(), term(loop.index), strict=True):
-                for slot, part in zip(pair, (total + z).parts(), strict=True):
+        def add(row: Row, indices: Iterable[ir.Value]) -> None:
+            for k in indices:
+                row = [total + z for total, z in zip(row, term(k), strict=True)]
+            for pair, z in zip(slots, row, strict=True):
+                for slot, part in zip(pair, z.parts(), strict=True):
                     builder.store(part.vector, slot)
+
+        for count in _cases(builder, self.count, _USUAL_COUNTS if len(start) <= _SHORT_ROW else ()):
+            if count is None:
+                with for_range(builder, self.count) as loop:
+                    add(sums(), [loop.index])
+            else:
+                add(start, map(self.count.type, range(count)))
         return sums()
 
     def __getitem__(self, index: ir.Value) -> Any:

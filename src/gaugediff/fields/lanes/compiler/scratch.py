@@ -1,5 +1,6 @@
 """Scratch space on a thread's stack. In an array, it would draw on the cache lines of the next task's."""
 
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -28,17 +29,38 @@ def spare_cell(_: Any, field: Any) -> Any:
     return field.dtype(field), emit
 
 
+def _view(
+    context: Any, builder: ir.IRBuilder, kind: types.Array, data: ir.Value, shape: list[ir.Value]
+) -> Any:
+    array, size = context.make_array(kind)(context, builder), shape[0].type(kind.dtype.size)
+    strides = list(accumulate(shape[:0:-1], builder.mul, initial=size))[::-1]
+    populate_array(array, builder.bitcast(data, array.data.type), shape, strides, size, None)
+    return array._getvalue()
+
+
 def _array(field: types.Array, size: int) -> Any:
     width = shape_of(field)[1]
     kind = types.Array(from_dtype(cell_dtype(np.dtype(np.float32), size, width)), 1, "C")
 
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        array, stride = context.make_array(kind)(context, builder), values[1].type(kind.dtype.size)
-        data = builder.bitcast(builder.alloca(ir.ArrayType(_vector(width), size), values[1]), array.data.type)
-        populate_array(array, data, [values[1]], [stride], stride, None)
-        return array._getvalue()
+        data = builder.alloca(ir.ArrayType(_vector(width), size), values[1])
+        return _view(context, builder, kind, data, [values[1]])
 
     return kind(field, types.intp), emit
+
+
+@intrinsic
+def shaped(_: Any, array: Any, shape: Any) -> Any:
+    """In a kernel: a contiguous array, told its own shape again. `Fixed` counts make addresses cheap."""
+
+    def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        counts = cgutils.unpack_tuple(builder, values[1])
+        counts = [context.cast(builder, x, kind, types.intp) for x, kind in zip(counts, shape, strict=True)]
+        return _view(
+            context, builder, array, context.make_array(array)(context, builder, values[0]).data, counts
+        )
+
+    return (array(array, shape), emit) if array.layout == "C" else None
 
 
 @intrinsic

@@ -93,13 +93,13 @@ def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Valu
         return _enter(context, builder, kind.dtype, value, width).value.H
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
-        return Cells(
-            builder,
-            builder.extract_value(array.shape, 0),
-            lambda k: cell_at(
-                context, builder, kind.dtype, get_item_pointer(context, builder, kind, array, [k])
-            ),
-        )
+
+        def at(k: ir.Value) -> Cell:
+            return _enter(
+                context, builder, kind.dtype, get_item_pointer(context, builder, kind, array, [k]), 0
+            )
+
+        return Cells(builder, builder.extract_value(array.shape, 0), at)
     if isinstance(kind, types.NoneType | types.Boolean):
         return value if isinstance(kind, types.Boolean) else None
     vector = ir.VectorType(ir.FloatType(), width)(ir.Undefined)

@@ -1,7 +1,8 @@
 """Numbers and matrices with one value per lane. Their arithmetic emits LLVM vector code, unrolled over N."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -16,7 +17,7 @@ _FUSE = ("contract", "nsz")  # allows fused multiply-adds, and keeps NaN and the
 
 def _is_zero(vector: ir.Value) -> bool:
     """Whether it is known to be zero when the kernel is compiled."""
-    return isinstance(vector, ir.Constant) and vector.constant is None
+    return isinstance(vector, ir.Constant) and vector == vector.type(None)
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,10 @@ class Complex:
 
     __matmul__, H = __mul__, property(conj)
 
+    @property
+    def T(self) -> "Complex":
+        return self
+
     def __getitem__(self, index: tuple[int, int]) -> "Complex":
         return self
 
@@ -147,9 +152,11 @@ Row = Sequence[Complex]
 Entries = Iterator[tuple[tuple[int, int], Complex]]
 
 
-def sum_of_products(pairs: Sequence[tuple[Complex, Complex]]) -> Complex:
-    total = pairs[0][0] * pairs[0][1]
-    for a, b in pairs[1:]:
+def sum_of_products(pairs: Iterable[tuple[Complex, Complex]]) -> Complex:
+    """Given a generator, each pair is read just before its use, which takes few registers."""
+    pairs = iter(pairs)
+    total = operator.mul(*next(pairs))
+    for a, b in pairs:
         total = total.add_product(a, b)
     return total
 
@@ -174,6 +181,10 @@ class Matrix:
     @property
     def H(self) -> "Matrix":
         return Matrix(self.n, lambda i, j: self[j, i].conj(), self.in_memory)
+
+    @property
+    def T(self) -> "Matrix":
+        return Matrix(self.n, lambda i, j: self[j, i], self.in_memory)
 
     def __add__(self, other: "Matrix | Complex | Real | float") -> "Matrix":
         """A number stands for that multiple of the identity."""
@@ -201,7 +212,7 @@ class Matrix:
     def inner(self, other: "Matrix") -> Complex:
         """Tr self^† other. Rows are summed apart, for shorter chains of dependent instructions."""
         span = range(self.n)
-        rows = [sum_of_products([(self[i, j].conj(), other[i, j]) for j in span]) for i in span]
+        rows = [sum_of_products((self[i, j].conj(), other[i, j]) for j in span) for i in span]
         return sum(rows[1:], rows[0])
 
     def parts(self) -> list[Real]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import Kernel
 from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments, sweep, sweep_tasks, totals
-from gaugediff.fields.lanes.kernels import dynamics, moments, sweeps
+from gaugediff.fields.lanes.kernels import dynamics, matching, moments, sweeps
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
 from gaugediff.fields.lanes.layout.tasks import tasks_of
@@ -44,6 +44,20 @@ def random_walk(links: LaneField, deviations: Tensor, rng: torch.Generator) -> t
     states = links._states(rng, None, len(deviations))
     arguments = total, links, states, factors, links._phase
     return links._make(dynamics.random_walk, *arguments, tasks=len(states)), total
+
+
+@fused
+def blend(
+    noisy: LaneField, links: LaneField, force: LaneField, trust: Tensor, gamma: LaneField, share: Tensor
+) -> LaneField:
+    return noisy._make(matching.blend, noisy, links, force, noisy._factor(trust), gamma, noisy._factor(share))
+
+
+@fused
+def squares(score: LaneField, target: LaneField) -> tuple[Tensor, Tensor]:
+    score._require_constant(target)
+    both = score._by_configuration(matching.Squares.run(score.data, target.data, score._filled))
+    return both[:, 0], both[:, 1]
 
 
 def _guided(

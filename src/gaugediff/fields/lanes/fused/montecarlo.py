@@ -10,8 +10,9 @@ from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_SWEEP
 from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.lanes.fused.physics import arrays_for
 from gaugediff.fields.lanes.fused.shared import fused, sweep, sweep_tasks, totals
-from gaugediff.fields.lanes.kernels import dynamics, sweeps
+from gaugediff.fields.lanes.kernels import dynamics, sweeps, trajectory
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import Sums
 from gaugediff.fields.lanes.layout.tasks import tasks_of
@@ -25,6 +26,21 @@ def distance_from_group(links: LaneField) -> Tensor:
     sums = Sums(links.data, tasks_of(links.data))
     dynamics.distance_from_group(len(sums.cells), *links._operands(sums.cells, links, links._phase))
     return totals(links, sums)
+
+
+@fused
+def plaquette_update(
+    links: LaneField, coupling: float, step: Tensor, steps: int, rng: torch.Generator
+) -> tuple[LaneField, Tensor]:
+    if links._tiling.tiles > 1:  # the test needs the sum over a block's lanes
+        return NotImplemented
+    (arrays, how), (blocks, *_, width) = arrays_for(links, links, coupling, step, steps), links.data.shape
+    states, allowed = links._states(rng), np.zeros(blocks * width)
+    allowed[: links.batch] = -torch.rand(links.batch, generator=rng, dtype=torch.float64).log().numpy()
+    keep = np.empty((blocks, 1, width), np.float32)
+    tensors = torch.from_numpy(keep), torch.from_numpy(allowed.reshape(blocks, width)), states, *arrays
+    trajectory.update(blocks, tensors, how)
+    return links._with(arrays.moved), torch.from_numpy(keep.ravel()[: links.batch] > 0)
 
 
 @fused

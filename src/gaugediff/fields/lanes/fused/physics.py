@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +13,7 @@ from gaugediff.fields.field import Factor
 from gaugediff.fields.lanes.fused.shared import fused, totals
 from gaugediff.fields.lanes.kernels import dynamics, plaquettes
 from gaugediff.fields.lanes.kernels.rectangles import ImprovedStaples
-from gaugediff.fields.lanes.kernels.trajectory import integrate
+from gaugediff.fields.lanes.kernels.trajectory import Arrays, Dynamics, integrate, propose
 from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import Sums, from_lanes
 from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
@@ -43,41 +42,40 @@ def staple_kick(
     return staples
 
 
-def _integrated(
-    links: LaneField,
-    momentum: LaneField,
-    coupling: float,
-    step: Factor,
-    steps: int,
-    sums: Sequence[Tensor | None] = (None, None),
-) -> tuple[LaneField, LaneField]:
+def arrays_for(
+    links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
+) -> tuple[Arrays, Dynamics]:
+    """What a replay of `kernels.trajectory` takes."""
     links._require_constant(links, momentum)
     links._charge(steps)
-    moved, kicked, scratch = (heap.empty(*links.data.shape) for _ in range(3))
-    each = links._factor(step).view(np.float32).reshape(len(moved), 1, -1)
-    factors = torch.from_numpy(np.multiply.outer(np.array([1, 0.5, -coupling], np.float32), each))
-    tensors = moved, kicked, scratch, *sums, links.data, momentum.data, factors
-    integrate(len(moved), tensors, links._tiling, links._phase, steps)
-    return links._with(moved), links._with(kicked)
+    (blocks, _, count, _, width), tiling = links.data.shape, links._tiling
+    fields = [heap.empty(*links.data.shape) for _ in range(3)]
+    each = links._factor(step).view(np.float32).reshape(blocks, 1, width)
+    factors = np.multiply.outer(np.array([1, 0.5, -coupling, 0], np.float32), each)
+    factors[-1] = 1
+    sums = [np.zeros((2, blocks, chunks(terms), 1, width)) for terms in (count, tiling.tile.plaquettes)]
+    arrays = Arrays(links.data, momentum.data, *fields, *map(torch.from_numpy, (factors, *sums)))
+    return arrays, Dynamics(tiling, links._phase, float(coupling), steps)
 
 
 @fused
 def plaquette_leapfrog(
     links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
 ) -> tuple[LaneField, LaneField]:
-    return _integrated(links, momentum, coupling, step, steps)
+    arrays, how = arrays_for(links, momentum, coupling, step, steps)
+    integrate(len(links.data), arrays, how)
+    return links._with(arrays.moved), links._with(arrays.kicked)
 
 
 @fused
 def plaquette_trajectory(
     links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
 ) -> tuple[LaneField, Tensor]:
-    blocks, _, count, _, width = links.data.shape
-    terms = count, len(tables.plaquettes(links._tiling))
-    sums = [np.zeros((2, blocks, chunks(each), 1, width)) for each in terms]
-    moved, _ = _integrated(links, momentum, coupling, step, steps, list(map(torch.from_numpy, sums)))
-    kinetic, loops = ((after - before).sum(1) for before, after in sums)
-    return moved, links._by_configuration(from_lanes(kinetic / 2 - coupling * loops, links._filled)[:, 0])
+    arrays, how = arrays_for(links, momentum, coupling, step, steps)
+    propose(len(links.data), arrays, how)
+    kinetic, loops = (np.diff(sums.numpy(), axis=0)[0].sum(1) for sums in (arrays.kinetic, arrays.loops))
+    change = from_lanes(kinetic / 2 - coupling * loops, links._filled)[:, 0]
+    return links._with(arrays.moved), links._by_configuration(change)
 
 
 @fused

@@ -3,23 +3,30 @@
 Weights are (blocks, outputs, kinds, inputs). Fields may have more channels and links than are used.
 """
 
+from collections.abc import Sequence
+
 from llvmlite import ir
 
 from gaugediff.fields.lanes.compiler.formulas import prefetch, store
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.launch import Array, Fixed, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
-from gaugediff.fields.lanes.compiler.scratch import spare_cell, spare_cells, spare_numbers
+from gaugediff.fields.lanes.compiler.scratch import shaped, spare_cell, spare_cells, spare_numbers
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
     Real,
     Row,
-    product_entries,
     row_of,
     row_times,
 )
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
+
+
+def counts(w: Array, n: int) -> Sequence[int]:
+    """Outputs, kinds and inputs. Common layers get kernels of their own, which are a tenth faster."""
+    outputs, _, inputs = shape = w.shape[1:]
+    return tuple(map(Fixed, shape)) if n == 3 and {outputs, inputs} <= {1, 2, 4} else shape
 
 
 def zeros(like: Cell, count: int) -> Row:
@@ -61,85 +68,68 @@ def store_scaled(out: Cell, m: Cell, factor: Real) -> None:
 
 
 @formula
-def _store_mean(out: Cell, v: Cells, share: Real) -> None:
-    def summed(i: int) -> Row:
-        return v.sum(lambda k: row_of(v[k], i), zeros(out, n))
-
+def store_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
     for i in range(n := out.value.n):
-        out.store_row(i, scaled(summed(i), share))
+        out.store_row(i, mixed(weights, matrices, i, zeros(out, n)))
 
 
 @formula
-def _add_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
-    for i in range(out.value.n):
-        out.store_row(i, mixed(weights, matrices, i, row_of(out.value, i)))
-
-
-@formula
-def _store_staples(first: Cell, second: Cell, w1: Cells, w2: Cells, s: Cells, tau: Complex) -> None:
-    """s_1^† and -(1 + tau)^2 s_2."""
-    start, square = zeros(first, first.value.n), -(tau + 1) * (tau + 1)
-    for i in range(len(start)):
-        first.store_row(i, mixed(w1, s, i, start, adjoint=True))
-        second.store_row(i, scaled(mixed(w2, s, i, start), square))
-
-
-@formula
-def _times_base(m: Cell, b: Matrix, diagonal: Complex) -> None:
-    """m b + diagonal, in place."""
+def _store_right(m: Cell, w2: Cells, s: Cells, b: Matrix, tau: Complex, own: Real) -> None:
+    """own + tau - (1 + tau)^2 s_2 b, which is what the base multiplies."""
+    square = -(tau + 1) * (tau + 1)
     for i in range(b.n):
-        m.store_row(
-            i, [z + diagonal if i == j else z for j, z in enumerate(row_times(row_of(m.value, i), b))]
-        )
+        row = row_times(scaled(mixed(w2, s, i, zeros(m, b.n)), square), b)
+        m.store_row(i, [z + (tau + own) if i == j else z for j, z in enumerate(row)])
 
 
 @formula
-def _complete(out: Cell, square: Cell, b: Matrix, m: Matrix) -> None:
-    """Adds b m, and stores the squared norm of the sum."""
-    rows = [b[0, 0].re.constant(0)] * b.n
-    for (i, j), z in product_entries(b, m, out.value):
-        out.put(i * b.n + j, z)
-        rows[j] = rows[j] + z.re * z.re + z.im * z.im
-    square.store(sum(rows[1:], rows[0]))
+def _store_sum(x: Cell, factor: Cell, w1: Cells, s: Cells, w5: Cells, v: Cells, b: Matrix, m: Matrix) -> None:
+    """X = s_1^† + the mixture of the inputs + b m, and the factor that normalises it."""
+    parts = zeros(x, 1)[0].parts()
+    for i in range(b.n):
+        start = mixed(w5, v, i, mixed(w1, s, i, zeros(x, b.n), adjoint=True))
+        x.store_row(i, row := row_times(row_of(b, i), m, start))
+        for z in row:
+            parts = [total + part * part for total, part in zip(parts, z.parts(), strict=True)]
+    factor.store((b.n / (parts[0] + parts[1] + 1e-24)).sqrt())
 
 
 @formula
-def _to_factor(square: Cell, n: Real) -> None:
-    square.store((n / (square.value + 1e-24)).sqrt())
+def _store_inverse(out: Cell, count: Real) -> None:
+    out.store(1 / count)
 
 
 @Kernel
-def mix(task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, n: int) -> None:
+def mix(
+    task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, kinds: int, inputs: int
+) -> None:
     """With four kinds of weights, the base is the mean input, and is written to `base` unless it is empty.
 
     `out` may be the staples `s`.
     """
     block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
-    inputs, outputs, residual, wb = w.shape[3], w.shape[1], w.shape[2] == 5, w[block]
-    t, tau = spare_numbers(v, inputs), spare_numbers(v, outputs)
+    outputs, residual = w.shape[1], kinds == 5
+    wb, vb, sb = shaped(w[block], (outputs, kinds, inputs)), v[block], s[block]
+    t, tau, shares = spare_numbers(v, inputs), spare_numbers(v, outputs), spare_cells(w, inputs)
     m, x, mean = spare_cells(v, outputs), spare_cells(v, outputs), spare_cell(v)
+    for i in range(inputs):
+        _store_inverse(shares[i], inputs)
     # Each step has its own loop, so that the CPU finds work that does not wait for the last result.
     for link in links:
-        b, vs, ss = base[block, link] if base.size else mean, v[block, :inputs, link], s[block, :, link]
-        factor, ahead = factors[block, :, link], min(link + 1, links.stop - 1)
+        b, vs, ss = base[block, link] if base.size else mean, vb[:, link], sb[:, link]
+        factor = factors[block, :, link]
         if not residual:
-            _store_mean(b, vs, 1 / inputs)
+            store_mixture(b, shares, vs)
         for i in range(inputs):
             store_trace(t[i], b, ss[i])
-            prefetch(v[block, i, ahead])
-            prefetch(s[block, i, ahead])
+            prefetch(vb[i, link + 1])
+            prefetch(sb[i, link + 1])
         for o in range(outputs):
             store(tau[o], tau_of(wb[o, 2], wb[o, 3], t))
         for o in range(outputs):
-            _store_staples(x[o], m[o], wb[o, 0], wb[o, 1], ss, tau[o])
-        for o in range(outputs if residual else 0):
-            _add_mixture(x[o], wb[o, 4], vs)
+            _store_right(m[o], wb[o, 1], ss, b, tau[o], 1 - residual)
+            prefetch(out[block, o, link + 1])
         for o in range(outputs):
-            _times_base(m[o], b, tau[o] + (1 - residual))
-            prefetch(out[block, o, ahead])
-        for o in range(outputs):
-            _complete(x[o], factor[o], b, m[o])
-        for o in range(outputs):
-            _to_factor(factor[o], n)
+            _store_sum(x[o], factor[o], wb[o, 0], ss, wb[o, kinds - 1, : inputs * residual], vs, b, m[o])
         for o in range(outputs):
             store_scaled(out[block, o, link], x[o], factor[o])

@@ -1,27 +1,39 @@
 """The backward pass of `layer.mix`, in the notation of `networks.operations.layer`."""
 
+from itertools import product
+
 from gaugediff.fields.lanes.compiler.formulas import (
     add_to,
     conj,
     dot,
-    normalised_trace,
     prefetch,
     store,
     store_product,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
-from gaugediff.fields.lanes.compiler.scratch import spare_cell, spare_cells, spare_numbers
+from gaugediff.fields.lanes.compiler.scratch import shaped, spare_cell, spare_cells, spare_numbers
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, row_of, row_times, sum_of_products
-from gaugediff.fields.lanes.kernels.layer import mixed, scaled, store_scaled, store_trace, tau_of, zeros
+from gaugediff.fields.lanes.kernels.layer import (
+    mixed,
+    scaled,
+    store_mixture,
+    store_scaled,
+    store_trace,
+    tau_of,
+)
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
 
 
 @formula
-def _store_mixture(out: Cell, weights: Cells, matrices: Cells) -> None:
-    for i in range(n := out.value.n):
-        out.store_row(i, mixed(weights, matrices, i, zeros(out, n)))
+def _trace(m: Matrix) -> Complex:
+    return m.trace()
+
+
+@formula
+def _over_colours(z: Complex, like: Matrix) -> Complex:
+    return z * (1 / like.n)
 
 
 @formula
@@ -68,13 +80,13 @@ def _add_base_gradient(
 @formula
 def _add_staple_gradients(dw1: Cell, dw2: Cell, s: Matrix, dx: Cell, ds2: Cell) -> None:
     """Re Tr s dx and Re Tr s^† ds2, in one pass over s."""
-    sums = [[dw.value, *(z.re for z in zeros(dw, s.n - 1))] for dw in (dw1, dw2)]
-    for i in range(s.n):
-        for j, z in enumerate(row_of(s, i)):
-            for columns, other in zip(sums, (dx.once.H[i, j], ds2.once[i, j]), strict=True):
-                columns[j] = columns[j] + z.re * other.re + z.im * other.im
-    for dw, (first, *rest) in zip((dw1, dw2), sums, strict=True):
-        dw.store(sum(rest, first))
+    sums = [[dw.value, dw.value.constant(0)] for dw in (dw1, dw2)]
+    for i, j in product(range(s.n), repeat=2):
+        z = s[i, j]
+        for pair, other in zip(sums, (dx.once.H[i, j], ds2.once[i, j]), strict=True):
+            pair[:] = pair[0] + z.re * other.re, pair[1] + z.im * other.im
+    for dw, (first, second) in zip((dw1, dw2), sums, strict=True):
+        dw.store(first + second)
 
 
 @formula
@@ -103,7 +115,9 @@ def mix_backward(
     s: Array,
     base: Array,
     w: Array,
-    n: int,
+    outputs: int,
+    kinds: int,
+    inputs: int,
     for_inputs: bool,
     for_base: bool,
 ) -> None:
@@ -112,45 +126,46 @@ def mix_backward(
     It adds to `dw` and `dbase`. `dv` may be `dout`.
     """
     block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
-    inputs, outputs, residual, wb, dwb = w.shape[3], w.shape[1], w.shape[2] == 5, w[block], dw[task]
+    shape, residual = (outputs, kinds, inputs), kinds == 5
+    wb, dwb = shaped(w[block], shape), shaped(dw[task], shape)
     t, overlaps, dtau = spare_numbers(v, inputs), spare_numbers(v, outputs), spare_numbers(v, outputs)
     dx, ds2 = spare_cells(v, outputs), spare_cells(v, outputs)
     db, s2, left = spare_cell(v), spare_cell(v), spare_cell(v)
     for link in links:
         b, vs, ss = base[block, link], v[block, :, link], s[block, :, link]
-        g, y, ahead = dout[block, :, link], out[block, :, link], min(link + 1, links.stop - 1)
+        g, y = dout[block, :, link], out[block, :, link]
         for i in range(inputs):
             store_trace(t[i], b, ss[i])
         store(db, b * 0)
-        prefetch(base[block, ahead])
+        prefetch(base[block, link + 1])
         for o in range(outputs):
             _store_overlap(overlaps[o], g[o], y[o])
         for o in range(outputs):
             _store_tangent(dx[o], g[o], y[o], overlaps[o], factors[block, o, link])
         for o in range(outputs):
-            prefetch(out[block, o, ahead])
+            prefetch(out[block, o, link + 1])
             tau = tau_of(wb[o, 2], wb[o, 3], t)
             scale = conj(tau + 1)
             square = scale * scale * -1
-            _store_mixture(s2, wb[o, 1], ss)
+            store_mixture(s2, wb[o, 1], ss)
             store_product(left, adjoint(b), dx[o])
-            prefetch(dout[block, o, ahead])
+            prefetch(dout[block, o, link + 1])
             second = _store_second(ds2[o], left, b, s2, square)
-            store(dtau[o], normalised_trace(left) * n - 2 * scale * second)
+            store(dtau[o], _trace(left) - 2 * scale * second)
             if for_base:
                 _add_base_gradient(db, dx[o], left, b, s2, square, conj(tau) if residual else scale)
         for i in range(inputs):
-            prefetch(s[block, i, ahead])
+            prefetch(s[block, i, link + 1])
             for o in range(outputs):
                 _add_staple_gradients(dwb[o, 0, i], dwb[o, 1, i], ss[i], dx[o], ds2[o])
                 _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
             for o in range(outputs if residual else 0):
                 add_to(dwb[o, 4, i], dot(vs[i], dx[o]))
-            dtrace = tau_of(wb[:, 2, i], wb[:, 3, i], dtau) * (1 / n)
+            dtrace = _over_colours(tau_of(wb[:, 2, i], wb[:, 3, i], dtau), b)
             if for_base:
                 _add_scaled(db, adjoint(ss[i]), dtrace)
             if for_inputs:
-                prefetch(direction[block, i, ahead])
+                prefetch(direction[block, i, link + 1])
                 _store_direction(
                     direction[block, i, link], b, conj(dtrace), wb[:, 0, i], dx, wb[:, 1, i], ds2
                 )
@@ -158,6 +173,6 @@ def mix_backward(
             add_to(dbase[block, link], db)
         for i in range(inputs if for_inputs else 0):
             if residual:
-                _store_mixture(dv[block, i, link], wb[:, 4, i], dx)
+                store_mixture(dv[block, i, link], wb[:, 4, i], dx)
             else:
                 store_scaled(dv[block, i, link], db, 1 / inputs)

@@ -8,6 +8,8 @@ real numbers each, and share one cell.
 from gaugediff.fields.lanes.compiler.formulas import prefetch, store, store_product
 from gaugediff.fields.lanes.compiler.groups import (
     above_diagonal,
+    from_upper,
+    group_product_entries,
     store_exp,
     store_group_product,
 )
@@ -93,29 +95,31 @@ def _sum_at(sums: Cell, end: int) -> Matrix:
 
 @formula
 def _kick(p: Cell, u: Matrix, sums: Cell, factor: Real, phase: Phase) -> None:
-    """p += factor (near + U far U^†) / 2."""
-    n, half, diagonal = u.n, factor * 0.5, []
-    for i in range(n):
-        row = row_times(row_times(row_of(u, i), _sum_at(sums, _FAR)), u.H, row_of(_sum_at(sums, _NEAR), i), i)
-        diagonal.append(p.value[i, i].im + row[0].im * half)
-        for j, force in enumerate(row[1:], i + 1):
-            p.put(i * n + j, z := p.value[i, j] + force * half)
-            p.put(j * n + i, -z.conj())
-    mean = sum(diagonal[1:], diagonal[0]) / n if phase is None else 0.0
-    for i, height in enumerate(diagonal):
-        p.write(2 * (i * n + i) + 1, (height - mean).vector)
+    """p += factor (near + U far U^†) / 2, on and above the diagonal. U keeps the trace, which saves a row."""
+    n, half, near, far = u.n, factor * 0.5, _sum_at(sums, _NEAR), _sum_at(sums, _FAR)
+    heights = []
+    for i in range(n - 1):
+        first, *rest = row_times(row_times(row_of(u, i), far), u.H, row_of(near, i), i)
+        heights.append(first.im)
+        for j, force in enumerate(rest, i + 1):
+            p.put(i * n + j, p.once[i, j] + force * half)
+    trace = (near.trace() + far.trace()).im
+    heights.append(trace - sum(heights, half.constant(0)))
+    for i, height in enumerate(heights):
+        force = height - trace / n if phase is None else height
+        p.write(2 * (i * n + i) + 1, (p.once[i, i].im + force * half).vector)
 
 
 @formula
-def _store_step(out: Cell, p: Matrix, step: Real, phase: Phase) -> None:
+def _store_step(out: Cell, p: Cell, step: Real, phase: Phase) -> None:
     """Steps are short, so a short series will do."""
-    store_exp(out, Matrix(p.n, lambda i, j: p[i, j] * step), phase, 0.7, 8)
+    store_exp(out, from_upper(p.once) * step, phase, 0.7, 8)
 
 
 @formula
-def _multiply(u: Cell, e: Matrix) -> None:
+def _multiply(u: Cell, e: Matrix, phase: Phase) -> None:
     """By columns, each of which is read before it is written."""
-    u.store_entries(((j, i), z.conj()) for (i, j), z in product_entries(u.value.H, e.H))
+    u.store_entries(((j, i), z) for (i, j), z in group_product_entries(u.value.T, e.T, phase))
 
 
 @Kernel
@@ -134,9 +138,9 @@ def begin(
 
 @Kernel
 def kick_and_move(
-    task: int, field: Array, momenta: Array, sums: Array, kick: Array, drift: Array, phase: Phase
+    task: int, field: Array, momenta: Array, sums: Array, kick: Array, drift: Array, last: bool, phase: Phase
 ) -> None:
-    """In place. It clears the sums for the next step."""
+    """In place. It clears the sums for the next step. Only the `last` writes momenta below the diagonal."""
     row, links = chunk(task, field.shape[1], CHUNK)
     u, p, f = field[row], momenta[row], sums[row]
     # Three short loops, so that the CPU overlaps the links' chains of dependent instructions.
@@ -145,5 +149,8 @@ def kick_and_move(
     for link in links:
         _store_step(f[link], p[link], drift[row], phase)
     for link in links:
-        _multiply(u[link], f[link])
+        _multiply(u[link], f[link], phase)
         _clear(f[link])
+    if last:
+        for link in links:
+            store(p[link], from_upper(p[link]))

@@ -8,14 +8,15 @@ from gaugediff.fields.lanes.compiler.formulas import (
     accumulate_product,
     add_in_double,
     add_products,
-    dot,
     prefetch,
     store_product,
     store_products,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.scratch import spare_cell
-from gaugediff.fields.lanes.compiler.tracing import adjoint
+from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
+from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.layout import heap, tables
@@ -25,14 +26,24 @@ from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
 from gaugediff.fields.lanes.layout.tiling import CELL, Tiling
 
 
+@formula
+def _overlap(m: Cell, a: Matrix, b: Matrix) -> Real:
+    """Re Tr m^† a b, without room for the product."""
+    sums = [m.once[0, 0].re.constant(0)] * 2
+    for index, z in product_entries(a, b):
+        sums = [total + x * y for total, x, y in zip(sums, z.parts(), m.once[index].parts(), strict=True)]
+    return sums[0] + sums[1]
+
+
 @Kernel
 def total(task: int, out: Array, field: Array, table: Array, turns: Array) -> None:
     row, indices = chunk(task, len(table), CHUNK)
-    u = field[row]
+    u, x = field[row], spare_cell(field)
     for index in indices:
         p = table[index]
         a, b, c, d = u[p[0]], across(u, p[1], turns), across(u, p[2], turns), u[p[3]]
-        add_in_double(out[task], dot(d @ c, a @ b))
+        store_product(x, d, c)
+        add_in_double(out[task], _overlap(x, a, b))
 
 
 @Kernel

@@ -1,6 +1,6 @@
 """Stacks of layers as one differentiable operation. Each pass is one replay of all its kernels."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from gaugediff.fields.lanes.compiler.replay import Replayed
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.values import colours
 from gaugediff.fields.lanes.kernels.halving import merging, splitting, upsample_backward
-from gaugediff.fields.lanes.kernels.layer import mix
+from gaugediff.fields.lanes.kernels.layer import counts, mix
 from gaugediff.fields.lanes.kernels.layer_backward import mix_backward
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
 from gaugediff.fields.lanes.kernels.plaquettes import staples, staples_backward
@@ -34,7 +34,7 @@ class _Turn:
         base: Tensor | None,
         w: Tensor,
     ) -> None:
-        self.plan, self.turn, self.colours = plan, turn, colours(plan.size)
+        self.plan, self.turn = plan, turn
         arrays = plan.forward.carved(memory)
         self.arrays = {name: x[turn] for name, x in arrays.items()} if plan.keep else arrays
         self.fields = [cells(v)[turn], *(self.arrays[x.place] for x in plan.steps[:-1]), cells(result)[turn]]
@@ -53,7 +53,10 @@ class _Turn:
         """The arguments that `mix` and `mix_backward` share."""
         factors, s = self.arrays["factors", step.place], self.arrays[self.plan.staples_of(step)]
         before, after = self.fields[k : k + 2]
-        return after, factors, before, s, self._base(step), self.weights[k][self.turn], self.colours
+        return after, factors, before, s, self._base(step), self.weights[k][self.turn]
+
+    def _counts(self, k: int) -> Sequence[int]:
+        return counts(self.weights[k], colours(self.plan.size))
 
     def forward(self) -> Iterator[Call]:
         for k, step in enumerate(self.plan.steps):
@@ -65,7 +68,7 @@ class _Turn:
             else:
                 s = self.arrays[self.plan.staples_of(step)]
                 yield staples.bind(*by_channels(step.tiling, step.inputs, s, before))
-                yield mix.bind(len(after) * step.chunks, *self._layer(k, step))
+                yield mix.bind(len(after) * step.chunks, *self._layer(k, step), *self._counts(k)[1:])
 
     def backward(
         self, dv: Tensor | None, dbase: Tensor | None, dw: Tensor, scratch: Tensor, gradient: Tensor
@@ -85,7 +88,7 @@ class _Turn:
                 spare[tiling].reverse()
                 yield splitting(tiling.lattice, step.inputs, dinput := direction, dout, before, add=True)
             else:
-                for_inputs, shared = k > 0 or dv is not None, self._layer(k, step)
+                for_inputs, shared = k > 0 or dv is not None, (*self._layer(k, step), *self._counts(k))
                 dinput = cells(dv)[turn] if k == 0 and dv is not None else dinput
                 own = dws[k][turn.start * step.chunks : turn.stop * step.chunks]
                 written = dinput, direction, self._base(step) if dbase is None else cells(dbase)[turn, 0], own

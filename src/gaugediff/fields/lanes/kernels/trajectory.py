@@ -1,8 +1,10 @@
-"""Molecular dynamics in Wilson's action, as one replay of all its kernels."""
+"""Molecular dynamics and HMC in Wilson's action, each as one replay of all its kernels."""
+
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.replay import Replayed
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.values import Phase
@@ -13,41 +15,87 @@ from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
 
-@Replayed
-def integrate(
-    moved: Tensor,
-    kicked: Tensor,
-    scratch: Tensor,
-    kinetic: Tensor | None,
-    loops: Tensor | None,
-    links: Tensor,
-    momentum: Tensor,
-    factors: Tensor,
-    tiling: Tiling,
-    phase: Phase,
-    steps: int,
-) -> list[Call]:
-    """`factors` are the step, its half, and the kick's factor.
+class Dynamics(NamedTuple):
+    tiling: Tiling
+    phase: Phase
+    coupling: float
+    steps: int
 
-    Given sums (2, blocks, tasks, 1, lanes), it adds |P|^2 to `kinetic` and the plaquettes to `loops`, before
-    and after, and makes the links unitary again.
-    """
-    (u, p, sums, *given), tasks = map(rows, (moved, kicked, scratch, links, momentum)), tasks_of(links)
-    whole, half, kick = cells(factors)
-    force = leapfrog.add_loops.bind(*tables.by_plaquettes(tiling, sums, u, phase))
-    inner, last = (leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, x, phase) for x in (whole, half))
-    calls = [
-        leapfrog.begin.bind(tasks, u, p, sums, *given, half, phase),
-        *[force, inner] * (steps - 1),
-        force,
-        last,
-    ]
-    if kinetic is None or loops is None:
-        return calls
-    walk, energies = (tables.plaquettes(tiling), turns(tiling)), []
-    for squares, traces, (field, momenta) in zip(cells(kinetic), cells(loops), (given, (u, p)), strict=True):
-        energies += [
-            basic.inner.bind(squares.size, squares.ravel(), momenta, momenta),
-            plaquettes.total.bind(traces.size, traces.ravel(), field, *walk),
+
+class Arrays(NamedTuple):
+    """The momenta may be `kicked`, which then changes in place."""
+
+    links: Tensor
+    momenta: Tensor
+    moved: Tensor
+    kicked: Tensor
+    scratch: Tensor
+    factors: Tensor
+    """For each lane: the step, its half, the kick's factor, and 1."""
+    kinetic: Tensor
+    """Doubles (2, blocks, tasks, 1, lanes), to which |P|^2 is added before and after."""
+    loops: Tensor
+    """The same for the plaquettes."""
+
+
+def _leapfrog(a: Arrays, how: Dynamics) -> list[Call]:
+    (links, momenta, u, p, sums), (whole, half, kick, _) = map(rows, a[:5]), cells(a.factors)
+    tasks, force = (
+        tasks_of(a.links),
+        leapfrog.add_loops.bind(*tables.by_plaquettes(how.tiling, sums, u, how.phase)),
+    )
+    first = leapfrog.begin.bind(tasks, u, p, sums, links, momenta, half, how.phase)
+    inner = leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, whole, False, how.phase)
+    last = leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, half, True, how.phase)
+    return [first, *[force, inner] * (how.steps - 1), force, last]
+
+
+def _trajectory(a: Arrays, how: Dynamics) -> list[Call]:
+    def energy(when: int, links: Tensor, momenta: Tensor) -> list[Call]:
+        squares, traces = cells(a.kinetic)[when].ravel(), cells(a.loops)[when].ravel()
+        walk = tables.plaquettes(how.tiling), turns(how.tiling)
+        return [
+            basic.inner.bind(len(squares), squares, rows(momenta), rows(momenta)),
+            plaquettes.total.bind(len(traces), traces, rows(links), *walk),
         ]
-    return [*energies[:2], *calls, basic.orthonormalise.bind(tasks, u, u, phase), *energies[2:]]
+
+    unitary = basic.orthonormalise.bind(tasks_of(a.moved), rows(a.moved), rows(a.moved), how.phase)
+    return [*energy(0, a.links, a.momenta), *_leapfrog(a, how), unitary, *energy(1, a.moved, a.kicked)]
+
+
+@Replayed
+def integrate(*arguments: Any) -> list[Call]:
+    """Of `Arrays` and `Dynamics`."""
+    return _leapfrog(Arrays(*arguments[:-1]), arguments[-1])
+
+
+@Replayed
+def propose(*arguments: Any) -> list[Call]:
+    """The same. It also makes the links unitary again, and sums the energies."""
+    return _trajectory(Arrays(*arguments[:-1]), arguments[-1])
+
+
+@Kernel
+def _decide(block: int, keep: Array, allowed: Array, kinetic: Array, loops: Array, coupling: float) -> None:
+    """On plain numbers."""
+    for lane in range(keep.shape[-1]):
+        change = 0.0
+        for task in range(kinetic.shape[2]):
+            change += (kinetic[1, block, task, 0, lane] - kinetic[0, block, task, 0, lane]) / 2
+        for task in range(loops.shape[2]):
+            change -= (loops[1, block, task, 0, lane] - loops[0, block, task, 0, lane]) * coupling
+        keep[block, 0, lane] = change < allowed[block, lane]  # false for NaN
+
+
+@Replayed
+def update(keep: Tensor, allowed: Tensor, states: Tensor, *arguments: Any) -> list[Call]:
+    """`propose` with new momenta. A lane's links stay unless its energy rises by less than is `allowed`."""
+    a, how = Arrays(*arguments[:-1]), arguments[-1]
+    a, moved = a._replace(momenta=a.kicked), rows(a.moved)
+    numbers = (x.numpy() for x in (keep, allowed, a.kinetic, a.loops))
+    return [
+        basic.gaussian.bind(len(states), rows(a.kicked), states, cells(a.factors)[-1], how.phase),
+        *_trajectory(a, how),
+        _decide.bind(len(keep), *numbers, how.coupling),
+        basic.choose.bind(tasks_of(a.moved), moved, moved, rows(a.links), keep),
+    ]

@@ -15,18 +15,24 @@ def chunks(count: int, size: int = CHUNK) -> int:
 
 
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+def split(number: int, each: int) -> tuple[int, int]:
+    """In a kernel: `divmod`. An index that is plainly not negative needs no code to count from the end."""
+    return max(0, number // each), max(0, number % each)
+
+
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 def chunk(task: int, count: int, size: int) -> tuple[int, Any]:
     """In a kernel: the row of a task, and its range of the `count` entries."""
-    each = (count + size - 1) // size
-    start = task % each * size
-    return task // each, range(start, min(start + size, count))
+    row, number = split(task, (count + size - 1) // size)
+    start = number * size & 0x7FFFFFFF
+    return row, range(start, start + max(0, min(size, count - start)))
 
 
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 def part(task: int, starts: Any) -> tuple[int, Any]:
     """The same for parts that begin at `starts`, the last of which is the end."""
-    each = len(starts) - 1
-    return task // each, range(starts[task % each], starts[task % each + 1])
+    row, number = split(task, len(starts) - 1)
+    return row, range(max(0, starts[number]), starts[number + 1])
 
 
 def tasks_of(field: Tensor) -> int:
