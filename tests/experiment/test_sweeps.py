@@ -107,7 +107,7 @@ ScoreModule.training_step, sampling.draw_batch = spy_step, spy_draw
 
 def test_two_ranks_train_one_model_stop_together_and_share_the_sampling(script, cli, tiny):
     Path("spy.py").write_text(SPY)
-    arguments = tiny("trainer=ddp", "plugins=spy.py")
+    arguments = tiny("trainer=ddp", "plugins=spy.py", "algorithm=heatbath")  # HMC may repeat a configuration
     script(*arguments, status=143)
     (run,) = Path("outputs").iterdir()
     assert Checkpoint.read(run).step == 7

@@ -60,7 +60,8 @@ def test_seeds_and_the_cache(cli, tiny):
     assert not torch.equal(a, c)
     ensembles = [gaugediff.read(path).flatten(1) for path in Path("cache").glob("*.h5")]
     assert sorted(map(len, ensembles)) == [16, 16, 48, 48, 48]  # both seeds have one validation set
-    assert len(torch.cat(ensembles).real.unique(dim=0)) == 176  # no chain is shared
+    distinct = [links.real.unique(dim=0) for links in ensembles]  # a chain may reject all its proposals
+    assert len(torch.cat(distinct).unique(dim=0)) == sum(map(len, distinct)) > 160  # no chain is shared
 
 
 def test_a_run_is_not_overwritten_unasked(cli, refused, tiny):

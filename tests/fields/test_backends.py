@@ -223,14 +223,14 @@ def test_squares_have_first_and_second_derivatives(rng):
 
 
 def test_a_whole_hmc_update_is_its_parts(any_group, monkeypatch):
-    """The longer steps are rejected, and the last one ends in NaN."""
+    """The longer steps are rejected, and the first one ends in NaN."""
     links = NUMBA.haar(any_group, Lattice((3, 4, 2)), 19, torch.Generator().manual_seed(0))
-    step = torch.tensor([*np.linspace(0.01, 0.8, 18), math.nan])
+    step = torch.tensor([math.nan, *np.linspace(0.8, 0.01, 18)])
     whole, accepted = plaquette_update(links, 2.0, step, 3, torch.Generator().manual_seed(1))
     monkeypatch.delitem(LaneField.fused, "plaquette_update")
     parts, expected = plaquette_update(links, 2.0, step, 3, torch.Generator().manual_seed(1))
     assert 0 < accepted.sum() < 18 and torch.equal(accepted, expected)
-    assert torch.equal(whole.unpack(), parts.unpack())
+    assert torch.equal(whole.data, parts.data)  # in the spare lanes too, as after resuming
 
 
 def test_a_replayed_stack_follows_its_tensors(rng):

@@ -33,7 +33,9 @@ def store(cell: Cell, value: Matrix) -> None:
 
 @formula
 def prefetch(cell: Cell) -> None:
-    cell.prefetch()
+    """All at once. `tracing.ahead` spreads it over a formula's work."""
+    for line in cell.lines:
+        cell.prefetch(line)
 
 
 @formula
@@ -50,7 +52,9 @@ def _held(m: Matrix) -> Matrix:
     """A right factor is read for every row. The registers that a row leaves free keep its first entries."""
     if not m.in_memory:
         return m
-    kept = {divmod(k, m.n): m[divmod(k, m.n)] for k in range(6 - m.n)}
+    kept = {(0, 0): m[0, 0]}
+    registers = 32 if kept[0, 0].re.vector.type.count == 16 else 16  # only AVX-512 has 16 lanes
+    kept |= {divmod(k, m.n): m[divmod(k, m.n)] for k in range(1, min(m.n**2, registers // 2 - 2 - m.n))}
     return Matrix(m.n, lambda i, j: kept[i, j] if (i, j) in kept else m[i, j], in_memory=True)
 
 

@@ -40,7 +40,6 @@ def anti_hermitian(n: int, upper: Callable[[int, int], Complex], diagonal: Calla
     return Matrix.of(n, entry)
 
 
-@formula
 def from_upper(a: Matrix) -> Matrix:
     """An algebra element, of which only half is read."""
     return anti_hermitian(a.n, lambda i, j: a[i, j], lambda i: a[i, i].im)

@@ -10,7 +10,7 @@ from numba.core.cgutils import alloca_once_value, for_range, get_or_insert_funct
 from gaugediff.fields.lanes.compiler.values import INT, Complex, Entries, Matrix, Real, Row, assemble, colours
 
 _USUAL_COUNTS = 2, 4  # of channels
-_SHORT_ROW = 3  # complex numbers
+_FEW_COLOURS = 3
 
 
 class _VolatileLoad(ir.LoadInstr):
@@ -81,14 +81,18 @@ class Cell:
         for index, part in enumerate(value.parts()):
             self.write(index, part.vector)
 
-    def prefetch(self) -> None:
+    @property
+    def lines(self) -> range:
+        """Where its cache lines start, in bytes."""
+        return range(0, 4 * self.size * self.pointer.type.pointee.count, 64)
+
+    def prefetch(self, line: int) -> None:
         """Start loading into the nearest cache."""
         byte = ir.IntType(8).as_pointer()
         shape = ir.FunctionType(ir.VoidType(), [byte, INT, INT, INT])
         function = get_or_insert_function(self.builder.module, shape, "llvm.prefetch.p0")
-        start = self.builder.bitcast(self.pointer, byte)
-        for offset in range(0, 4 * self.size * self.pointer.type.pointee.count, 64):
-            self.builder.call(function, [self.builder.gep(start, [INT(offset)]), INT(0), INT(3), INT(1)])
+        address = self.builder.gep(self.builder.bitcast(self.pointer, byte), [INT(line)])
+        self.builder.call(function, [address, INT(0), INT(3), INT(1)])
 
     def or_zeros(self, first: ir.Value) -> "Cell":
         """To add to: a cell of zeros if `first`, which saves a pass to clear the array."""
@@ -106,18 +110,19 @@ class Cell:
             self.write(index, (Real(self.builder, source.read(index)) + part).vector)
 
 
-def _cases(builder: ir.IRBuilder, number: ir.Value, values: Iterable[int]) -> Iterator[int | None]:
-    """The code that is emitted after each value runs if `number` is that, and after None if it is none."""
-    other, done = builder.append_basic_block("other"), builder.append_basic_block("done")
-    switch = builder.switch(number, other)
-    for value in (*values, None):
-        block = other if value is None else builder.append_basic_block("case")
-        if value is not None:
-            switch.add_case(value, block)
-        builder.position_at_end(block)
-        yield value
-        builder.branch(done)
-    builder.position_at_end(done)
+def prefetch_during(function: ir.Function, cells: Iterable[Cell]) -> None:
+    """Between the function's reads and writes of cells. All at once, the CPU would wait for most lines."""
+    accesses = [
+        step
+        for block in function.blocks
+        for step in block.instructions
+        if isinstance(step, _VolatileLoad)
+        or (isinstance(step, ir.StoreInstr) and not isinstance(step.operands[1], ir.AllocaInstr))
+    ]
+    lines = [(cell, line) for cell in cells for line in cell.lines]
+    for index, (cell, line) in enumerate(lines):
+        cell.builder.position_before(accesses[index * len(accesses) // len(lines)])
+        cell.prefetch(line)
 
 
 @dataclass(frozen=True)
@@ -128,30 +133,40 @@ class Cells:
     count: ir.Value
     at: Callable[[ir.Value], Cell]
 
-    def sum(self, term: Callable[[ir.Value], Row], start: Row) -> Row:
-        """start + the sum of term(k) over the indices. Unlike a whole matrix, a row stays in registers.
+    def runs(self, n: int) -> Iterator[list[ir.Value]]:
+        """Lists of indices, to emit the same work for each. As the kernel runs, every index comes once.
 
-        For a short row, counting costs as much as adding, so the usual counts get code without a loop.
+        With few colours `n`, counting costs as much as the work, so the usual counts come as one list.
         """
+        builder = self.builder
+        other, done = builder.append_basic_block("other"), builder.append_basic_block("done")
+        switch = builder.switch(self.count, other)
+        for count in _USUAL_COUNTS if n <= _FEW_COLOURS else ():
+            switch.add_case(count, case := builder.append_basic_block("case"))
+            builder.position_at_end(case)
+            yield [self.count.type(k) for k in range(count)]
+            builder.branch(done)
+        builder.position_at_end(other)
+        with for_range(builder, self.count) as loop:
+            yield [loop.index]
+        builder.branch(done)
+        builder.position_at_end(done)
+
+    def sum(self, term: Callable[[ir.Value], Row], start: Row) -> Row:
+        """start + the sum of term(k) over the indices. Unlike a whole matrix, a row stays in registers."""
         builder = self.builder
         slots = [[alloca_once_value(builder, part.vector) for part in z.parts()] for z in start]
 
         def sums() -> Row:
             return [Complex(*(Real(builder, builder.load(slot)) for slot in pair)) for pair in slots]
 
-        def add(row: Row, indices: Iterable[ir.Value]) -> None:
+        for indices in self.runs(len(start)):
+            row = sums()
             for k in indices:
                 row = [total + z for total, z in zip(row, term(k), strict=True)]
             for pair, z in zip(slots, row, strict=True):
                 for slot, part in zip(pair, z.parts(), strict=True):
                     builder.store(part.vector, slot)
-
-        for count in _cases(builder, self.count, _USUAL_COUNTS if len(start) <= _SHORT_ROW else ()):
-            if count is None:
-                with for_range(builder, self.count) as loop:
-                    add(sums(), [loop.index])
-            else:
-                add(start, map(self.count.type, range(count)))
         return sums()
 
     def __getitem__(self, index: ir.Value) -> Any:

@@ -1,4 +1,4 @@
-"""Scratch space on a thread's stack. In an array, it would draw on the cache lines of the next task's."""
+"""Arrays that a kernel makes. Scratch space is on its thread's stack, apart from other tasks' cache lines."""
 
 from itertools import accumulate
 from typing import Any
@@ -56,9 +56,8 @@ def shaped(_: Any, array: Any, shape: Any) -> Any:
     def emit(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         counts = cgutils.unpack_tuple(builder, values[1])
         counts = [context.cast(builder, x, kind, types.intp) for x, kind in zip(counts, shape, strict=True)]
-        return _view(
-            context, builder, array, context.make_array(array)(context, builder, values[0]).data, counts
-        )
+        data = context.make_array(array)(context, builder, values[0]).data
+        return _view(context, builder, array, data, counts)
 
     return (array(array, shape), emit) if array.layout == "C" else None
 

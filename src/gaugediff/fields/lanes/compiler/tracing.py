@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import takewhile
 from typing import Annotated, Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from numba import types
 from numba.core.cgutils import get_item_pointer, get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gaugediff.fields.lanes.compiler.memory import Cell, Cells
+from gaugediff.fields.lanes.compiler.memory import Cell, Cells, prefetch_during
 from gaugediff.fields.lanes.compiler.values import INT, Complex, Matrix, Real, assemble
 
 _FIELD = "gaugediff_lanes"
+_MOST_AHEAD = 2  # cells that one formula prefetches
 
 
 @cache
@@ -39,22 +41,31 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.ArrayType(ir.VectorType(ir.FloatType(), lanes.width), lanes.size))
 
 
-class Adjoint(types.Type):
-    """The adjoint of an array element, which stays in memory until it is used."""
+class _View(types.Type):
+    """An array element that stays in memory, with the way in which it will be used."""
 
     def __init__(self, element: types.Record) -> None:
         self.dtype = element
-        super().__init__(f"Adjoint({element})")
+        super().__init__(f"{type(self).__name__}({element})")
 
     @property
     def key(self) -> types.Record:
         return self.dtype
 
 
+class Adjoint(_View):
+    """As its adjoint."""
+
+
+class Ahead(_View):
+    """Later, so that it should be prefetched."""
+
+
 @register_model(Adjoint)
-class _AdjointModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, adjoint: Adjoint) -> None:
-        super().__init__(manager, adjoint, manager[adjoint.dtype].get_value_type())
+@register_model(Ahead)
+class _ViewModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, view: _View) -> None:
+        super().__init__(manager, view, manager[view.dtype].get_value_type())
 
 
 Like = Annotated[Matrix, "of the size of the first argument"]
@@ -91,6 +102,8 @@ def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Valu
         return _hidden(cell) if cell.size > 2 else cell
     if isinstance(kind, Adjoint):
         return _enter(context, builder, kind.dtype, value, width).value.H
+    if isinstance(kind, Ahead):
+        return _enter(context, builder, kind.dtype, value, width)
     if isinstance(kind, types.Array):
         array = context.make_array(kind)(context, builder, value)
 
@@ -133,12 +146,12 @@ def _lowering(key: Callable[..., Any], wants_cell: list[bool]) -> Callable[..., 
             function.linkage = "internal"
             function.attributes.add("alwaysinline")
             inner = ir.IRBuilder(function.append_basic_block())
-            values = []
-            for kind, argument, as_cell in zip(signature.args, function.args, wants_cell, strict=True):
-                value = _enter(context, inner, kind, argument, width)
-                values.append(value.value if isinstance(value, Cell) and not as_cell else value)
-            answer = key(*values)
+            given = zip(signature.args, function.args, strict=True)
+            values = [_enter(context, inner, kind, argument, width) for kind, argument in given]
+            pairs = zip(values, wants_cell, strict=False)
+            answer = key(*(x.value if isinstance(x, Cell) and not as_cell else x for x, as_cell in pairs))
             inner.ret_void() if void else inner.ret(_leave(inner, answer))
+            prefetch_during(function, values[len(wants_cell) :])
         call = builder.call(function, arguments)
         return context.get_dummy_value() if void else call
 
@@ -151,13 +164,17 @@ def _define(
     """Teach numba that `key(...)` in a kernel means the code that `key` emits on lane values."""
 
     def result_type(*kinds: types.Type) -> types.Type | None:
+        kinds = tuple(takewhile(lambda kind: not isinstance(kind, Ahead), kinds))
         shapes = [shape for shape in map(shape_of, kinds) if shape is not None]
         if not shapes or len(kinds) != len(wants_cell):
             return None
         largest, width = shapes[0] if result is Like else max(shapes)
         return types.none if result is None else Lanes({Real: 1, Complex: 2}.get(result, largest), width)  # type: ignore[call-overload]
 
-    names = [inspect.Parameter(f"a{i}", inspect.Parameter.POSITIONAL_ONLY) for i in range(len(wants_cell))]
+    names = [
+        inspect.Parameter(f"a{i}", inspect.Parameter.POSITIONAL_ONLY, default=None)
+        for i in range(len(wants_cell) + _MOST_AHEAD)
+    ]
     result_type.__signature__ = inspect.Signature(names)  # type: ignore[attr-defined]
     type_callable(key)(lambda context: result_type)
     for pattern in patterns:
@@ -174,6 +191,12 @@ def formula(function: Callable[..., Any]) -> Callable[..., Any]:
     wants_cell = [parameter.annotation is Cell for parameter in signature.parameters.values()]
     _define(function, signature.return_annotation, wants_cell, (types.VarArg(types.Any),))
     return function
+
+
+@intrinsic
+def ahead(_: Any, cell: Any) -> Any:
+    """In a kernel, after a formula's arguments: a cell to prefetch meanwhile. It may lie beyond its array."""
+    return Ahead(cell)(cell), lambda context, builder, signature, values: values[0]
 
 
 def _adjoint(m: Matrix) -> Matrix:

@@ -35,8 +35,8 @@ def plaquette_update(
     if links._tiling.tiles > 1:  # the test needs the sum over a block's lanes
         return NotImplemented
     (arrays, how), (blocks, *_, width) = arrays_for(links, links, coupling, step, steps), links.data.shape
-    states, allowed = links._states(rng), np.zeros(blocks * width)
-    allowed[: links.batch] = -torch.rand(links.batch, generator=rng, dtype=torch.float64).log().numpy()
+    states, draws = links._states(rng), torch.rand(links.batch, generator=rng, dtype=torch.float64)
+    allowed = -draws.log().numpy().take(np.arange(blocks * width), mode="clip")  # spare lanes follow the last
     keep = np.empty((blocks, 1, width), np.float32)
     tensors = torch.from_numpy(keep), torch.from_numpy(allowed.reshape(blocks, width)), states, *arrays
     trajectory.update(blocks, tensors, how)

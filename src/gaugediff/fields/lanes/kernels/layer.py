@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from gaugediff.fields.lanes.compiler.formulas import prefetch, store
+from gaugediff.fields.lanes.compiler.formulas import store
 from gaugediff.fields.lanes.compiler.launch import Array, Fixed, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
 from gaugediff.fields.lanes.compiler.scratch import shaped, spare_cell, spare_cells, spare_numbers
-from gaugediff.fields.lanes.compiler.tracing import formula
+from gaugediff.fields.lanes.compiler.tracing import ahead, formula
 from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
@@ -122,14 +122,13 @@ def mix(
             store_mixture(b, shares, vs)
         for i in range(inputs):
             store_trace(t[i], b, ss[i])
-            prefetch(vb[i, link + 1])
-            prefetch(sb[i, link + 1])
         for o in range(outputs):
             store(tau[o], tau_of(wb[o, 2], wb[o, 3], t))
         for o in range(outputs):
-            _store_right(m[o], wb[o, 1], ss, b, tau[o], 1 - residual)
-            prefetch(out[block, o, link + 1])
+            next_v, next_out = ahead(vb[min(o, inputs - 1), link + 1]), ahead(out[block, o, link + 1])
+            _store_right(m[o], wb[o, 1], ss, b, tau[o], 1 - residual, next_v, next_out)
         for o in range(outputs):
-            _store_sum(x[o], factor[o], wb[o, 0], ss, wb[o, kinds - 1, : inputs * residual], vs, b, m[o])
+            w5, next_s = wb[o, kinds - 1, : inputs * residual], ahead(sb[min(o, inputs - 1), link + 1])
+            _store_sum(x[o], factor[o], wb[o, 0], ss, w5, vs, b, m[o], next_s)
         for o in range(outputs):
             store_scaled(out[block, o, link], x[o], factor[o])

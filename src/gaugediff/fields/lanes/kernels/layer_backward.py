@@ -6,14 +6,13 @@ from gaugediff.fields.lanes.compiler.formulas import (
     add_to,
     conj,
     dot,
-    prefetch,
     store,
     store_product,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
 from gaugediff.fields.lanes.compiler.scratch import shaped, spare_cell, spare_cells, spare_numbers
-from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, row_of, row_times, sum_of_products
 from gaugediff.fields.lanes.kernels.layer import (
     mixed,
@@ -78,21 +77,28 @@ def _add_base_gradient(
 
 
 @formula
-def _add_staple_gradients(dw1: Cell, dw2: Cell, s: Matrix, dx: Cell, ds2: Cell) -> None:
-    """Re Tr s dx and Re Tr s^† ds2, in one pass over s."""
-    sums = [[dw.value, dw.value.constant(0)] for dw in (dw1, dw2)]
-    for i, j in product(range(s.n), repeat=2):
-        z = s[i, j]
-        for pair, other in zip(sums, (dx.once.H[i, j], ds2.once[i, j]), strict=True):
-            pair[:] = pair[0] + z.re * other.re, pair[1] + z.im * other.im
-    for dw, (first, second) in zip((dw1, dw2), sums, strict=True):
-        dw.store(first + second)
+def _add_staple_gradients(dw1: Cells, dw2: Cells, s: Matrix, dx: Cells, ds2: Cells) -> None:
+    """Re Tr s dx and Re Tr s^† ds2 for each output, with one pass over s for as many as possible."""
+    for outputs in dw1.runs(s.n):
+        cells = [dw.at(o) for o in outputs for dw in (dw1, dw2)]
+        others = [m for o in outputs for m in (dx[o].H, ds2[o])]
+        # Eight sums at a time keep the CPU busy, so a short list has one for each real and imaginary part.
+        sums = [[cell.value, *[cell.value.constant(0)] * (len(cells) < 8)] for cell in cells]
+        for index in product(range(s.n), range(s.n)):
+            z = s[index]
+            for parts, other in zip(sums, others, strict=True):
+                parts[0] += z.re * (y := other[index]).re
+                parts[-1] += z.im * y.im
+        for cell, (first, *rest) in zip(cells, sums, strict=True):
+            cell.store(sum(rest, first))
 
 
 @formula
-def _add_tau_gradients(dw3: Cell, dw4: Cell, trace: Complex, dtau: Complex) -> None:
-    dw3.store(dw3.value + (trace.conj() * dtau).re)
-    dw4.store(dw4.value - (trace * dtau).re)
+def _add_tau_gradients(dw3: Cells, dw4: Cells, trace: Complex, dtau: Cells) -> None:
+    for outputs in dw3.runs(1):
+        for o in outputs:
+            dw3.at(o).store(dw3[o] + (trace.conj() * dtau[o]).re)
+            dw4.at(o).store(dw4[o] - (trace * dtau[o]).re)
 
 
 @formula
@@ -137,38 +143,32 @@ def mix_backward(
         for i in range(inputs):
             store_trace(t[i], b, ss[i])
         store(db, b * 0)
-        prefetch(base[block, link + 1])
         for o in range(outputs):
             _store_overlap(overlaps[o], g[o], y[o])
         for o in range(outputs):
             _store_tangent(dx[o], g[o], y[o], overlaps[o], factors[block, o, link])
         for o in range(outputs):
-            prefetch(out[block, o, link + 1])
             tau = tau_of(wb[o, 2], wb[o, 3], t)
             scale = conj(tau + 1)
             square = scale * scale * -1
-            store_mixture(s2, wb[o, 1], ss)
-            store_product(left, adjoint(b), dx[o])
-            prefetch(dout[block, o, link + 1])
-            second = _store_second(ds2[o], left, b, s2, square)
+            store_mixture(s2, wb[o, 1], ss, ahead(s[block, min(o, inputs - 1), link + 1]))
+            store_product(left, adjoint(b), dx[o], ahead(out[block, o, link + 1]))
+            second = _store_second(ds2[o], left, b, s2, square, ahead(dout[block, o, link + 1]))
             store(dtau[o], _trace(left) - 2 * scale * second)
             if for_base:
-                _add_base_gradient(db, dx[o], left, b, s2, square, conj(tau) if residual else scale)
+                own = conj(tau) if residual else scale
+                _add_base_gradient(db, dx[o], left, b, s2, square, own, ahead(base[block, link + 1]))
         for i in range(inputs):
-            prefetch(s[block, i, link + 1])
-            for o in range(outputs):
-                _add_staple_gradients(dwb[o, 0, i], dwb[o, 1, i], ss[i], dx[o], ds2[o])
-                _add_tau_gradients(dwb[o, 2, i], dwb[o, 3, i], t[i], dtau[o])
+            _add_staple_gradients(dwb[:, 0, i], dwb[:, 1, i], ss[i], dx, ds2)
+            _add_tau_gradients(dwb[:, 2, i], dwb[:, 3, i], t[i], dtau)
             for o in range(outputs if residual else 0):
                 add_to(dwb[o, 4, i], dot(vs[i], dx[o]))
             dtrace = _over_colours(tau_of(wb[:, 2, i], wb[:, 3, i], dtau), b)
             if for_base:
                 _add_scaled(db, adjoint(ss[i]), dtrace)
             if for_inputs:
-                prefetch(direction[block, i, link + 1])
-                _store_direction(
-                    direction[block, i, link], b, conj(dtrace), wb[:, 0, i], dx, wb[:, 1, i], ds2
-                )
+                h, w1, w2 = direction[block, i], wb[:, 0, i], wb[:, 1, i]
+                _store_direction(h[link], b, conj(dtrace), w1, dx, w2, ds2, ahead(h[link + 1]))
         if for_base and residual:
             add_to(dbase[block, link], db)
         for i in range(inputs if for_inputs else 0):

@@ -2,10 +2,11 @@
 
 A plaquette's force on a link is the algebra part of its loop from either end of the link. Two opposite
 corners thus serve all four links, and the sum at a link's far end is carried back once. The two sums have N^2
-real numbers each, and share one cell.
+real numbers each, and share one cell. During a trajectory, a momentum likewise fills only half of its cell.
 """
 
-from gaugediff.fields.lanes.compiler.formulas import prefetch, store, store_product
+from itertools import combinations_with_replacement
+
 from gaugediff.fields.lanes.compiler.groups import (
     above_diagonal,
     from_upper,
@@ -16,7 +17,7 @@ from gaugediff.fields.lanes.compiler.groups import (
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.scratch import spare_cell
-from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, formula
 from gaugediff.fields.lanes.compiler.values import (
     Complex,
     Matrix,
@@ -65,14 +66,12 @@ def add_loops(
         p, q = table[index], table[min(index + 1, len(table) - 1)]
         a, b = across(u, p[0], turns), across(u, p[1], turns)
         c, d = across(u, p[2], turns), across(u, p[3], turns)
-        store_group_product(y, adjoint(d), a, phase)
-        prefetch(u[q[1] & CELL])
-        store_group_product(x, b, adjoint(c), phase)
-        prefetch(u[q[2] & CELL])
-        _add_corner(f[p[1]] if p[5] else other, f[p[0]] if p[4] else other, x, y)
-        prefetch(f[q[1] & CELL])
-        _add_corner(f[p[2]] if p[6] else other, f[p[3]] if p[7] else other, adjoint(x), adjoint(y))
-        prefetch(f[q[2] & CELL])
+        store_group_product(y, adjoint(d), a, phase, ahead(u[q[1] & CELL]))
+        store_group_product(x, b, adjoint(c), phase, ahead(u[q[2] & CELL]))
+        fa, fb = f[p[0]] if p[4] else other, f[p[1]] if p[5] else other
+        fc, fd = f[p[2]] if p[6] else other, f[p[3]] if p[7] else other
+        _add_corner(fb, fa, x, y, ahead(f[q[1] & CELL]))
+        _add_corner(fc, fd, adjoint(x), adjoint(y), ahead(f[q[2] & CELL]))
 
 
 @formula
@@ -81,11 +80,12 @@ def _clear(cell: Cell) -> None:
         cell.write(index, cell.pointer.type.pointee(None))
 
 
-def _sum_at(sums: Cell, end: int) -> Matrix:
-    n = colours(sums.size)
+def _half(cell: Cell, end: int = _NEAR) -> Matrix:
+    """The algebra element in one half of a cell."""
+    n = colours(cell.size)
 
     def entry(i: int, j: int) -> Complex:
-        parts = [sums.real(place) for place in _places(n, end, min(i, j), max(i, j))]
+        parts = [cell.real(place) for place in _places(n, end, min(i, j), max(i, j))]
         if i == j:
             return Complex(parts[0].constant(0), *parts)
         return Complex(*parts) if i < j else -Complex(*parts).conj()
@@ -93,33 +93,51 @@ def _sum_at(sums: Cell, end: int) -> Matrix:
     return Matrix(n, entry, in_memory=True)
 
 
+def _put(cell: Cell, i: int, j: int, z: Complex) -> None:
+    """Into the first half."""
+    for place, number in zip(_places(colours(cell.size), _NEAR, i, j), z.parts()[i == j :], strict=True):
+        cell.write(place, number.vector)
+
+
+@formula
+def _fold(out: Cell, p: Matrix) -> None:
+    whole = from_upper(p)  # all of it is read first, since it may be in that cell
+    for i, j in combinations_with_replacement(range(p.n), 2):
+        _put(out, i, j, whole[i, j])
+
+
+@formula
+def _unfold(p: Cell) -> None:
+    p.store(from_upper(_half(p)))
+
+
 @formula
 def _kick(p: Cell, u: Matrix, sums: Cell, factor: Real, phase: Phase) -> None:
-    """p += factor (near + U far U^†) / 2, on and above the diagonal. U keeps the trace, which saves a row."""
-    n, half, near, far = u.n, factor * 0.5, _sum_at(sums, _NEAR), _sum_at(sums, _FAR)
+    """p += factor (near + U far U^†) / 2. U keeps the trace, which saves the last row."""
+    n, half, near, far = u.n, factor * 0.5, _half(sums, _NEAR), _half(sums, _FAR)
     heights = []
     for i in range(n - 1):
         first, *rest = row_times(row_times(row_of(u, i), far), u.H, row_of(near, i), i)
         heights.append(first.im)
         for j, force in enumerate(rest, i + 1):
-            p.put(i * n + j, p.once[i, j] + force * half)
+            _put(p, i, j, _half(p)[i, j] + force * half)
     trace = (near.trace() + far.trace()).im
-    heights.append(trace - sum(heights, half.constant(0)))
+    heights.append(trace - sum(heights, zero := half.constant(0)))
     for i, height in enumerate(heights):
-        force = height - trace / n if phase is None else height
-        p.write(2 * (i * n + i) + 1, (p.once[i, i].im + force * half).vector)
+        force = Complex(zero, height - trace / n if phase is None else height)
+        _put(p, i, i, _half(p)[i, i] + force * half)
 
 
 @formula
 def _store_step(out: Cell, p: Cell, step: Real, phase: Phase) -> None:
     """Steps are short, so a short series will do."""
-    store_exp(out, from_upper(p.once) * step, phase, 0.7, 8)
+    store_exp(out, from_upper(_half(p)) * step, phase, 0.7, 8)
 
 
 @formula
-def _multiply(u: Cell, e: Matrix, phase: Phase) -> None:
+def _store_moved(out: Cell, e: Matrix, u: Matrix, phase: Phase) -> None:
     """By columns, each of which is read before it is written."""
-    u.store_entries(((j, i), z) for (i, j), z in group_product_entries(u.value.T, e.T, phase))
+    out.store_entries(((j, i), z) for (i, j), z in group_product_entries(u.T, e.T, phase))
 
 
 @Kernel
@@ -127,30 +145,26 @@ def begin(
     task: int, field: Array, momenta: Array, sums: Array, u: Array, p: Array, drift: Array, phase: Phase
 ) -> None:
     """The first half step, from `u` and `p` into the arrays that the other kernels work on."""
-    row, links = chunk(task, field.shape[1], CHUNK)
+    (row, links), e = chunk(task, field.shape[1], CHUNK), spare_cell(field)
     for link in links:
-        store(momenta[row, link], p[row, link])
-        _store_step(sums[row, link], p[row, link], drift[row], phase)
-    for link in links:
-        store_product(field[row, link], sums[row, link], u[row, link])
+        _fold(momenta[row, link], p[row, link])
+        _store_step(e, momenta[row, link], drift[row], phase)
         _clear(sums[row, link])
+        next_u, next_sums = ahead(u[row, link + 1]), ahead(sums[row, link + 1])
+        _store_moved(field[row, link], e, u[row, link], phase, next_u, next_sums)
 
 
 @Kernel
 def kick_and_move(
     task: int, field: Array, momenta: Array, sums: Array, kick: Array, drift: Array, last: bool, phase: Phase
 ) -> None:
-    """In place. It clears the sums for the next step. Only the `last` writes momenta below the diagonal."""
+    """In place. It clears the sums for the next step, and the `last` makes the momenta whole matrices."""
     row, links = chunk(task, field.shape[1], CHUNK)
-    u, p, f = field[row], momenta[row], sums[row]
-    # Three short loops, so that the CPU overlaps the links' chains of dependent instructions.
+    u, p, f, e = field[row], momenta[row], sums[row], spare_cell(field)
     for link in links:
-        _kick(p[link], u[link], f[link], kick[row], phase)
-    for link in links:
-        _store_step(f[link], p[link], drift[row], phase)
-    for link in links:
-        _multiply(u[link], f[link], phase)
+        _kick(p[link], u[link], f[link], kick[row], phase, ahead(f[link + 1]))
+        _store_step(e, p[link], drift[row], phase)
+        _store_moved(u[link], e, u[link], phase, ahead(u[link + 1]), ahead(p[link + 1]))
         _clear(f[link])
-    if last:
-        for link in links:
-            store(p[link], from_upper(p[link]))
+        if last:
+            _unfold(p[link])

@@ -8,14 +8,13 @@ from gaugediff.fields.lanes.compiler.formulas import (
     accumulate_product,
     add_in_double,
     add_products,
-    prefetch,
     store_product,
     store_products,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.scratch import spare_cell
-from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
+from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
@@ -60,18 +59,14 @@ def staples(
         c, d = across(u, p[2], turns), across(u, p[3], turns)
         if p[4]:
             store_product(x, b, adjoint(c))
-            accumulate_product(s[p[0]], x, adjoint(d), p[4] == FIRST)
-            prefetch(u[q[1] & CELL])
-            accumulate_product(s[p[3]], adjoint(x), adjoint(a), p[7] == FIRST)
-            prefetch(u[q[2] & CELL])
+            accumulate_product(s[p[0]], x, adjoint(d), p[4] == FIRST, ahead(u[q[1] & CELL]))
+            accumulate_product(s[p[3]], adjoint(x), adjoint(a), p[7] == FIRST, ahead(u[q[2] & CELL]))
         if p[5] or p[6]:
             store_product(x, adjoint(d), a)
             if p[5]:
-                accumulate_product(s[p[1]], adjoint(c), x, p[5] == FIRST)
-                prefetch(s[q[1] & CELL])
+                accumulate_product(s[p[1]], adjoint(c), x, p[5] == FIRST, ahead(s[q[1] & CELL]))
             if p[6]:
-                accumulate_product(s[p[2]], adjoint(b), adjoint(x), p[6] == FIRST)
-                prefetch(s[q[2] & CELL])
+                accumulate_product(s[p[2]], adjoint(b), adjoint(x), p[6] == FIRST, ahead(s[q[2] & CELL]))
 
 
 @Kernel
@@ -100,19 +95,13 @@ def staples_backward(
         da, db = across(h, p[0], turns), across(h, p[1], turns)
         dc, dd = across(h, p[2], turns), across(h, p[3], turns)
         if p[4]:
-            store_product(x, b, adjoint(c))
-            prefetch(u[q[1] & CELL])
-            store_products(dx, db, adjoint(c), b, adjoint(dc))
-            prefetch(u[q[2] & CELL])
-            add_products(g[p[0]], dd, adjoint(x), d, adjoint(dx))
-            prefetch(h[q[1] & CELL])
-            add_products(g[p[3]], da, x, a, dx)
-            prefetch(h[q[2] & CELL])
+            store_product(x, b, adjoint(c), ahead(u[q[1] & CELL]))
+            store_products(dx, db, adjoint(c), b, adjoint(dc), ahead(u[q[2] & CELL]))
+            add_products(g[p[0]], dd, adjoint(x), d, adjoint(dx), ahead(h[q[1] & CELL]))
+            add_products(g[p[3]], da, x, a, dx, ahead(h[q[2] & CELL]))
         if p[5] or p[6]:
-            store_product(x, adjoint(d), a)
-            prefetch(g[q[1] & CELL])
-            store_products(dx, adjoint(dd), a, adjoint(d), da)
-            prefetch(g[q[2] & CELL])
+            store_product(x, adjoint(d), a, ahead(g[q[1] & CELL]))
+            store_products(dx, adjoint(dd), a, adjoint(d), da, ahead(g[q[2] & CELL]))
             if p[5]:
                 add_products(g[p[1]], adjoint(x), dc, adjoint(dx), c)
             if p[6]:

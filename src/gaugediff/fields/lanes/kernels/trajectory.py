@@ -40,10 +40,8 @@ class Arrays(NamedTuple):
 
 def _leapfrog(a: Arrays, how: Dynamics) -> list[Call]:
     (links, momenta, u, p, sums), (whole, half, kick, _) = map(rows, a[:5]), cells(a.factors)
-    tasks, force = (
-        tasks_of(a.links),
-        leapfrog.add_loops.bind(*tables.by_plaquettes(how.tiling, sums, u, how.phase)),
-    )
+    tasks = tasks_of(a.links)
+    force = leapfrog.add_loops.bind(*tables.by_plaquettes(how.tiling, sums, u, how.phase))
     first = leapfrog.begin.bind(tasks, u, p, sums, links, momenta, half, how.phase)
     inner = leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, whole, False, how.phase)
     last = leapfrog.kick_and_move.bind(tasks, u, p, sums, kick, half, True, how.phase)

@@ -8,6 +8,7 @@ from torch import Tensor
 CHUNK = 64  # links of a task
 LAYER_CHUNK = 256  # in a layer, whose tasks each need scratch space
 STREAM = 1024  # links that share a random generator
+_LINKS = (1 << 31) - 1  # more than a row has, which tells LLVM that a count of them cannot overflow
 
 
 def chunks(count: int, size: int = CHUNK) -> int:
@@ -15,23 +16,23 @@ def chunks(count: int, size: int = CHUNK) -> int:
 
 
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
-def split(number: int, each: int) -> tuple[int, int]:
-    """In a kernel: `divmod`. An index that is plainly not negative needs no code to count from the end."""
+def _split(number: int, each: int) -> tuple[int, int]:
+    """`divmod`. An index that LLVM knows not to be negative needs no code to count from the end."""
     return max(0, number // each), max(0, number % each)
 
 
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 def chunk(task: int, count: int, size: int) -> tuple[int, Any]:
     """In a kernel: the row of a task, and its range of the `count` entries."""
-    row, number = split(task, (count + size - 1) // size)
-    start = number * size & 0x7FFFFFFF
+    row, number = _split(task, (count + size - 1) // size)
+    start = number * size & _LINKS
     return row, range(start, start + max(0, min(size, count - start)))
 
 
 @register_jitable(_nrt=False, error_model="numpy", forceinline=True)
 def part(task: int, starts: Any) -> tuple[int, Any]:
     """The same for parts that begin at `starts`, the last of which is the end."""
-    row, number = split(task, len(starts) - 1)
+    row, number = _split(task, len(starts) - 1)
     return row, range(max(0, starts[number]), starts[number + 1])
 
 
