@@ -36,7 +36,7 @@ from studies import peers
 from studies.kernels import kernel_rates, more_colours
 from studies.large import few_large, many_threads
 from studies.markdown import table
-from studies.timing import Timer, alone, interleave, repeated, threads
+from studies.timing import Timer, alone, interleave, matrix_product, repeated, threads
 
 BATCH = 32
 HIDDEN = {2: [2, 4, 4], 4: [4, 4, 4, 4, 4]}
@@ -195,10 +195,7 @@ def machine(options: argparse.Namespace) -> Iterator[Sequence[object]]:
     square = torch.randn(1024, 1024)
     jobs: dict[str, tuple[Timer, float | None]] = {
         "float32 matrix product, 1024 x 1024, torch": (repeated(lambda: square @ square), 2 * 1024**3),
-        "float32 matrix product, 1024 x 1024, NumPy": (
-            repeated(lambda: square.numpy() @ square.numpy()),
-            2 * 1024**3,
-        ),
+        "float32 matrix product, 1024 x 1024, NumPy": (matrix_product(), 1),
     }
     for dimension, hidden in HIDDEN.items():
         case = _paper_case(dimension)
@@ -240,7 +237,7 @@ def other_theories(options: argparse.Namespace) -> Iterator[Sequence[object]]:
         "GFLOP/s",
         "Share of the machine's rate",
     )
-    square, rng = torch.randn(1024, 1024).numpy(), generator(0)
+    rng = generator(0)
     flavours = Theory("su3", "4x4x4x4", 4.7, fermions={"kappa": 0.185})
 
     def trajectory(theory: Theory) -> tuple[Timer, Field]:
@@ -266,8 +263,8 @@ def other_theories(options: argparse.Namespace) -> Iterator[Sequence[object]]:
     ]
     for theory, work, timer, flops in jobs:
         timers = {"own": timer, "wilson": trajectory(Theory("su3", theory.lattice, 6))[0]}
-        times = interleave(timers | {"machine": repeated(lambda: square @ square)}, options.rounds)
-        rate, share = flops / times["own"], flops / times["own"] / (2 * 1024**3 / times["machine"])
+        times = interleave(timers | {"machine": matrix_product()}, options.rounds)
+        rate, share = flops / times["own"], flops / times["own"] * times["machine"]
         rates = (f"{np.median(rate) / 1e9:.0f}", f"{np.median(share):.0%}") if flops else ("", "")
         yield theory, work, _ms(times["own"]), f"{np.median(times['own'] / times['wilson']):.2g}", *rates
 

@@ -22,7 +22,7 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
 from gaugediff.montecarlo.hmc import HMC
-from studies.timing import interleave, repeated
+from studies.timing import interleave, matrix_product, repeated
 
 _BATCH, _CHANNELS = 32, 4
 _PRODUCT, _SCALED = 198, 36  # operations of an SU(3) product, and of adding a real multiple of a matrix
@@ -112,11 +112,10 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
 def kernel_rates(options: argparse.Namespace) -> Iterator[Sequence[object]]:
     """For SU(3) on 4^4, beside NumPy's matrix product in the same round."""
     yield "Kernel", "GFLOP/s", "Share of the machine's rate"
-    square = torch.randn(1024, 1024).numpy()
     for name, (call, operations) in _calls(Lattice((4, 4, 4, 4))).items():
         timers = {
             "own": repeated(partial(run, [call] * 10), 10 * _BATCH * operations),
-            "machine": repeated(lambda: square @ square, 2 * 1024**3),
+            "machine": matrix_product(),
         }
         own, machine = interleave(timers, options.rounds).values()
         yield name, f"{1e-9 / np.median(own):.0f}", f"{np.median(machine / own):.0%}"

@@ -27,6 +27,19 @@ def repeated(work: Callable[[], object], units: float = 1) -> Timer:
     return timer
 
 
+def matrix_product() -> Timer:
+    """Seconds for one operation of NumPy's large product, which shows the machine's rate."""
+    square = torch.randn(1024, 1024).numpy()
+    product = repeated(lambda: square @ square, 2 * 1024**3)
+
+    def timer() -> float:
+        seconds = product()
+        time.sleep(0.3)  # its threads go on spinning, and would slow the next contender
+        return seconds
+
+    return timer
+
+
 def large_batches() -> list[int]:
     """To try for a large lattice: fewer fit the cache better, but a cascade needs to fill a block."""
     return sorted({8, vector_width()})
