@@ -52,16 +52,16 @@ def test_other_theories(cli, tiny, changes, shape, short_pilots):
 
 def test_seeds_and_the_cache(cli, tiny):
     runs = {"a": ["beta=3", "group=SU3"], "b": ["beta=3.0", "lattice=[4,4]"], "c": ["seed=1"]}
+    shared = ["test=16", "cache=cache", "algorithm=heatbath"]  # HMC may repeat a configuration
     for name, changes in runs.items():
-        result = cli("train", *tiny(*changes, "test=16", "cache=cache", f"hydra.run.dir={name}"))
+        result = cli("train", *tiny(*changes, *shared, f"hydra.run.dir={name}"))
         assert ("generating" in result.err) == (name != "b")
     a, b, c = (gaugediff.read(f"{name}/samples.h5") for name in runs)
     assert torch.equal(a, b)
     assert not torch.equal(a, c)
     ensembles = [gaugediff.read(path).flatten(1) for path in Path("cache").glob("*.h5")]
     assert sorted(map(len, ensembles)) == [16, 16, 48, 48, 48]  # both seeds have one validation set
-    distinct = [links.real.unique(dim=0) for links in ensembles]  # a chain may reject all its proposals
-    assert len(torch.cat(distinct).unique(dim=0)) == sum(map(len, distinct)) > 160  # no chain is shared
+    assert len(torch.cat(ensembles).real.unique(dim=0)) == 176  # no chain is shared
 
 
 def test_a_run_is_not_overwritten_unasked(cli, refused, tiny):
