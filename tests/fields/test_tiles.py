@@ -29,7 +29,7 @@ NUMBA = Backend("numba")
 pytestmark = pytest.mark.usefixtures("tiles")
 
 
-@given(st.lists(st.sampled_from([2, 3, 5, 6, 8, 12]), min_size=2, max_size=3), st.integers(1, 7))
+@given(st.lists(st.sampled_from([2, 3, 4, 5, 6, 8, 12]), min_size=2, max_size=3), st.integers(1, 7))
 def test_each_link_is_written_by_one_part_and_first_once(extents, parts):
     tiling = tiled(Lattice(tuple(extents)), 16)
     table, starts = tables._walk(tiling, parts, None)
@@ -43,8 +43,9 @@ def test_each_link_is_written_by_one_part_and_first_once(extents, parts):
     assert (tiling.cut(numbers)[:, 0, :, 0].T.numpy() == members(tiling, len(extents))).all()
 
 
-def test_measurements_and_flow_agree_with_torch(rng):
-    links = random_links(SU(3), (6, 8, 6, 6), 2, rng)
+@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (4, 4, 4, 4)], ids=str)
+def test_measurements_and_flow_agree_with_torch(extents, rng):
+    links = random_links(SU(3), extents, 2, rng)
     names = ["1x1", "3x2", "plaquette_temporal", "polyakov_abs", "topological_charge"]
     assert isinstance(NUMBA.pack(links), TiledField)
     found, expected = (evaluate(wilson_flow(b.pack(links), 0.1, 0.1), names) for b in (NUMBA, DOUBLE))
@@ -67,7 +68,7 @@ def test_other_terms_agree_with_those_of_whole_configurations(options, rng):
     assert HMC(theory).warm_up(few, rng, 0).unpack().isfinite().all()
 
 
-@pytest.mark.parametrize("extents", [(8, 4, 4, 12), (6, 4, 4, 12), (16, 24)], ids=str)
+@pytest.mark.parametrize("extents", [(8, 4, 4, 12), (6, 4, 4, 12), (16, 24), (4, 4, 4, 4)], ids=str)
 def test_the_dirac_operator_and_its_force_agree_with_torch(extents, rng):
     """The second lattice has tiles of an odd extent, which the operator cannot use."""
     links, fermions = random_links(SU(3), extents, 1, rng), Fermions(0.1, 0.3)
@@ -124,7 +125,15 @@ def test_chains_on_a_large_lattice_reach_the_exact_plaquette(kind, batch, rng):
     assert abs(bins.mean() - exact_mean(theory, "1x1")) < 4 * bins.std() / 40**0.5
 
 
-@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (12, 14)])
+def test_reflections_keep_the_action_in_tiles_of_two_sites(rng):
+    theory = Theory("su3", "4x4x4x4", 3.0)
+    links = NUMBA.haar(theory.group, theory.lattice, 1, rng)
+    assert isinstance(links, TiledField) and min(links._tiling.tile.extents) == 2
+    links = HeatBath(theory).update(links, rng)[0]
+    assert_near(theory.action(subgroup_sweep(links, 1.0, None)), theory.action(links), 1e-5)
+
+
+@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (12, 14), (4, 4, 4, 4)])
 def test_reflections_keep_an_action_with_rectangles(extents, rng):
     theory = Theory("su3", extents, 3.0, "symanzik")
     links, algorithm = NUMBA.haar(theory.group, theory.lattice, 1, rng), HeatBath(theory)

@@ -27,16 +27,21 @@ from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, pl
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.matrices import SHORT_STEP, matmul, norm2
 
-LARGE = 1 << 14  # links from which a few configurations are cut into tiles
+SMALL, LARGE = 1 << 10, 1 << 14  # links from which it pays to cut into eight or more tiles, and into any
 
 
 @cache
 def _layout(batch: int, lattice: Lattice, entries: int) -> tuple[int, bool]:
     """The number of lanes, and whether they hold tiles. Fields that can meet thus have the same layout."""
-    tiles = tiled(lattice, vector_width()).tiles
-    if lattice.links >= LARGE and entries in (lattice.links, lattice.sites) and tiles >= 2 * batch:
+    width = vector_width()
+    tiles = tiled(lattice, width).tiles
+    if lattice.links >= LARGE:  # a cell of tiles costs about 1.3 cells of whole configurations
+        pays = 1.3 * batch / tiles <= chunks(batch, width)
+    else:  # and nearly 2 if most links lie on the seams
+        pays = lattice.links >= SMALL and tiles >= max(8, 2 * batch)
+    if pays and entries in (lattice.links, lattice.sites):
         return tiles, True
-    return 1 if batch <= 2 and lattice.links >= 4 * LARGE else vector_width(), False
+    return 1 if batch <= 2 and lattice.links >= 4 * LARGE else width, False
 
 
 @lru_cache(64)
@@ -58,12 +63,13 @@ class LaneField(Field):
         return cls._of(links.reshape(len(links), 1, lattice.links, *links.shape[-2:]), group, lattice)
 
     @classmethod
-    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, whole: bool = False) -> Self:
-        """From (B, channels, entries, N, N), and if `whole` without tiles."""
+    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, tiles: int | None = None) -> Self:
+        """From (B, channels, entries, N, N). The number of `tiles` is by default the usual one."""
         heap.keep_freed_memory()
         plain = torch.view_as_real(matrices.to(torch.complex64).resolve_conj()).flatten(3)
         batch = len(matrices)
-        width, cut = _layout(batch, lattice, 0 if whole else plain.shape[2])
+        width, cut = _layout(batch, lattice, 0 if tiles else plain.shape[2])
+        width, cut = (tiles, True) if tiles and tiles > 1 else (width, cut)
         plain = tiled(lattice, width).cut(plain) if cut else plain
         data = Pack.run(plain.reshape(len(plain), -1), width, True)
         kind = TiledField if cut else LaneField
@@ -79,9 +85,10 @@ class LaneField(Field):
     def with_matrices(self, matrices: Tensor) -> Self:
         return self._of(matrices, self._group_of(matrices), self.lattice)
 
-    def whole(self) -> "LaneField":
-        """For kernels that know no tiles."""
-        return self
+    def recut(self, tiles: int) -> "LaneField":
+        """In fewer tiles or just one, for a kernel that cannot use these."""
+        is_fit = tiles >= self._tiling.tiles
+        return self if is_fit else self._of(self.matrices(), self.group, self.lattice, tiles)
 
     def _keeps_layout(self, lattice: Lattice, entries: int) -> bool:
         """Whether such a field has these lanes, and no tiles."""
@@ -265,9 +272,6 @@ class TiledField(LaneField):
 
     def _plain(self, packed: Tensor) -> Tensor:
         return self._tiling.glue(super()._plain(packed))
-
-    def whole(self) -> LaneField:
-        return self._of(self.matrices(), self.group, self.lattice, whole=True)
 
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
         tiling, sites, lattice = self._tiling, self.lattice.sites, lattice or self.lattice

@@ -16,6 +16,7 @@ from gaugediff.fields.lanes.kernels import dynamics, sweeps, trajectory
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import Sums
 from gaugediff.fields.lanes.layout.tasks import tasks_of
+from gaugediff.fields.lanes.layout.tiling import tiled
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -47,6 +48,9 @@ def plaquette_update(
 def subgroup_sweep(
     links: LaneField, coupling: float, rng: torch.Generator | None, share: float = 0.0
 ) -> LaneField:
+    if share and (thick := tiled(links.lattice, links._tiling.tiles, 3).tiles) < links._tiling.tiles:
+        own = links.recut(thick if thick > links.batch else 1)
+        return links.with_matrices(subgroup_sweep(own, coupling, rng, share).matrices())
     links._charge(1 + RECTANGLE_SWEEP * bool(share))
     paths = tables.rectangles(links._tiling) if share else np.empty((0, 0, 5), np.int64)
     order = "distant" if share else "independent"

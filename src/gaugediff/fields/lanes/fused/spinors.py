@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def _chequered(links: LaneField) -> LaneField:
     """In a tile of odd extent, the lanes of a cell would differ in their parity."""
     links._require_alike()
-    return links.whole() if any(extent % 2 for extent in links._tiling.tile.extents) else links
+    return links.recut(1) if any(extent % 2 for extent in links._tiling.tile.extents) else links
 
 
 def _of_one_parity(tiling: Tiling) -> Tiling:

@@ -16,7 +16,6 @@ from gaugediff.fields.lattice import Lattice
 
 TURN = 28
 CELL = (1 << TURN) - 1
-_THINNEST = 3  # the links of a cell are updated together, so they must not share a rectangle
 
 
 @dataclass(frozen=True)
@@ -51,11 +50,15 @@ class Tiling:
 
 
 @cache
-def tiled(lattice: Lattice, most: int) -> Tiling:
-    """Halves the longest extent that allows it, until there are `most` tiles."""
+def tiled(lattice: Lattice, most: int, thinnest: int = 2) -> Tiling:
+    """Halves the longest extent that allows it, until there are `most` tiles.
+
+    A sweep updates the links of a cell together. In tiles of extent 2 they share no plaquette, and in those
+    of extent 3 no rectangle.
+    """
     cuts, left = [1] * lattice.dimension, list(lattice.extents)
     while math.prod(cuts) < most:
-        possible = [mu for mu, n in enumerate(left) if n % 2 == 0 and n >= 2 * _THINNEST]
+        possible = [mu for mu, n in enumerate(left) if n % 2 == 0 and n >= 2 * thinnest]
         if not possible:
             break
         mu = max(possible, key=left.__getitem__)
