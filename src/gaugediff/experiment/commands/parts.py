@@ -16,7 +16,10 @@ from gaugediff.experiment.runs.directory import stored_provenance
 from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import bytes_of, require_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables
+from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.experiment.runs.sampling import NEEDS_WEIGHTS, Sampling
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.networks.interface import network_context
@@ -82,10 +85,14 @@ def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
             )
         require_theory_of(reference, theory.on(reference.lattice), backend)
     if settings.observables:
-        links = backend.haar(theory.group, theory.lattice, 2, rng := generator(0, device=backend.device))
         standard, every = observables_for(theory), observables_of(settled, theory)
         further = {name: every[name] for name in every if name not in standard}
-        try_observables(links, further, theory.fermions, rng)
+        rehearsed(partial(_try_observables, further, theory, backend), theory.lattice)
+
+
+def _try_observables(names: Observables, theory: Theory, backend: Backend, lattice: Lattice) -> None:
+    rng = generator(0, device=backend.device)
+    try_observables(backend.haar(theory.group, lattice, 2, rng), names, theory.fermions, rng)
 
 
 def check_model(settled: Settled[Any], model: ScoreModel) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,9 @@ from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory, require_training_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables, instantiate
 from gaugediff.experiment.runs.processes import listed
+from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.experiment.runs.userdata import files_ensemble
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.fields.windows import Window
 from gaugediff.networks.sharing import evaluating
@@ -110,14 +113,19 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
 
 def _rehearse_loss(settled: Settled[Train], module: ScoreModule) -> None:
     """A user's loss shows its faults before any data are made."""
-    data, model, rng = settled.settings.data, module.model, generator(0, device=settled.backend.device)
-    inside = Window(settled.theory.lattice, model.theory.lattice, data.margin).inside if data.window else None
-    links = model.backend.haar(model.theory.group, model.theory.lattice, 2, rng)
+    data, theory = settled.settings.data, module.model.theory
     states = copy.deepcopy({key: holder.state_dict() for key, holder in module.holders.items()})
-    with seeded(0, "rehearsal"), evaluating(module):
-        module.loss.terms(model, links, rng, inside)
-        with torch.no_grad():
-            metrics = module.loss.validation(model, links, rng, inside)
+
+    def attempt(lattice: Lattice) -> Mapping[str, Any]:
+        model, rng = module.model.on(lattice), generator(0, device=settled.backend.device)
+        inside = Window(settled.theory.lattice, lattice, data.margin).inside if data.window else None
+        links = model.backend.haar(theory.group, lattice, min(2, settled.settings.batch_size), rng)
+        with seeded(0, "rehearsal"), evaluating(module):
+            module.loss.terms(model, links, rng, inside)
+            with torch.no_grad():
+                return module.loss.validation(model, links, rng, inside)
+
+    metrics = rehearsed(attempt, theory.lattice, halvings=not module.model.is_whole)
     load_states(states, module.holders)
     watched = [getattr(callback, "monitor", None) for callback in own_callbacks(settled)]
     if "val/loss" in watched and "val/loss" not in metrics:

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from gaugediff.diffusion.drawing import SampleSet, Tracer, draw_batch
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.own_sampler import build_sampler, is_function
+from gaugediff.diffusion.own_sampler import NO_CORRECTOR, build_sampler, is_function, is_own
 from gaugediff.diffusion.sampler import Observer
 from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.directory import TRACE, run_id
+from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.fields.cost import count_staples
+from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.algorithms import build_update, set_tuning, tuning_of
 from gaugediff.montecarlo.evolution import run_updates, tune
@@ -48,6 +50,16 @@ def _is_done(path: Path, job: Mapping[str, Any]) -> bool:
         return False
 
 
+def _shortened(sampler: Part, corrector: Part) -> Part:
+    """Two steps, with the corrector between them. A sampler of ours in stages takes one in each."""
+    if is_function(sampler):
+        return sampler
+    stages = [] if is_own("sampler", sampler) else [key for key in sampler if key.endswith("_steps")]
+    short = {key: 1 for key in stages if sampler[key] != 0}
+    steps = 1 if stages and corrector == NO_CORRECTOR else 2
+    return sampler | short | ({"steps": steps} if sampler.get("steps", 0) > steps else {})
+
+
 @dataclass(frozen=True)
 class Sampling:
     """How a model's samples are made and written."""
@@ -68,11 +80,14 @@ class Sampling:
     """They take the batches in turn, and the first one writes them all."""
 
     def rehearse(self) -> SampleSet:
-        """A short run, which shows faults early and compiles the kernels before anything is timed."""
-        is_long = not is_function(self.sampler) and self.sampler.get("steps", 0) > 2
-        short = self.sampler | ({"steps": 2} if is_long else {})
-        count, rng = min(self.batch_size, self.samples, 16), generator(0, device=self.model.backend.device)
-        samples = draw_batch(self.model, build_sampler(short, self.corrector), count, rng)
+        """A short, small run, which shows faults early and compiles the kernels before anything is timed."""
+        model, sampler = self.model, build_sampler(_shortened(self.sampler, self.corrector), self.corrector)
+
+        def attempt(lattice: Lattice) -> SampleSet:
+            count, rng = min(self.batch_size, self.samples, 16), generator(0, device=model.backend.device)
+            return draw_batch(model.on(lattice), sampler, count, rng)
+
+        samples = rehearsed(attempt, model.theory.lattice, halvings=not model.is_whole)
         if self.chain and samples.log_weights is None:
             raise InputError(NEEDS_WEIGHTS)
         return samples
