@@ -5,13 +5,14 @@ from pathlib import Path
 
 import pytest
 import torch
-from storage.gauge_files import field, lime_bytes, lime_records, milc_bytes
+from storage.gauge_files import field, lime_bytes, lime_records, milc_bytes, nersc_bytes
 
 import gaugediff as gd
 from gaugediff.analysis.inspection import contradiction
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.fields.backend import Backend
+from gaugediff.problems import InputError
 from gaugediff.storage.files import convert
 
 TWISTED = "beta = 3.900000, kappa = 0.110000, mu = 0.300000, c2_rec = -0.083333\n hmcversion = 5.2.0"
@@ -98,3 +99,71 @@ def test_milcs_description_is_read():
     Path("lat.info").write_text(info.format("Gauge plus fermion"))
     source = gd.open_source(path)
     assert "plus fermion" in contradiction(source, gd.Theory("su3", source.lattice, 5.7), Backend())
+
+
+def nersc_files(*headers):
+    Path("e").mkdir()
+    for seed, header in enumerate(headers):
+        Path(f"e/conf.{seed}").write_bytes(nersc_bytes(field(2, (4, 4, 4, 4), seed=seed), **header))
+    return "data.path=e"
+
+
+def theory_of(*words):
+    return settle(settings_for("train", list(words))).theory
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        {"BETA": "2.25"},
+        {"beta": '"2.2500D0"\r'},
+        {"BETA": 2.25, "ENSEMBLE_LABEL": "su2_b2p25_m1.15", "ENSEMBLE_ID": "lab4.7"},
+    ],
+)
+def test_training_takes_a_beta_alone_and_says_for_which_action(header, capsys):
+    path = nersc_files(header, {})
+    assert theory_of(path) == gd.Theory("su2", "4x4x4x4", 2.25)
+    assert "2.25 is from the files' headers, and is taken for the Wilson action" in capsys.readouterr().err
+    assert theory_of(path, "action=iwasaki") == gd.Theory("su2", "4x4x4x4", 2.25, "iwasaki")
+    assert "Iwasaki action with no fermions" in capsys.readouterr().err
+    assert theory_of(path, "beta=2").beta == 2 and not theory_of(path, "action=unknown").is_known
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:.*(not be one ensemble|ignoring)")
+@pytest.mark.parametrize(
+    ("headers", "words"),
+    [
+        ([{}], ["leave it open: give"]),
+        ([{"ENSEMBLE_LABEL": "su2_b2.25_m1.15\x1b"}], ["'ENSEMBLE_LABEL = su2_b2.25_m1.15'"]),
+        ([{"ENSEMBLE_ID": "l8t4b3360"}], ["l8t4b3360"]),
+        ([{"BETA": "2,25"}], ["'BETA = 2,25'"]),
+        ([{"BETA": 2.2}, {"BETA": 2.3}], ["'BETA = 2.2'", "'BETA = 2.3'"]),
+        ([{"BETA": 5.5, "ENSEMBLE_LABEL": "pure gauge beta=5.55"}], ["'BETA = 5.5'", "beta=5.55"]),
+        ([{"BETA": 7, "gauge.description": '"Symanzik"'}], ["does not have", "Symanzik"]),
+    ],
+)
+def test_training_quotes_the_headers_from_which_it_takes_no_beta(headers, words):
+    with pytest.raises(InputError, match="or action=unknown") as caught:
+        theory_of(nersc_files(*headers))
+    assert all(word in str(caught.value) for word in words)
+
+
+def test_a_doubt_of_beta_survives_conversion():
+    nersc_files({"BETA": 5.5, "ENSEMBLE_LABEL": "b5.55"})
+    with pytest.raises(InputError, match=r"b5\.55"):
+        theory_of(f"data.path={convert('e', 'e.h5')[0]}")
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "line"),
+    [
+        ("scidac-record-xml", "<GaugeAction><Name>W</Name><beta>5.7</beta></GaugeAction>", "beta = 5.7"),
+        ("ildg-data-lfn", "lfn://ldg/qcdsf/b5p29kp13632/conf.1\0", "lfn://ldg/qcdsf/b5p29kp13632/conf.1'"),
+    ],
+)
+def test_ildg_records_are_quoted_too(kind, text, line):
+    path = stating("")
+    path.write_bytes(lime_bytes(lime_records(path.read_bytes()) | {kind: text.encode()}))
+    with pytest.raises(InputError, match=line):
+        theory_of(f"data.path={path}")

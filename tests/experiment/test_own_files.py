@@ -43,19 +43,16 @@ def test_faulty_files_get_one_line(refused, ensemble):
 def test_training_on_files(cli, refused, tiny, ensemble):
     cli("convert", ensemble, "mes données/conf.nersc")
     files = [*FILES, "data.path=mes données/conf.*", "cache=cache"]
-    assert (
-        "warning"
-        not in cli(
-            "train", *tiny(*files, "beta=2.3", "steps=2", "monitor.every=0", "samples=2", "hydra.run.dir=run")
-        ).err
+    said = cli(
+        "train", *tiny(*files, "beta=", "steps=2", "monitor.every=0", "samples=2", "hydra.run.dir=run")
     )
+    assert "warning" not in said.err and "beta = 2.3 is from the files' headers" in said.err
     assert Checkpoint.read("run").theory == {"group": "su2", "lattice": [2, 4, 2, 4], "beta": 2.3}
     (copy,) = Path("cache").glob("*.h5")
     assert torch.equal(gaugediff.read(copy), gaugediff.read(ensemble))
     assert gaugediff.open_source(copy).chains == 16
     assert "action=unknown" in refused("train", *tiny(*files, "beta=2.9"))
     assert "the files hold SU(2)" in refused("train", *tiny(*files, "group=su3"))
-    assert "beta must be given" in refused("train", *tiny(*files, "beta="))
 
 
 @pytest.mark.parametrize("theory", ["lattice=4x6", "dimension=0"])

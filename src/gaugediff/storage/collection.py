@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -73,6 +74,9 @@ class Collection(Source):
         weights = [part.log_weights for part in self._parts if part.log_weights is not None]
         self.log_weights = np.concatenate(weights) if weights else None
         self.beta, self.chains = self._common_beta(), 1
+        one_of_each = {part.beta: part for part in reversed(self._parts)}.values()
+        by_rank = zip_longest(*(part.remarks for part in one_of_each))
+        self.remarks = list(dict.fromkeys(line for lines in by_rank for line in lines if line))
         self.note = ""
         """How the configurations were grouped into Markov chains, unless that goes without saying."""
         if chains is None:

@@ -23,7 +23,7 @@ from gaugediff.storage.source import checked_sizes
 
 _FORMAT, _CHECKSUM, _XLF, _INFO = "ildg-format", "scidac-checksum", "xlf-info", "scidac-record-xml"
 _FILE, _RECORD = "scidac-private-file-xml", "scidac-private-record-xml"
-_GRID, _FILE_INFO = "grid-format", "scidac-file-xml"
+_GRID, _FILE_INFO, _LFN = "grid-format", "scidac-file-xml", "ildg-data-lfn"
 _AXES = ("lx", "ly", "lz", "lt")
 _BITS = {"32": 32, "F": 32, "64": 64, "D": 64}
 T = TypeVar("T")
@@ -63,6 +63,8 @@ class IldgFile(binary.BinaryFile):
             statements.state_xlf(self, path, texts[_XLF])
         else:
             statements.state_milc(self, path, f"{texts[_FILE_INFO]}\n{texts[_INFO]}")
+        records = (texts[kind] for kind in (_XLF, _INFO, _FILE_INFO, _GRID))
+        statements.state_remarks(self, "\n".join([*records, f"{_LFN} = {texts[_LFN]}"]))
         usqcd = texts[_INFO] if "usqcdInfo" in texts[_INFO] else ""
         self.place_rows(labelled_places(path, _tag(usqcd, "info")))
         plaquette = statements.xlf_entry(texts[_XLF], "plaquette") or _tag(usqcd, "plaq")
@@ -103,7 +105,7 @@ def _contents(path: Path) -> tuple[lime.Record, dict[str, str]]:
         raise InputError("this LIME file has no binary data: it is cut short, or is not a gauge file")
     if len(fields) > 1:
         raise InputError(f"this LIME file holds {len(fields)} fields, and a gauge file has one")
-    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD, _GRID, _FILE_INFO), "")
+    texts = dict.fromkeys((_FORMAT, _CHECKSUM, _XLF, _INFO, _FILE, _RECORD, _GRID, _FILE_INFO, _LFN), "")
     with path.open("rb") as stream:
         for kind, record in {record.kind: record for record in records if record.kind in texts}.items():
             stream.seek(record.offset)
@@ -217,7 +219,7 @@ def write_ildg(stream: BinaryIO, links: Tensor, number: int, label: str, couplin
             (_RECORD, record),
             (_INFO, _xml("usqcdInfo", version=1.0, plaq=plaquette, linktr=link_trace, info=label)),
             (_FORMAT, layout),
-            ("ildg-data-lfn", f"lfn://gaugediff/{suma:08x}{sumb:08x}.{number}"),  # Grid insists on one
+            (_LFN, f"lfn://gaugediff/{suma:08x}{sumb:08x}.{number}"),  # Grid insists on one
             ("ildg-binary-data", binary.words(data).view("u1").data),
             (_CHECKSUM, _xml("scidacChecksum", version=1.0, suma=f"{suma:x}", sumb=f"{sumb:x}")),
         ],

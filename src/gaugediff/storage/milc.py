@@ -27,7 +27,9 @@ class MilcFile(binary.BinaryFile):
         self.require_size(path.stat().st_size - _HEADER_BYTES)
         self._sums = (suma, sumb)
         with suppress(OSError), path.with_name(f"{path.name}.info").open("rb") as stream:
-            statements.state_milc(self, path, stream.read(binary.MAX_TEXT_BYTES).decode("utf-8", "replace"))
+            text = stream.read(binary.MAX_TEXT_BYTES).decode("utf-8", "replace")
+            statements.state_milc(self, path, text)
+            statements.state_remarks(self, text)
 
     def _verify(self, data: NDArray[Any]) -> None:
         binary.require_checksum(self._sums, binary.rotated_xor(binary.words(data)))

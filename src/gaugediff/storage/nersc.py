@@ -47,6 +47,7 @@ class NerscFile(binary.BinaryFile):
 
         self.beta = binary.parse_beta(path, header.get("BETA"))
         statements.state_milc(self, path, text)
+        statements.state_remarks(self, text)
         self.place_rows(labelled_places(path, header.get(_LABEL)))
         self.stated = {
             name: binary.parse_real(key, header[key]) for key, name in _STATED.items() if key in header

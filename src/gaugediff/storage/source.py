@@ -35,6 +35,8 @@ class Source(ABC):
     dtype: torch.dtype
     attributes: dict[str, Any]
     beta: float | None = None
+    remarks: Sequence[str] = ()
+    """The lines of a header from which a person might tell the coupling."""
     log_weights: NDArray[np.float64] | None = None
     chains: int | None = None
     """Row i belongs to Markov chain i % chains, but for `IrregularChains`. None is independent samples."""

@@ -21,6 +21,9 @@ HEADER = "header_entries"
 _PRINTED = 1e-6  # headers have as few as six decimals
 _DEFAULT_QUARKS = {(0.125, 0.0), (0.125, 0.006)}  # kappa and mu of tmLQCD and of CL2QCD
 _HEAVY = ("mubar", "epsilonbar")
+_ENTRY = re.compile(r"<([\w:]{1,40})>([^<=\n]{1,200})</|\b([\w.]{1,40}) {0,9}= {0,9}([^<\n\0]{1,200})")
+_TELLING = re.compile(r"(?i)beta|^ensemble_?(label|id)$|^(gauge|action)\.description$|lfn$|^(info|title)$")
+_IN_A_LABEL = re.compile(r"(?i)(?:beta[ =:_]{0,3}|(?<![a-z])b)(\d{1,3})[.p](\d{1,9})")
 
 
 def xlf_entry(text: str, name: str) -> str | None:
@@ -76,6 +79,43 @@ def state_milc(source: Source, path: Path, text: str) -> None:
         source.beta = source.beta or parse_beta(path, entries.get("gauge.beta11", "").strip())
     elif "fermion" in action.lower() or "symanzik" in gauge.lower():
         source.attributes = {HEADER: {"description": f"{action}: {gauge}"}}
+
+
+def state_remarks(source: Source, text: str) -> None:
+    """A label is never taken for beta, but one with another number puts the stated beta in doubt."""
+    found = {}
+    for match in _ENTRY.finditer(text):
+        key, value = match[1] or match[3], "".join(filter(str.isprintable, match[2] or match[4])).strip()
+        names_beta = "beta" in key.lower() or _IN_A_LABEL.search(value)
+        if names_beta or (_TELLING.search(key) and re.search(r"\d|descr", key + value)):
+            found[f"{key} = {value}"] = not names_beta
+    source.remarks = sorted((line for line in found if "gaugediff" not in line), key=found.__getitem__)
+    for line in source.remarks:
+        if source.beta is not None and _has_other_beta(line, source.beta):
+            source.attributes[HEADER] = source.attributes.get(HEADER, {}) | {"label": line}
+
+
+def _has_other_beta(line: str, beta: float) -> bool:
+    """To the digits that the label has."""
+    numbers = _IN_A_LABEL.findall(line.partition("=")[2])
+    return bool(numbers) and all(abs(float(f"{a}.{b}") - beta) > 0.49 * 10 ** -len(b) for a, b in numbers)
+
+
+def doubt_of_beta(source: Source) -> str | None:
+    """Why the files' beta cannot be taken for that of a theory."""
+    header = source.attributes.get(HEADER, {})
+    if "description" in header:
+        return "describe an action that gaugediff does not have"
+    if source.beta is None:
+        return "leave it open"
+    return f"state beta = {source.beta:g}, and have another in a label" if "label" in header else None
+
+
+def quoted(source: Source) -> str:
+    """The first few `remarks`, or what a conversion has kept of them."""
+    header = source.attributes.get(HEADER, {})
+    lines = source.remarks or [header[key] for key in ("description", "label") if key in header]
+    return "; ".join(f"'{line[:80]}'" for line in lines[:3])
 
 
 def xlf_lines(source: Source, beta: float | None) -> str:

@@ -5,16 +5,20 @@ from typing import Any
 
 from gaugediff.analysis.naming import default_loss_of
 from gaugediff.diffusion.own_sampler import chosen_parts
+from gaugediff.experiment.config.layers import start_files
 from gaugediff.experiment.config.schema import Evaluation, Generate, Sample, Train
+from gaugediff.experiment.console import say
 from gaugediff.experiment.runs.plugins import targets, trusted_target
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.functions import is_chosen, name_of
-from gaugediff.physics.actions import UNKNOWN, WILSON
+from gaugediff.physics.actions import UNKNOWN, WILSON, canonical_action, describe
+from gaugediff.physics.dirac import Fermions
 from gaugediff.problems import InputError
 from gaugediff.registry import Part
 from gaugediff.storage.checkpoint import Checkpoint
 from gaugediff.storage.source import Source
+from gaugediff.storage.statements import HEADER, doubt_of_beta, quoted
 
 PLAIN_THEORY = {"action": WILSON, "fermions": {"name": "none"}}
 """What a stored theory or config means by leaving these out."""
@@ -52,10 +56,21 @@ def adopt_theory(draft: Train | Generate, source: Source) -> None:
 
 
 def adopt_data(draft: Train, source: Source) -> None:
-    """A beta alone, without an action, is too little to train by."""
+    """A header's beta is announced with the action that it is taken for. The links must then fit both."""
     adopt_files(draft, source)
-    if "theory" in source.attributes:
+    is_open = draft.beta is None and not draft.betas and draft.action.get("name") != UNKNOWN["name"]
+    is_open = is_open and start_files(draft.algorithm) is None  # those files may state it
+    if is_open and (doubt := doubt_of_beta(source)):
+        lines = f" (their headers have {quoted(source)})" * bool(quoted(source))
+        raise InputError(f"beta must be given, as the files {doubt}{lines}: give beta=..., or action=unknown")
+    if is_open or "theory" in source.attributes:
         adopt_theory(draft, source)
+    if is_open and (HEADER in source.attributes or "theory" not in source.attributes):
+        quarks = Fermions.parse(draft.fermions) or "no fermions"
+        say(
+            f"note: beta = {draft.beta:g} is from the files' headers, and is taken for the "
+            f"{describe(canonical_action(draft.action))} with {quarks}: else give action= or fermions="
+        )
 
 
 def adopt_start(draft: Train | Generate, source: Source) -> None:
