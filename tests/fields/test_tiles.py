@@ -8,18 +8,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gaugediff
+from gaugediff.diffusion.guided import guided_move
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU, U
 from gaugediff.fields.lanes.compiler import launch
 from gaugediff.fields.lanes.field import TiledField
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.tiling import CELL, members, tiled
-from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.lattice import Lattice, staples_by_link
 from gaugediff.montecarlo.heatbath import HeatBath, subgroup_sweep
 from gaugediff.montecarlo.hmc import HMC
 from gaugediff.physics.determinant import Pseudofermions
 from gaugediff.physics.dirac import Dirac, Fermions
-from gaugediff.physics.exact import exact_mean
+from gaugediff.physics.exact import exact_mean, exact_spread
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.improved import improved_staples
 from gaugediff.physics.observables import evaluate
@@ -29,7 +30,7 @@ NUMBA = Backend("numba")
 pytestmark = pytest.mark.usefixtures("tiles")
 
 
-@given(st.lists(st.sampled_from([2, 3, 4, 5, 6, 8, 12]), min_size=2, max_size=3), st.integers(1, 7))
+@given(st.lists(st.sampled_from([2, 3, 4, 5, 6, 7, 8, 9, 12]), min_size=2, max_size=3), st.integers(1, 7))
 def test_each_link_is_written_by_one_part_and_first_once(extents, parts):
     tiling = tiled(Lattice(tuple(extents)), 16)
     table, starts = tables._walk(tiling, parts, None)
@@ -40,10 +41,10 @@ def test_each_link_is_written_by_one_part_and_first_once(extents, parts):
     assert sorted(table[:, :4][table[:, 4:] == tables.FIRST]) == list(range(tiling.tile.links))
     numbers = torch.arange(tiling.lattice.links).view(1, 1, -1, 1)
     assert torch.equal(tiling.glue(tiling.cut(numbers)), numbers)
-    assert (tiling.cut(numbers)[:, 0, :, 0].T.numpy() == members(tiling, len(extents))).all()
+    assert (tiling.cut(numbers)[: tiling.tiles, 0, :, 0].T.numpy() == members(tiling, len(extents))).all()
 
 
-@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (4, 4, 4, 4)], ids=str)
+@pytest.mark.parametrize("extents", [(6, 8, 6, 6), (4, 4, 4, 4), (3, 5, 7, 3)], ids=str)
 def test_measurements_and_flow_agree_with_torch(extents, rng):
     links = random_links(SU(3), extents, 2, rng)
     names = ["1x1", "3x2", "plaquette_temporal", "polyakov_abs", "topological_charge"]
@@ -60,10 +61,11 @@ def test_any_selection_of_links_agrees_with_torch(rng):
         assert_near(found.matrices(), expected.matrices(), 1e-6)
 
 
+@pytest.mark.parametrize("extents", [(12, 16), (14, 10)], ids=str)
 @pytest.mark.parametrize("options", [{"action": "iwasaki"}, {"fermions": {"kappa": 0.1}}])
-def test_other_terms_agree_with_those_of_whole_configurations(options, rng):
-    theory = Theory("su3", "12x16", 2.0, **options)
-    few = NUMBA.pack(random_links(theory.group, (12, 16), 1, rng))
+def test_other_terms_agree_with_those_of_whole_configurations(options, extents, rng):
+    theory = Theory("su3", extents, 2.0, **options)
+    few = NUMBA.pack(random_links(theory.group, extents, 1, rng))
     assert_near(theory.force(few).unpack(), theory.force(DOUBLE.pack(few.unpack())).unpack(), 1e-4)
     assert HMC(theory).warm_up(few, rng, 0).unpack().isfinite().all()
 
@@ -95,9 +97,18 @@ def test_a_solve_is_the_same_on_any_number_of_threads(rng):
     assert torch.equal(*results)
 
 
-@pytest.mark.parametrize(("group", "network"), [(SU(3), "loopnet"), (SU(3), "unet"), (U(1), "gated")])
-def test_scores_and_gradients_agree_with_torch(group, network, rng):
-    theory, links = Theory(group, "12x16", 2.0), random_links(group, (12, 16), 2, rng)
+@pytest.mark.parametrize(
+    ("group", "network", "extents"),
+    [
+        (SU(3), "loopnet", (12, 16)),
+        (SU(3), "loopnet", (7, 19)),  # tiles of one site, and a spare lane
+        (SU(3), "unet", (12, 16)),
+        (U(1), "gated", (12, 16)),
+    ],
+)
+def test_scores_and_gradients_agree_with_torch(group, network, extents, rng):
+    theory, links = Theory(group, extents, 2.0), random_links(group, extents, 2, rng)
+    assert isinstance(NUMBA.pack(links, group), TiledField)
 
     def results(backend):
         model = scrambled_model(theory, {"name": network}, backend, 0.05)
@@ -125,10 +136,42 @@ def test_chains_on_a_large_lattice_reach_the_exact_plaquette(kind, batch, rng):
     assert abs(bins.mean() - exact_mean(theory, "1x1")) < 4 * bins.std() / 40**0.5
 
 
-def test_reflections_keep_the_action_in_tiles_of_two_sites(rng):
-    theory = Theory("su3", "4x4x4x4", 3.0)
+@given(st.lists(st.integers(2, 13), min_size=2, max_size=4))
+def test_columns_cover_the_lattice_and_those_of_a_set_share_no_plaquette(extents):
+    lattice = Lattice((*extents[:-1], 2))
+    sets, around = tables._columns(lattice), staples_by_link(lattice).reshape(lattice.links, -1)
+    assert np.array_equal(np.sort(np.concatenate(sets, None)), np.arange(lattice.links))
+    for columns in sets:
+        owner = np.full(lattice.links, -1)
+        owner[columns] = own = np.arange(len(columns))[:, None]
+        assert ((seen := owner[around[columns]]) == own[..., None])[seen >= 0].all()
+
+
+def test_a_heat_bath_in_columns_reaches_the_exact_plaquette(rng):
+    theory = Theory("su3", "128x128", 4.0)
+    algorithm, links = HeatBath(theory, 1), NUMBA.haar(theory.group, theory.lattice, 8, rng)
+    assert links._tiling.tile.links >= tables._UNCACHED
+    for _ in range(12):
+        links = algorithm.update(links, rng)[0]
+    error = exact_spread(theory, "1x1") / 8**0.5
+    assert abs(evaluate(links, ["1x1"])["1x1"].mean() - exact_mean(theory, "1x1")) < 4 * error
+
+
+def test_a_guided_move_in_thin_tiles_agrees_with_torch(rng):
+    links = random_links(SU(3), (7, 19), 1, rng)
+    push = DOUBLE.pack(links).noise(rng, 0.1).unpack()
+    found, expected = (
+        guided_move(b.pack(links), b.pack(push), b.pack(push), torch.tensor([0.05])) for b in (NUMBA, DOUBLE)
+    )
+    assert_near(found[0].unpack(), expected[0].unpack(), 1e-5)
+    assert_near(found[2], expected[2], 1e-4)
+
+
+@pytest.mark.parametrize("extents", [(4, 4, 4, 4), (3, 5, 7, 3), (21, 11)], ids=str)
+def test_reflections_keep_the_action_in_thin_tiles(extents, rng):
+    theory = Theory("su3", extents, 3.0)
     links = NUMBA.haar(theory.group, theory.lattice, 1, rng)
-    assert isinstance(links, TiledField) and min(links._tiling.tile.extents) == 2
+    assert isinstance(links, TiledField)
     links = HeatBath(theory).update(links, rng)[0]
     assert_near(theory.action(subgroup_sweep(links, 1.0, None)), theory.action(links), 1e-5)
 

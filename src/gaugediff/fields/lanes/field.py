@@ -27,20 +27,19 @@ from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, pl
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.matrices import SHORT_STEP, matmul, norm2
 
-SMALL, LARGE = 1 << 10, 1 << 14  # links from which it pays to cut into eight or more tiles, and into any
+SMALL, LARGE = 1 << 10, 1 << 14  # links from which it pays to cut for eight or more lanes, and for any
+_GAIN = 1.1  # that tiles must promise, since some operations are not fused for them
 
 
 @cache
 def _layout(batch: int, lattice: Lattice, entries: int) -> tuple[int, bool]:
     """The number of lanes, and whether they hold tiles. Fields that can meet thus have the same layout."""
     width = vector_width()
-    tiles = tiled(lattice, width).tiles
-    if lattice.links >= LARGE:  # a cell of tiles costs about 1.3 cells of whole configurations
-        pays = 1.3 * batch / tiles <= chunks(batch, width)
-    else:  # and nearly 2 if most links lie on the seams
-        pays = lattice.links >= SMALL and tiles >= max(8, 2 * batch)
-    if pays and entries in (lattice.links, lattice.sites):
-        return tiles, True
+    tiling = tiled(lattice, width)
+    is_large = lattice.links >= LARGE or (lattice.links >= SMALL and tiling.width >= 8)
+    pays = _GAIN * batch * tiling.cost <= chunks(batch, width)
+    if is_large and pays and entries in (lattice.links, lattice.sites):
+        return tiling.width, True
     return 1 if batch <= 2 and lattice.links >= 4 * LARGE else width, False
 
 
@@ -63,13 +62,13 @@ class LaneField(Field):
         return cls._of(links.reshape(len(links), 1, lattice.links, *links.shape[-2:]), group, lattice)
 
     @classmethod
-    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, tiles: int | None = None) -> Self:
-        """From (B, channels, entries, N, N). The number of `tiles` is by default the usual one."""
+    def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, most: int | None = None) -> Self:
+        """From (B, channels, entries, N, N), in the usual layout or in at `most` so many tiles."""
         heap.keep_freed_memory()
         plain = torch.view_as_real(matrices.to(torch.complex64).resolve_conj()).flatten(3)
         batch = len(matrices)
-        width, cut = _layout(batch, lattice, 0 if tiles else plain.shape[2])
-        width, cut = (tiles, True) if tiles and tiles > 1 else (width, cut)
+        width, cut = _layout(batch, lattice, 0 if most else plain.shape[2])
+        width, cut = (tiled(lattice, most).width, True) if most and most > 1 else (width, cut)
         plain = tiled(lattice, width).cut(plain) if cut else plain
         data = Pack.run(plain.reshape(len(plain), -1), width, True)
         kind = TiledField if cut else LaneField
@@ -85,10 +84,13 @@ class LaneField(Field):
     def with_matrices(self, matrices: Tensor) -> Self:
         return self._of(matrices, self._group_of(matrices), self.lattice)
 
-    def recut(self, tiles: int) -> "LaneField":
-        """In fewer tiles or just one, for a kernel that cannot use these."""
-        is_fit = tiles >= self._tiling.tiles
-        return self if is_fit else self._of(self.matrices(), self.group, self.lattice, tiles)
+    def whole(self) -> "LaneField":
+        """For kernels that know no tiles."""
+        return self
+
+    def thickened(self, least: int) -> "LaneField":
+        """In fewer tiles or none, if these are thinner than `least` sites."""
+        return self
 
     def _keeps_layout(self, lattice: Lattice, entries: int) -> bool:
         """Whether such a field has these lanes, and no tiles."""
@@ -262,16 +264,28 @@ class TiledField(LaneField):
 
     @property
     def _entries(self) -> int:
-        return self.data.shape[2] * self._width
+        return self.data.shape[2] * self._tiling.tiles
 
     def _by_configuration(self, sums: Tensor) -> Tensor:
-        return sums.unflatten(0, (self.batch, -1)).sum(1)
+        return sums.unflatten(0, (self.batch, -1))[:, : self._tiling.tiles].sum(1)
 
     def _for_each(self, values: Tensor, *shape: int) -> Tensor:
         return super()._for_each(values, *shape).repeat_interleave(self._width, 0)
 
     def _plain(self, packed: Tensor) -> Tensor:
         return self._tiling.glue(super()._plain(packed))
+
+    def whole(self) -> LaneField:
+        return self._of(self.matrices(), self.group, self.lattice, 1)
+
+    def thickened(self, least: int) -> LaneField:
+        tiling = self._tiling
+        while min(tiling.thicknesses, default=least) < least:
+            tiling = tiled(self.lattice, tiling.width // 2)
+        if tiling == self._tiling:
+            return self
+        most = tiling.width if tiling.tiles > self.batch else 1
+        return self._of(self.matrices(), self.group, self.lattice, most)
 
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
         tiling, sites, lattice = self._tiling, self.lattice.sites, lattice or self.lattice

@@ -19,7 +19,7 @@ from gaugediff.fields.lanes.compiler.memory import Cell, Cells, prefetch_during
 from gaugediff.fields.lanes.compiler.values import INT, Complex, Matrix, Real, assemble
 
 _FIELD = "gaugediff_lanes"
-_MOST_AHEAD = 2  # cells that one formula prefetches
+_MOST_AHEAD = 6  # cells that one formula prefetches
 
 
 @cache

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,9 +60,14 @@ def squares(score: LaneField, target: LaneField) -> tuple[Tensor, Tensor]:
 
 
 def _guided(
-    kernel: Kernel, links: LaneField, drift: LaneField, noise: LaneField, factors: np.ndarray
+    kernel: Kernel, links: LaneField, drift: LaneField, noise: LaneField, weights: Tensor, *shape: int
 ) -> tuple[LaneField, LaneField, Tensor]:
+    if (own := links.thickened(2)) is not links:  # the links of a cell must share no plaquette
+        moved, steps, logs = _guided(kernel, own, drift.thickened(2), noise.thickened(2), weights, *shape)
+        return links.with_matrices(moved.matrices()), links.with_matrices(steps.matrices()), logs
     links._charge()
+    refuse_gradients(weights)
+    factors = to_lanes(links._for_each(weights, *shape), links._width)
     steps, sums = links._with(copied(drift)), Sums(links.data, len(links.data) * sweep_tasks(links, "torch"))
     arguments = steps, sums.cells.reshape(len(links.data), -1), noise, factors, links._phase
     return sweep(kernel, links, "torch", *arguments), steps, totals(links, sums)
@@ -73,17 +77,14 @@ def _guided(
 def guided_move(
     links: LaneField, drift: LaneField, noise: LaneField, stiffness: Tensor
 ) -> tuple[LaneField, LaneField, Tensor]:
-    return _guided(sweeps.guided_move, links, drift, noise, links._factor(stiffness))
+    return _guided(sweeps.guided_move, links, drift, noise, stiffness)
 
 
 @fused
 def curved_move(
     links: LaneField, drift: LaneField, noise: LaneField, weights: Tensor
 ) -> tuple[LaneField, LaneField, Tensor]:
-    refuse_gradients(weights)
-    return _guided(
-        sweeps.curved_move, links, drift, noise, to_lanes(links._for_each(weights, 3), links._width)
-    )
+    return _guided(sweeps.curved_move, links, drift, noise, weights, 3)
 
 
 @fused

@@ -16,7 +16,6 @@ from gaugediff.fields.lanes.kernels import dynamics, sweeps, trajectory
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import Sums
 from gaugediff.fields.lanes.layout.tasks import tasks_of
-from gaugediff.fields.lanes.layout.tiling import tiled
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -48,8 +47,8 @@ def plaquette_update(
 def subgroup_sweep(
     links: LaneField, coupling: float, rng: torch.Generator | None, share: float = 0.0
 ) -> LaneField:
-    if share and (thick := tiled(links.lattice, links._tiling.tiles, 3).tiles) < links._tiling.tiles:
-        own = links.recut(thick if thick > links.batch else 1)
+    # The links of a cell are updated together, so they must share no loop of the action.
+    if (own := links.thickened(3 if share else 2)) is not links:
         return links.with_matrices(subgroup_sweep(own, coupling, rng, share).matrices())
     links._charge(1 + RECTANGLE_SWEEP * bool(share))
     paths = tables.rectangles(links._tiling) if share else np.empty((0, 0, 5), np.int64)

@@ -36,16 +36,15 @@ def totals(field: LaneField, sums: Sums) -> Tensor:
 
 def sweep_tasks(links: LaneField, order: str) -> int:
     """The most that a row has at a time."""
-    sets, size = tables.sweep(links._tiling, order)
-    return chunks(max(map(len, sets)), size)
+    return max(chunks(len(chosen), size) for chosen, size in tables.sweep(links._tiling, order))
 
 
 def sweep(kernel: Kernel, links: LaneField, order: str, *arguments: Any) -> LaneField:
     refuse_gradients(links.data)
     tiling, moved = links._tiling, links._with(copied(links))
-    (sets, size), (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
+    sets, (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
     around = tables.staples(tiling), turns(tiling)
-    run([kernel.bind(len(u) * chunks(len(x), size), u, x, size, *around, *operands) for x in sets], len(u))
+    run([kernel.bind(len(u) * chunks(len(x), n), u, x, n, *around, *operands) for x, n in sets], len(u))
     return moved
 
 

@@ -25,9 +25,10 @@ if TYPE_CHECKING:
 
 
 def _chequered(links: LaneField) -> LaneField:
-    """In a tile of odd extent, the lanes of a cell would differ in their parity."""
+    """In a tile of odd extent, the lanes of a cell would differ in their parity. A solver sums all lanes."""
     links._require_alike()
-    return links.recut(1) if any(extent % 2 for extent in links._tiling.tile.extents) else links
+    tiling = links._tiling
+    return links.whole() if tiling.tiles < tiling.width or any(n % 2 for n in tiling.tile.extents) else links
 
 
 def _of_one_parity(tiling: Tiling) -> Tiling:
@@ -75,7 +76,7 @@ def schur_staples(links: LaneField, x: Tensor, direct: Tensor, kappa: float, dia
 @cache
 def _signs(tiling: Tiling) -> Tensor:
     signs = boundary_signs(tiling.lattice)[members(tiling, tiling.lattice.dimension)]
-    return torch.from_numpy(signs[:, None].astype(np.float32))
+    return torch.from_numpy(signs[:, None, np.arange(tiling.width) % tiling.tiles].astype(np.float32))
 
 
 @fused

@@ -127,7 +127,7 @@ def subgroup_sweep(
     u, loop = field[row], spare_cell(field)
     for index in indices:
         link = order[index]
-        link_staples(loop, u, table[link], turns)
+        link_staples(loop, u, table[link], turns, table[order[min(index + 1, len(order) - 1)]])
         for path in range(paths.shape[1]):
             product = load(u[0])
             for place, step in enumerate(paths[link, path]):
@@ -176,7 +176,7 @@ def guided_move(
     u, loop, step, total = field[row], spare_cell(field), steps[row], log_jacobian[row, indices.start // size]
     for index in indices:
         link = order[index]
-        link_staples(loop, u, table[link], turns)
+        link_staples(loop, u, table[link], turns, table[order[min(index + 1, len(order) - 1)]])
         store(loop, u[link] @ loop)
         noise = _shaped_noise(total, noises[row, link], loop, stiffness[row], phase)
         store(step[link], algebra(step[link] + noise - loop * stiffness[row], phase))

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ Table = NDArray[np.uint32]
 SKIP, FIRST, ADD = range(3)
 _FEWEST_SITES = 8  # of a thread's part
 _SWEPT = 8  # links of a task in a sweep
+_UNCACHED = 1 << 15  # cells, which for SU(3) take 19 MB or more
 
 
 def _first_tile(tiling: Tiling) -> NDArray[np.int64]:
@@ -123,19 +124,39 @@ def hops(tiling: Tiling) -> Table:
     )
 
 
+def _columns(tile: Lattice) -> list[Table]:
+    """Sets (columns, links) of columns along the last axis, two sites thick, of which no two touch."""
+    rings = []
+    for extent in tile.extents[:-1]:
+        starts = np.arange(0, extent, 2)
+        paired = 2 * (extent // 4)  # the others would touch their like around the ring, or are thinner
+        colours = [starts[:paired:2], starts[1:paired:2], *starts[paired:, None]]
+        rings.append([x[:, None] + np.arange(min(2, extent - x[0])) for x in colours if len(x)])
+    links, d, sets = np.arange(tile.links, dtype=np.uint32).reshape(tile.link_shape), len(rings), []
+    for runs in product(*rings):
+        chosen = links[np.ix_(*(x.ravel() for x in runs))]
+        apart = chosen.reshape(*(n for x in runs for n in x.shape), *tile.link_shape[-2:])
+        ordered = apart.transpose(*range(0, 2 * d, 2), 2 * d, *range(1, 2 * d, 2), 2 * d + 1)
+        sets.append(ordered.reshape(math.prod(map(len, runs)), -1))
+    return sets
+
+
 @cache
-def sweep(tiling: Tiling, order: str) -> tuple[list[Table], int]:
-    """The sets of links that are updated one after another, and the links of a task.
+def sweep(tiling: Tiling, order: str) -> list[tuple[Table, int]]:
+    """The sets of links that are updated one after another, each with the number of links in a task.
 
     The `order` is of "independent" or "distant" links. A small lattice is one task, which takes its links by
-    number, unless it has to follow "torch", whose sets are the independent ones.
+    number, unless it has to follow "torch", whose sets are the independent ones. Each of those sets reads
+    the whole field, so one that exceeds the cache is swept in columns.
     """
     tile = tiling.tile
+    if order == "independent" and tile.links >= _UNCACHED:
+        return [(columns.ravel(), columns.shape[1]) for columns in _columns(tile)]
     sets = distant_links(tile) if order == "distant" else independent_links(tile)
     if tiling.lattice.links > STREAM:
-        return [links.astype(np.uint32) for links in sets], _SWEPT
+        return [(links.astype(np.uint32), _SWEPT) for links in sets]
     whole = np.concatenate(sets) if order == "torch" else np.arange(tile.links)
-    return [whole.astype(np.uint32)], tile.links
+    return [(whole.astype(np.uint32), tile.links)]
 
 
 def by_channels(tiling: Tiling, channels: int, *fields: np.ndarray) -> tuple[Any, ...]:
