@@ -1,8 +1,9 @@
 # How train and sample judge a model.
 samples: 1024  # to draw from the model
 sample_batch: 64  # drawn at once; it bounds the memory, and decides which noise each sample gets
-finish: 0  # exact Monte Carlo updates after sampling; raw and finished samples are judged apart
-finish_with: hmc  # those updates are trajectories of hmc, or far cheaper ones of the heatbath if the theory has one
+finish: 0  # exact Monte Carlo updates after sampling, or auto: until nothing drifts; raw and finished samples are judged apart
+finish_with: null  # hmc, or the far cheaper heatbath; null is the heat bath for finish=auto if the theory has one, and else HMC
+finish_limit: 1024  # the most updates that finish=auto runs
 chain: false  # turn weighted samples into an independence-Metropolis chain, before any finish
 test: 1024  # Monte Carlo configurations of the reference, from chains of their own; 0 leaves the exact values
 reference: null  # your own files as the reference, in place of Monte Carlo

@@ -11,6 +11,7 @@ from typing import Any
 
 import gaugediff
 from gaugediff import cascade, nn, training
+from gaugediff.analysis.finish.convergence import Convergence, Watched
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.diffusion.model import ScoreModel
@@ -112,7 +113,9 @@ def api() -> Iterator[str]:
                 yield from _entry(name, value)
     yield "## Results\n"
     results = {"Model": ScoreModel, "Group": Group, "Samples": SampleSet, "Verdict": Verdict}
-    for name, kind in (results | {"Evolution": Evolution}).items():
+    for name, kind in (
+        results | {"Evolution": Evolution, "Convergence": Convergence, "Watched": Watched}
+    ).items():
         yield from _entry(name, kind, built=False)
 
 

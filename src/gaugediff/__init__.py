@@ -10,10 +10,10 @@ from gaugediff.registry import load_with, register
 
 if TYPE_CHECKING:
     from gaugediff import cascade, nn
+    from gaugediff.analysis.finish.evolving import evolve
     from gaugediff.analysis.judging import judge
     from gaugediff.analysis.tensors import flow, measure, smear
     from gaugediff.diffusion.symmetry import equivariance
-    from gaugediff.montecarlo.evolution import evolve
     from gaugediff.montecarlo.generation import generate
     from gaugediff.montecarlo.hmc import hmc
     from gaugediff.physics.theory import Theory
@@ -49,7 +49,7 @@ __all__ = [
 _HOMES = {
     "Theory": "physics.theory",
     "equivariance": "diffusion.symmetry",
-    "evolve": "montecarlo.evolution",
+    "evolve": "analysis.finish.evolving",
     "flow": "analysis.tensors",
     "generate": "montecarlo.generation",
     "hmc": "montecarlo.hmc",

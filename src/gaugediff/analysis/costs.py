@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gaugediff.analysis.run import Run
+from gaugediff.analysis.run import Finish, Run
+from gaugediff.analysis.tables import listed, number
 from gaugediff.analysis.verdict import target
 
 TRAJECTORY = 15
@@ -37,12 +38,39 @@ def costs(run: Run) -> dict[str, CostRow]:
         extra = run.finished.cost
         label = f"One sample with the {run.finished.name}"
         rows["finished"] = CostRow(label, run.cost.staples + extra.staples, run.cost.seconds + extra.seconds)
+        rows |= finish_costs(run.finished)
     if run.monte_carlo is not None:
         known = {key: value for key, value in run.monte_carlo.items() if value is not None}
         label = f"{run.algorithm}: the next configuration in equilibrium"
         staples, seconds = (known.get(f"{unit}_per_sample", math.nan) for unit in ("staples", "seconds"))
         rows["monte_carlo"] = CostRow(label, staples, seconds)
     return rows | _hot_start(run)
+
+
+def finish_costs(finish: Finish) -> dict[str, CostRow]:
+    """What an automatic finish adds to the table."""
+    rows = {}
+    if finish.watching:
+        rows["watching"] = CostRow("Watching that finish", finish.watching.staples, finish.watching.seconds)
+    for start, rival in finish.rivals.items():
+        if (seen := rival.convergence) is None:
+            continue
+        label = f"The same finish from a {start} start ({seen.configurations} chains): "
+        if not seen.is_done:
+            row = CostRow(f"{label}not done in {rival.staples:.0f} staple sums", math.nan, math.nan)
+        else:
+            stuck = f", without moving {listed(seen.inherited)}" if seen.inherited else ""
+            label += f"{seen.updates} updates, to within {seen.bound:.2f} sigma{stuck}"
+            row = CostRow(label, rival.staples, rival.seconds)
+        rows["cold_start" if start == "cold" else "hot_start_finished"] = row
+    return rows
+
+
+def cost_table(rows: dict[str, CostRow]) -> list[list[str]]:
+    return [["", "staple sums", "HMC trajectories", "seconds"]] + [
+        [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]
+        for row in rows.values()
+    ]
 
 
 def cost_sentence(rows: dict[str, CostRow]) -> str:

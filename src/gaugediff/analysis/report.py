@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from gaugediff.analysis import plots
 from gaugediff.analysis.charges import charge_figure
-from gaugediff.analysis.costs import cost_sentence, costs
+from gaugediff.analysis.costs import cost_sentence, cost_table, costs
+from gaugediff.analysis.finish.figure import finish_figure
 from gaugediff.analysis.lag import lag_figure
 from gaugediff.analysis.naming import loss_of, parts_sentence, setting_text
 from gaugediff.analysis.pages import render
 from gaugediff.analysis.run import Run
-from gaugediff.analysis.tables import MISSING, flatten, number, plain, with_error
+from gaugediff.analysis.tables import MISSING, flatten, plain, with_error
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.loss import BUILT_IN_LOSS
 from gaugediff.physics.observables import CHARGES, has_integer_charge
@@ -34,11 +35,7 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
         run=run,
         parts=parts_sentence(run.config),
         figures=figures(run) if made is None else made,
-        costs=[["", "staple sums", "HMC trajectories", "seconds"]]
-        + [
-            [row.label, *(number(x, missing="unknown") for x in (row.staples, row.trajectories, row.seconds))]
-            for row in spent.values()
-        ],
+        costs=cost_table(spent),
         cost_sentence=_FROZEN if run.is_frozen else cost_sentence(spent),
         measurements=_measurement_rows(run),
         stages=stage_rows(run),
@@ -63,6 +60,7 @@ def summarise(run: Run) -> dict[str, Any]:
     if run.finished and run.finished_verdict:
         finished = {"trajectories": run.finished.trajectories, "acceptance": run.finished.acceptance}
         finished |= {"algorithm": run.finished.algorithm, **run.finished_verdict.to_dict()}
+        finished |= {"convergence": seen.to_dict()} if (seen := run.finished.convergence) else {}
     return plain(
         {
             "summary_version": SUMMARY_VERSION,
@@ -113,6 +111,8 @@ def figures(run: Run) -> dict[str, Figure]:
         )
     if integers and integers[0] in run.samples.values:
         made["charge"] = charge_figure(run.theory, run.samples, run.reference)
+    if run.finished and run.finished.convergence:
+        made["finish"] = finish_figure(run.finished, "the samples")
     if run.lag:
         made["lag"] = lag_figure(run.lag)
     if run.eigenangles:

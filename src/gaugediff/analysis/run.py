@@ -1,19 +1,23 @@
 """Everything that a report is made from."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from gaugediff.analysis.conclusion import Status
 from gaugediff.analysis.errors import Array, Series
+from gaugediff.analysis.finish.convergence import Convergence
 from gaugediff.analysis.measurements import Measurements
 from gaugediff.analysis.verdict import Verdict, judge
+from gaugediff.montecarlo.evolution import Evolution
 from gaugediff.montecarlo.relaxation import Relaxation
 from gaugediff.physics.theory import Theory
 
-_UPDATES = "heat-bath update", "heat-bath updates"
+_ALGORITHMS = {"hmc": "HMC", "heatbath": "heat-bath"}
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,21 @@ class Finish:
     acceptance: float
     cost: Cost
     algorithm: str = "hmc"
+    convergence: Convergence | None = None
+    """What an automatic one saw, at the further cost of `watching`."""
+    watching: Cost | None = None
+    rivals: Mapping[str, Evolution] = field(default_factory=dict)
+    """The same finish from a cold and from a hot start."""
 
     @property
     def name(self) -> str:
-        return "HMC finish" if self.algorithm == "hmc" else "heat-bath finish"
+        return f"{_ALGORITHMS.get(self.algorithm, self.algorithm)} finish"
 
     @property
     def length(self) -> str:
-        one, many = ("HMC trajectory", "HMC trajectories") if self.algorithm == "hmc" else _UPDATES
-        return f"{self.trajectories} {one if self.trajectories == 1 else many}"
+        one, many = ("trajectory", "trajectories") if self.algorithm == "hmc" else ("update", "updates")
+        kind = _ALGORITHMS.get(self.algorithm, self.algorithm)
+        return f"{self.trajectories} {kind} {one if self.trajectories == 1 else many}"
 
 
 @dataclass(frozen=True)
@@ -133,7 +143,27 @@ class Run:
         )
 
     @cached_property
-    def finished_verdict(self) -> Verdict | None:
+    def _compared_finish(self) -> Verdict | None:
         if self.finished is None:
             return None
         return judge(self.theory, self.finished.samples, self.reference, finished=True)
+
+    @property
+    def is_judged_by_finish(self) -> bool:
+        """Whether an automatic finish gives the verdict, as nothing else tells the size of a bias."""
+        if not (self.finished and self.finished.convergence and (compared := self._compared_finish)):
+            return False
+        return compared.status != "untrusted" and all(
+            math.isnan(x.bias) for x in compared.observables.values()
+        )
+
+    @cached_property
+    def finished_verdict(self) -> Verdict | None:
+        compared, seen = self._compared_finish, self.finished and self.finished.convergence
+        if not (compared and seen and self.is_judged_by_finish):
+            return compared
+        worst = float(np.fmax(seen.bound, compared.worst_bias))
+        if compared.status == "biased":
+            return replace(compared, sentence=f"{compared.sentence} {seen.sentence}", worst_bias=worst)
+        status: Status = "biased" if seen.is_biased else "consistent" if seen.is_done else "unjudged"
+        return replace(compared, status=status, sentence=seen.sentence, worst_bias=worst)

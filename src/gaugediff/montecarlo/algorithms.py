@@ -99,11 +99,15 @@ def common_tuning(tunings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return first | ({"step_size": geometric_mean(steps)} if len(set(steps)) > 1 else {})
 
 
+def digest_of(links: Tensor | None) -> str:
+    digest = hashlib.sha256()
+    for row in () if links is None else links:
+        digest.update(row.to("cpu", torch.complex64).contiguous().numpy(force=True).data)
+    return digest.hexdigest()
+
+
 def stream_from(
     start: Tensor | None, seed: int, *stream: int | str, device: torch.device | str
 ) -> torch.Generator:
     """A stream that also depends on the start, or a continuation would repeat the numbers that led there."""
-    digest = hashlib.sha256()
-    for row in () if start is None else start:
-        digest.update(row.to("cpu", torch.complex64).contiguous().numpy(force=True).data)
-    return generator(seed, -1, *stream, digest.hexdigest(), device=device)
+    return generator(seed, -1, *stream, digest_of(start), device=device)

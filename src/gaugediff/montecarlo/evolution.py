@@ -1,32 +1,23 @@
 """A set number of exact updates from given links, with the history of observables."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from gaugediff.arrays import takes_arrays
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.field import Field
-from gaugediff.fields.randomness import chosen_seed
-from gaugediff.montecarlo.algorithms import (
-    build_update,
-    has_tuning,
-    of_chains,
-    set_tuning,
-    stream_from,
-    tuning_of,
-)
-from gaugediff.montecarlo.heatbath import fastest_algorithm
-from gaugediff.montecarlo.hmc import TUNING, require_group
-from gaugediff.physics.observables import ObservableChoice, Observables, chosen_observables, evaluate
-from gaugediff.physics.theory import Theory, require_theory
-from gaugediff.problems import InputError, require_count
-from gaugediff.registry import Choice, as_part
+from gaugediff.montecarlo.algorithms import has_tuning, tuning_of
+from gaugediff.montecarlo.hmc import TUNING
+from gaugediff.physics.observables import Observables, evaluate
+from gaugediff.physics.theory import Theory
+
+if TYPE_CHECKING:
+    from gaugediff.analysis.finish.convergence import Convergence
 
 _TUNED_LINKS = 1 << 16  # in all the copies that tune, which are from 2 to 16
 
@@ -50,6 +41,8 @@ class Evolution:
     """What the algorithm ran with, such as its `step_size`."""
     log_weights: Tensor | None = None
     """Those of a model's samples, which exact updates keep valid."""
+    convergence: "Convergence | None" = None
+    """What "auto" saw."""
 
     def __repr__(self) -> str:
         cost = f"acceptance {self.acceptance:.0%}; {self.staples:.0f} staple sums each"
@@ -58,7 +51,7 @@ class Evolution:
         lines += [
             f"{name}: {kind} {x[0].mean():.6g} -> {x[-1].mean():.6g}" for name, x in self.history.items()
         ]
-        return "\n".join(lines)
+        return "\n".join([*lines, *map(str, filter(None, [self.convergence]))])
 
 
 @torch.no_grad()
@@ -74,24 +67,33 @@ def tune(algorithm: Any, theory: Theory, backend: Backend, links: Tensor, rng: t
 
 @torch.no_grad()
 def run_updates(
-    algorithm: Any, theory: Theory, links: Field, updates: int, rng: torch.Generator, names: Observables
+    algorithm: Any,
+    theory: Theory,
+    links: Field,
+    updates: int,
+    rng: torch.Generator,
+    names: Observables,
+    observe: Callable[[int, Field], None] = lambda updates, links: None,
 ) -> Evolution:
     """The start may be far from equilibrium, so an algorithm's `cautious_update` serves if it has one."""
     update = getattr(algorithm, "cautious_update", algorithm.update)
     rows, accepted, staples, seconds = [evaluate(links, names, theory.fermions)], 0, 0.0, 0.0
-    for _ in range(updates):
+    observe(0, links)
+    for index in range(updates):
         start = time.perf_counter()
         with count_staples() as cost:
             links, kept = update(links, rng)
         accepted, staples = accepted + kept.sum(), staples + cost.per_sample(theory.lattice, links.batch)
         seconds += (time.perf_counter() - start) / links.batch
         rows.append(evaluate(links, names, theory.fermions))
+        observe(index + 1, links)
     history = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
     acceptance = float(accepted) / (updates * links.batch) if updates else 1.0
     return Evolution(links.unpack(), history, updates, acceptance, staples, seconds, tuning_of(algorithm))
 
 
-def _joined(parts: list[Evolution]) -> Evolution:
+def side_by_side(parts: list[Evolution]) -> Evolution:
+    """The same updates of successive batches."""
     links = torch.cat([part.links for part in parts])
     means: dict[str, Any] = {
         key: sum(getattr(part, key) * len(part.links) for part in parts) / len(links)
@@ -101,54 +103,14 @@ def _joined(parts: list[Evolution]) -> Evolution:
     return replace(parts[0], links=links, history=history, **means)
 
 
-@takes_arrays
-def evolve(
-    theory: Theory,
-    links: Any,
-    updates: int,
-    *,
-    algorithm: Choice | None = None,
-    observables: ObservableChoice = (),
-    seed: int | None = None,
-    backend: str = "auto",
-    tuning: Mapping[str, Any] | None = None,
-) -> Evolution:
-    """Run exactly `updates` exact Monte Carlo updates on each configuration.
-
-    HMC first tunes its step, and with fermions its preconditioning, in 50 trajectories on copies of a few
-    configurations. Those change neither the links nor their history.
-
-    Args:
-        theory: Whose distribution the updates keep.
-        links: (B, *L, D, N, N), a model's samples, or the result of an earlier call. They are not changed.
-        updates: How many to run.
-        algorithm: As for `generate`. By default it is the heat bath, if the theory has one, and else HMC.
-        observables: What to measure at the start and after every update, as for `measure`.
-        seed: Together with the links it decides the random numbers, so a continuation may keep it.
-        backend: "auto", "numba" or "torch".
-        tuning: The `tuning` of an earlier result, which is then not repeated.
-    """
-    require_theory(theory)
-    weights, links = getattr(links, "log_weights", None), getattr(links, "links", links)
-    theory.require_fit(links)
-    updates, names = require_count("updates", updates, least=0), chosen_observables(observables)
-    theory.require_known("evolve")
-    settings = fastest_algorithm(theory) if algorithm is None else as_part(algorithm)
-    for key in of_chains(settings):
-        raise InputError(
-            f"algorithm.{key} is for generate: evolve runs the given updates from the given links"
-        )
-    updater, chosen = build_update(theory, settings), Backend.of(links := links.detach(), backend)
-    for piece in chosen.split(links):
-        require_group(chosen.pack(piece, theory.group))
-    seed = chosen_seed(seed)
-    if tuning is not None:
-        if not isinstance(tuning, Mapping) or tuning.keys() != tuning_of(updater).keys():
-            raise InputError(f"tuning must be that of an earlier result of this algorithm, got {tuning!r}")
-        set_tuning(updater, tuning)
-    elif updates:
-        tune(updater, theory, chosen, links, stream_from(links, seed, "tuning", device=links.device))
-    rng = stream_from(links, seed, "evolve", device=links.device)
-    pieces = (chosen.pack(piece, theory.group) for piece in chosen.split(links))
-    done = _joined([run_updates(updater, theory, piece, updates, rng, names) for piece in pieces])
-    return replace(done, log_weights=weights)
+def in_sequence(first: Evolution, second: Evolution) -> Evolution:
+    """The second goes on from the first."""
+    updates = first.updates + second.updates
+    return replace(
+        second,
+        history={name: torch.cat([x, second.history[name][1:]]) for name, x in first.history.items()},
+        updates=updates,
+        acceptance=(first.acceptance * first.updates + second.acceptance * second.updates) / updates,
+        staples=first.staples + second.staples,
+        seconds=first.seconds + second.seconds,
+    )

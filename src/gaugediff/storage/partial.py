@@ -258,8 +258,8 @@ class EnsembleWriter:
                     raise InputError(f"{path} is damaged: delete {self._journal} to start again")
         return links
 
-    def finish(self, attributes: Mapping[str, Any]) -> None:
-        """Store the attributes and give the ensemble its name."""
+    def finish(self, attributes: Mapping[str, Any], instead: Path | None = None) -> None:
+        """Store the attributes and give the ensemble its name, or let it replace a file beside it."""
         if self.written != self.samples:
             raise InputError(f"{self.path} has only {self.written} of its {self.samples} configurations")
         encoded = encode_attributes(self.group, self.lattice, attributes)
@@ -269,7 +269,7 @@ class EnsembleWriter:
             for name, value in encoded.items():
                 file.attrs[name] = value
             del file.attrs[UNFINISHED]
-        publish(self._partial, self.path, self._overwrite)
+        publish(self._partial, instead or self.path, self._overwrite or instead is not None)
         self.discard()
 
     def discard(self) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from gaugediff.analysis.finish.watch import Watch
 from gaugediff.analysis.inspection import require_theory_of
 from gaugediff.analysis.run import Run
 from gaugediff.diffusion.model import ScoreModel
@@ -14,6 +15,7 @@ from gaugediff.diffusion.own_sampler import build_sampler, is_own
 from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.runs.directory import stored_provenance
 from gaugediff.experiment.runs.ensembles import MonteCarlo
+from gaugediff.experiment.runs.finishing import copies_to_write
 from gaugediff.experiment.runs.memory import bytes_of, require_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables
 from gaugediff.experiment.runs.rehearsal import rehearsed
@@ -76,6 +78,8 @@ def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
         raise InputError("flow needs four dimensions")
     if settings.finish:
         theory.require_known("finish")
+    if settings.finish == "auto":
+        Watch(theory, settings.samples, settings.finish_limit)
     if settings.finish and settings.finish_with == "heatbath" and fastest_algorithm(theory)["name"] == "hmc":
         raise InputError(f"there is no heat bath for {theory}: take finish_with=hmc")
     if reference is not None:
@@ -106,7 +110,8 @@ def _finish_of(settings: Any) -> Part:
     """HMC has the steps and the preconditioning of the run's chains, if those are of HMC too."""
     alike = settings.algorithm["name"] == settings.finish_with == "hmc"
     shared = {key: value for key, value in settings.algorithm.items() if key in ("steps", "hasenbusch")}
-    return {"name": settings.finish_with, **(shared if alike else {})}
+    winds = settings.finish == "auto" and settings.algorithm.get("winding")
+    return {"name": settings.finish_with, **(shared if alike else {}), **({"winding": True} if winds else {})}
 
 
 def sampling_of(settled: Settled[Any], model: ScoreModel, ranks: Ranks = ALONE) -> Sampling:
@@ -119,6 +124,7 @@ def sampling_of(settled: Settled[Any], model: ScoreModel, ranks: Ranks = ALONE) 
         settings.seed,
         finish=settings.finish,
         finish_with=_finish_of(settings),
+        finish_limit=settings.finish_limit,
         chain=settings.chain,
         traced=settings.diagnostics,
         overwrite=settings.overwrite,
@@ -139,7 +145,7 @@ def _record(settled: Settled[Any], directory: Path) -> dict[str, Any]:
 def require_room_for_samples(settled: Settled[Any], directory: Path, out: Path) -> None:
     settings = settled.settings
     size = bytes_of(settled.theory, settled.backend, settings.samples)
-    require_room(out, f"samples={settings.samples}", size)
+    require_room(out, f"samples={settings.samples}", size * copies_to_write(out, settings.finish))
     if settings.finish or settings.chain:
         require_room(directory / "raw.h5", f"samples={settings.samples}", size)
 

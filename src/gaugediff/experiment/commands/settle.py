@@ -38,6 +38,7 @@ from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.windows import Window
 from gaugediff.functions import is_chosen
+from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.networks.building import default_network
 from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.actions import UNKNOWN, canonical_action
@@ -223,6 +224,9 @@ def _evaluation(draft: Train | Sample, theory: Theory) -> Collection | None:
     draft.corrector = _canonical("corrector", draft.corrector)
     draft.model = _canonical("network", draft.model)
     draft.cache = draft.cache and absolute(draft.cache)
+    if draft.finish_with is None:
+        is_free = draft.finish == "auto" and theory.is_known
+        draft.finish_with = fastest_algorithm(theory)["name"] if is_free else "hmc"
     if draft.reference is None:
         return None
     draft.reference = absolute(draft.reference)

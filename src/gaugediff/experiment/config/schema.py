@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass
 from types import NoneType
-from typing import Any, TypeVar, get_args, get_origin
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
@@ -28,6 +28,7 @@ from gaugediff.values import plain, spelled_number, spelled_truth
 Part = dict[str, Any]
 """`name` and the settings of a registered part, or other settings whose keys are their own."""
 NameOrPart = Any
+Updates = int | Literal["auto"]
 
 
 class Unset(InputError):
@@ -41,6 +42,14 @@ def _require_counts(settings: object, prefix: str = "", **least: int) -> None:
     for name, bound in least.items():
         if (value := getattr(settings, name)) is not None:
             require_count(prefix + name, value, bound)
+
+
+def _check_finish(settings: Any) -> None:
+    if settings.finish != "auto":
+        require_count("finish, unless auto,", settings.finish, least=0)
+    _require_counts(settings, finish_limit=2)
+    if settings.finish_with not in ("hmc", "heatbath", None):
+        raise unknown("finish_with", settings.finish_with, ("hmc", "heatbath"))
 
 
 @dataclass(kw_only=True)
@@ -79,7 +88,7 @@ class Evaluation(Common):
     sampler: Part
     corrector: Part
     sample_batch: int
-    finish: int
+    finish: Updates
     chain: bool
     test: int
     diagnostics: bool
@@ -87,16 +96,16 @@ class Evaluation(Common):
     flow: float
     cache: str | None
     objective: Objective
-    finish_with: str = "hmc"
+    finish_with: str | None = "hmc"
+    finish_limit: int = 1024
     lag: bool = False
     reference: str | None = None
 
     def check(self) -> None:
         super().check()
-        _require_counts(self, samples=1, sample_batch=1, finish=0, test=0)
+        _require_counts(self, samples=1, sample_batch=1, test=0)
+        _check_finish(self)
         require_positive("flow", self.flow, or_zero=True)
-        if self.finish_with not in ("hmc", "heatbath"):
-            raise unknown("finish_with", self.finish_with, ("hmc", "heatbath"))
         if self.lag and not (self.test and self.diagnostics):
             raise InputError(
                 "lag=true needs a reference and the traces: keep test above 0, and diagnostics=true"
@@ -279,6 +288,8 @@ def _converted(kind: Any, key: str, value: Any) -> Any:
         return value
     if value is None:
         raise Unset(key) if kind in (int, float, str) and "[" not in key else null_setting(key)
+    if kind == Updates:
+        return whole_number(value)
     if is_dataclass(kind):
         return _built(kind, value, f"{key}.")
     if kind == Part:

@@ -15,7 +15,7 @@ from gaugediff.analysis.errors import Series
 from gaugediff.analysis.measurements import measure_source
 from gaugediff.analysis.naming import parts_sentence
 from gaugediff.analysis.report import figures, stage_rows, write_report
-from gaugediff.analysis.run import Cost, Finish, Run
+from gaugediff.analysis.run import Cost, Run
 from gaugediff.analysis.series import series_of
 from gaugediff.analysis.tables import milliseconds, number, text_table
 from gaugediff.analysis.verdict import judge
@@ -101,10 +101,8 @@ class Assessment:
         if raw_path != out:
             corrected = Ensemble(out)
             if done := corrected.attributes.get("finish"):
-                series, extra = self._series(corrected), Cost(done["staples"], done["seconds"])
-                found["finished"] = Finish(
-                    series, sampling.finish, done["acceptance"], extra, sampling.finish_with["name"]
-                )
+                series = self._series(corrected)
+                found["finished"] = sampling.finishing.described(done, series, rivals=sampling.traced)
             if sampling.chain:
                 facts["chain acceptance"] = corrected.attributes["chain_acceptance"]
                 # A chain that hardly moves has wide error bars, but it is no better than its weights.
@@ -144,6 +142,8 @@ def conclude(run: Run, budget: float | None, directory: Path) -> tuple[Run, dict
         lines += ["\nEach stage by itself, as bias / sigma", text_table(stage_rows(run))]
     if run.finished:
         lines += [f"\nAfter {run.finished.length}", str(run.finished_verdict)]
+    if run.finished and (seen := run.finished.convergence):
+        lines += ["\nWhat the finish saw", text_table(seen.rows()) if run.is_judged_by_finish else str(seen)]
     if "chain verdict" in run.facts:
         lines += [
             f"\nMetropolis chain, acceptance {run.facts['chain acceptance']:.0%}",

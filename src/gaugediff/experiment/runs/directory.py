@@ -25,10 +25,12 @@ SAMPLES = "samples.h5"
 TRACE = "reverse.npz"
 METRICS = "metrics.csv"
 STAGE = "checkpoints/stage{}.ckpt"
+EARLIER, ROUNDS = ".earlier.partial", ".rounds.partial"
+"""Suffixes of what an automatic finish keeps beside its result."""
 INCIDENTAL = ("overwrite", "cache")
 """Settings that do not change a result."""
 _RESULTS = (
-    *(SUMMARY, REPORT, TRACE),
+    *(SUMMARY, REPORT, TRACE, SAMPLES + EARLIER, SAMPLES + ROUNDS),
     *(f"{name}.h5{suffix}" for name in ("samples", "raw") for suffix in ("", ".partial", ".partial.state")),
 )
 _PRODUCTS = (*_RESULTS, METRICS, "checkpoints/last.ckpt", "checkpoints/best.ckpt", "tensorboard", "wandb")

@@ -1,7 +1,7 @@
 """Samples from a model, written batch by batch so that an interrupted run loses one batch at most."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from gaugediff.analysis.finish.watch import LIMIT
 from gaugediff.diffusion.drawing import SampleSet, Tracer, draw_batch
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.own_sampler import NO_CORRECTOR, build_sampler, is_function, is_own
@@ -18,12 +18,10 @@ from gaugediff.diffusion.sampler import Observer
 from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.directory import TRACE, run_id
+from gaugediff.experiment.runs.finishing import Finishing, Target, is_done, turns
 from gaugediff.experiment.runs.rehearsal import rehearsed
-from gaugediff.fields.cost import count_staples
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.algorithms import build_update, set_tuning, tuning_of
-from gaugediff.montecarlo.evolution import run_updates, tune
 from gaugediff.problems import InputError
 from gaugediff.ranks import ALONE, Ranks
 from gaugediff.registry import Part
@@ -33,7 +31,6 @@ from gaugediff.storage.partial import EnsembleWriter
 
 TRACED_SAMPLES = 256
 NEEDS_WEIGHTS = "chain=true needs weighted samples: add sampler=exact"
-_SUMS = ("staples", "seconds", "acceptance")
 
 
 def _job(model: ScoreModel, directory: Path) -> dict[str, Any]:
@@ -41,13 +38,6 @@ def _job(model: ScoreModel, directory: Path) -> dict[str, Any]:
     for tensor in model.network.state_dict().values():
         weights.update(tensor.cpu().numpy().tobytes())
     return {"run": run_id(directory), "weights": weights.hexdigest()[:16]}
-
-
-def _is_done(path: Path, job: Mapping[str, Any]) -> bool:
-    try:
-        return path.exists() and Ensemble(path).attributes.get("job") == job
-    except InputError:
-        return False
 
 
 def _shortened(sampler: Part, corrector: Part) -> Part:
@@ -70,7 +60,7 @@ class Sampling:
     samples: int
     batch_size: int
     seed: int
-    finish: int = 0
+    finish: int | str = 0
     finish_with: Part = field(default_factory=lambda: {"name": "hmc"})
     chain: bool = False
     traced: bool = False
@@ -78,6 +68,7 @@ class Sampling:
     overwrite: bool = False
     ranks: Ranks = ALONE
     """They take the batches in turn, and the first one writes them all."""
+    finish_limit: int = LIMIT
 
     def rehearse(self) -> SampleSet:
         """A short, small run, which shows faults early and compiles the kernels before anything is timed."""
@@ -102,17 +93,11 @@ class Sampling:
             path, theory.group, theory.lattice, self.samples, job, weighted, self.overwrite, dtype
         )
 
-    def _turns(self, written: int) -> Iterator[list[range]]:
-        """The rows of each rank's batch, turn by turn. In the last turn, some may have none."""
-        size, rows = self.batch_size, range(self.samples)
-        for first in range(written, self.samples, size * self.ranks.size):
-            yield [rows[first + rank * size :][:size] for rank in range(self.ranks.size)]
-
     def draw(self, directory: Path, path: Path, attributes: Callable[[], Mapping[str, Any]]) -> None:
         """Write raw samples. Each batch has its own random stream, so the number of ranks does not matter."""
         ranks, sampler, total = self.ranks, build_sampler(self.sampler, self.corrector), self.samples
         weighted, writer = self.rehearse().log_weights is not None, None
-        if ranks.is_first and not _is_done(path, job := _job(self.model, directory)):
+        if ranks.is_first and not is_done(path, job := _job(self.model, directory)):
             writer = self._writer(path, job, weighted)
         if (written := ranks.from_first(writer.written if writer else None)) is None:
             return
@@ -123,7 +108,7 @@ class Sampling:
             def advance(count: int, *_: Any) -> None:
                 bar.update(min(count / (sampler.steps + 1), total - bar.n))
 
-            for turn in self._turns(written):
+            for turn in turns(ranks, self.batch_size, written, total):
                 rows, own = turn[ranks.rank], None
                 if rows:
                     number = rows.start // self.batch_size
@@ -145,58 +130,45 @@ class Sampling:
             origin = {"theory": self.model.theory.to_dict(), "seed": self.seed, "job": job}
             writer.finish({**origin, **attributes(), **costs})
 
+    @property
+    def finishing(self) -> Finishing:
+        model, sizes = self.model, (self.samples, self.batch_size)
+        return Finishing(
+            model.theory,
+            model.backend,
+            self.finish_with,
+            self.finish,
+            *sizes,
+            self.seed,
+            self.finish_limit,
+            self.ranks,
+        )
+
     def correct(self, raw_path: Path, path: Path) -> None:
-        """Write the raw samples after the independence-Metropolis chain, the Monte Carlo finish, or both.
+        """Write the raw samples after the independence-Metropolis chain, the Monte Carlo finish, or both."""
+        target = self._target(Ensemble(raw_path), path) if self.ranks.is_first else None
+        if self.ranks.from_first(target and not is_done(path, target.job)):
+            self.finishing.write(target)
+        elif target:
+            target.tidy()
 
-        The finish leaves the target invariant, so weights that the chain has not used up stay valid.
-        """
-        ranks, writer, added = self.ranks, None, dict[str, Any]()
-        if ranks.is_first and not _is_done(path, (raw := Ensemble(raw_path)).attributes["job"]):
-            order, weights = np.arange(self.samples), raw.log_weights
-            if self.chain and weights is not None:
-                order, weights = independence_chain(weights, self.seed), None
-                added = {"chains": 1, "chain_acceptance": float(np.mean(order[1:] != order[:-1]))}
-            writer = self._writer(path, raw.attributes["job"], weights is not None)
-            state = dict.fromkeys(_SUMS, 0.0) | (writer.state or {})
-            if self.finish and "tuning" not in state:
-                state |= self._tuned(raw.read(order[: min(self.batch_size, 16)]))
-        if (begun := ranks.from_first((writer.written, state.get("tuning")) if writer else None)) is None:
-            return
-        with progress(
-            "correcting", self.samples, " configurations", initial=begun[0], disable=not writer
-        ) as bar:
-            for turn in self._turns(begun[0]):
-                links = ranks.dealt(lambda rank, turn=turn: raw.read(order[turn[rank]]))  # type: ignore[misc]
-                own = self._finished(links, turn[ranks.rank].start, begun[1])
-                for (links, sums), rows in zip(ranks.collected(own), turn, strict=False):
-                    if writer and rows:
-                        writer.append(links, None if weights is None else weights[order[rows]])
-                        state |= {key: state[key] + value * len(rows) for key, value in sums.items()}
-                        writer.save(state)
-                        bar.update(len(rows))
-        if writer:
-            means = {key: state[key] / self.samples for key in _SUMS}
-            for key in ("staples", "seconds"):
-                added[f"{key}_per_sample"] = raw.attributes[f"{key}_per_sample"] + means[key]
-            kept = {key: raw.attributes.get(key) for key in ("theory", "seed", "config", "provenance", "job")}
-            writer.finish(kept | added | {"finish": state | means if self.finish else None})
+    def _target(self, raw: Ensemble, path: Path) -> Target:
+        """The finish leaves the theory invariant, so weights that the chain has not used up stay valid."""
+        order, weights, stored = np.arange(self.samples), raw.log_weights, raw.attributes
+        kept = {key: stored.get(key) for key in ("theory", "seed", "config", "provenance", "job")}
+        if self.chain and weights is not None:
+            order, weights = independence_chain(weights, self.seed), None
+            kept |= {"chains": 1, "chain_acceptance": float(np.mean(order[1:] != order[:-1]))}
 
-    def _tuned(self, links: Tensor) -> dict[str, Any]:
-        """The finish's tuning, and its cost for the whole run."""
-        theory, backend = self.model.theory, self.model.backend
-        algorithm = build_update(theory, self.finish_with)
-        with count_staples() as cost:
-            tune(algorithm, theory, backend, links, generator(self.seed, "tuning", device=backend.device))
-        return {"tuning": tuning_of(algorithm), "tuning_staples": cost.per_sample(theory.lattice, 1)}
+        def attributes(done: dict[str, Any]) -> dict[str, Any]:
+            costs = {
+                f"{key}_per_sample": stored[f"{key}_per_sample"] + done[key] for key in ("staples", "seconds")
+            }
+            return kept | costs | {"finish": done if self.finish else None}
 
-    def _finished(self, links: Tensor, first: int, tuning: Any) -> tuple[Tensor, dict[str, float]]:
-        if not (self.finish and len(links)):
-            return links, {}
-        theory, backend = self.model.theory, self.model.backend
-        set_tuning(algorithm := build_update(theory, self.finish_with), tuning)
-        rng = generator(self.seed, "finish", first, device=backend.device)
-        done = run_updates(algorithm, theory, backend.pack(links, theory.group), self.finish, rng, {})
-        return done.links.cpu(), {key: getattr(done, key) for key in _SUMS}
+        return Target(
+            lambda rows: raw.read(order[rows]), weights, path, stored["job"], attributes, self.overwrite
+        )
 
 
 def _store(writer: EnsembleWriter, state: dict[str, Any], batch: SampleSet, tracers: list[Tracer]) -> None:
