@@ -6,7 +6,7 @@ finish_with: null  # hmc, or the far cheaper heatbath; null is the heat bath for
 finish_limit: 1024  # the most updates that finish=auto runs
 chain: false  # turn weighted samples into an independence-Metropolis chain, before any finish
 test: 1024  # Monte Carlo configurations of the reference, from chains of their own; 0 leaves the exact values
-reference: null  # your own files as the reference, in place of Monte Carlo
+reference: null  # your own files as the reference, in place of Monte Carlo; data.path stands for a training's files
 diagnostics: true  # loops against diffusion time, HMC from a hot start, and the table of measurements
 lag: false  # also plot where in diffusion time the reverse process leaves the forward one
 observables: []  # more to judge, such as 4x4,polyakov_real, or your function as mine.my_observable

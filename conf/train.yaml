@@ -31,6 +31,7 @@ scheduler: one_cycle  # one_cycle, constant, or settings with a _target_
 warmup: 0.1  # the share of the steps before the peak
 clip: 1.0  # the largest gradient norm; 0 turns clipping off
 
+tune: 0.1  # a cascade's sampler is tuned with this many samples for each configuration of all batches; 0 turns that off
 stages: []  # further trainings that go on from the weights, each with the settings that it changes
 
 loss:  # score matching; loss._target_=mine.my_loss replaces it with your function

@@ -19,6 +19,7 @@ from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.chains import build_algorithm
 from gaugediff.multiscale.blocking import interpolate
 from gaugediff.multiscale.sampler import CascadeSampler
+from gaugediff.multiscale.tuning import KNOBS
 from gaugediff.physics.flow import smoothing_time, wilson_flow
 from gaugediff.physics.observables import measure
 from gaugediff.physics.topology import energy_and_charge
@@ -35,6 +36,8 @@ _LATTICES = {  # by extent: the model, the chains, and HMC's leapfrog steps, the
 _NAMES = (*LOOPS, "3x2", "3x3", "polyakov_abs")
 _GOAL, _MOST = 0.4, 6000  # sigma, which so many chains tell from zero in the worst of eight, and staple sums
 _LANES = 8
+UNRELAXED = {"relax_steps": 0} | {name: 1.0 for name in KNOBS if name.endswith("gain")}
+"""The gains are tuned together with the relaxation, and go with it."""
 
 Start = Callable[[ScoreModel, int, torch.Generator], Field]
 Targets = dict[str, tuple[float, float]]
@@ -50,14 +53,14 @@ def hot(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
 
 
 def interpolated(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
-    sampler = build_sampler(model.recipe.sampler)
+    sampler = build_sampler(model.recipe.sampler | UNRELAXED)
     assert isinstance(sampler, CascadeSampler)
     return interpolate(sampler.coarsest(model, cold(model, count, rng), rng))
 
 
 def sampled(model: ScoreModel, count: int, rng: torch.Generator) -> Field:
     """Without the relaxation, which any Monte Carlo that follows makes needless."""
-    return build_sampler(model.recipe.sampler | {"relax_steps": 0})(model, hot(model, count, rng), rng).links
+    return build_sampler(model.recipe.sampler | UNRELAXED)(model, hot(model, count, rng), rng).links
 
 
 @dataclass(frozen=True)

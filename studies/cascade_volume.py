@@ -1,6 +1,7 @@
 """The cascade of 8^4 on a lattice of sixteen times that volume, beside the heat bath."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -24,16 +25,17 @@ from studies.shipped import digest
 
 _MODEL = "su3_4d_beta6_cascade"
 _LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
-_TIMES = (2.5, 3.0, 3.5, 4.0)  # of the flow, around t0; the charge is taken at the last
+_TIMES = (2.5, 3.0, 3.5, 4.0)
 _SAMPLES = 64
 _CHAINS, _LENGTH, _THERMALISATION, _SPACING = 3, 32, 300, 20
 
 Row = dict[str, float]
 
 
-def observe(links: Field) -> Row:
+def observe(links: Field, times: Sequence[float] = _TIMES) -> Row:
+    """The flow `times` lie around t0, and the charge is taken at the last."""
     row = {name: value.item() for name, value in measure(links, _LOOPS).items()}
-    for begin, end in zip((0.0, *_TIMES), _TIMES, strict=False):
+    for begin, end in zip((0.0, *times), times, strict=False):
         links = wilson_flow(links, end - begin, 0.1)
         energy, charge = energy_and_charge(links)
         row[f"t2e {end}"] = end**2 * energy.item()
@@ -55,9 +57,10 @@ def _chain(model: ScoreModel, length: int, rng: torch.Generator) -> list[Row]:
 
 def estimates(rows: list[Row], chains: int | None = None) -> dict[str, Estimate]:
     series = Series({name: np.array([row[name] for row in rows]) for name in rows[0]}, chains=chains)
-    t2e = np.stack([series.values[f"t2e {time}"] for time in _TIMES], 1)
+    times = [float(name.split()[1]) for name in series.values if name.startswith("t2e")]
+    t2e = np.stack([series.values[f"t2e {time}"] for time in times], 1)
     found = {name: estimate(series, name) for name in _LOOPS}
-    return found | {"t0": reference_scale(series, np.array(_TIMES), t2e), "Q^2": estimate(series, "Q^2")}
+    return found | {"t0": reference_scale(series, np.array(times), t2e), "Q^2": estimate(series, "Q^2")}
 
 
 def _row(name: str, ours: Estimate, true: Estimate) -> list[str]:
@@ -65,6 +68,11 @@ def _row(name: str, ours: Estimate, true: Estimate) -> list[str]:
     error = ratio * math.hypot(ours.error / ours.mean, true.error / true.mean)
     cells = (ours.mean, ours.error), (true.mean, true.error), (100 * (ratio - 1), 100 * error)
     return [name, *(with_error(*cell) for cell in cells)]
+
+
+def compared(ours: dict[str, Estimate], true: dict[str, Estimate]) -> str:
+    rows = [_row(name, ours[name], true[name]) for name in ours]
+    return table(["Observable", "The cascade", "Heat bath", "Difference (%)"], rows)
 
 
 @torch.no_grad()
@@ -79,9 +87,5 @@ def volume(jobs: Jobs) -> str:
         kept(f"{digest(_MODEL)} {k}", partial(_sample, model, generator(jobs.seed, "sample", k)))
         for k in range(count)
     ]
-    ours, true = (
-        estimates(samples),
-        estimates([row for rows in zip(*chains, strict=True) for row in rows], _CHAINS),
-    )
-    rows = [_row(name, ours[name], true[name]) for name in ours]
-    return table(["Observable", "The cascade", "Heat bath", "Difference (%)"], rows)
+    true = estimates([row for rows in zip(*chains, strict=True) for row in rows], _CHAINS)
+    return compared(estimates(samples), true)

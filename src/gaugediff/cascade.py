@@ -1,5 +1,7 @@
 """The steps of the coarse-to-fine method, on links (B, *L, D, N, N)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -17,9 +19,10 @@ from gaugediff.multiscale import blocking
 from gaugediff.multiscale.models import cascade_of, with_noise
 from gaugediff.multiscale.sampler import CascadeSampler
 from gaugediff.multiscale.stages import BLUR
-from gaugediff.problems import InputError, require_count
+from gaugediff.multiscale.tuning import FEWEST_SAMPLES, tuned_settings
+from gaugediff.problems import Diverged, InputError, require_count
 
-__all__ = ["block", "interpolate", "refine"]
+__all__ = ["block", "interpolate", "refine", "tune"]
 
 _FEW = 0.25  # of the links; in U(N) more have other determinants than 1, in any usual gauge
 
@@ -69,6 +72,16 @@ def interpolate(coarse: Tensor, *, group: str | None = None, backend: str = "aut
     return torch.cat([blocking.interpolate(field).unpack() for field in _own_fields(coarse, group, backend)])
 
 
+def _sampler_of(model: ScoreModel, changes: FunctionChoice | None, purpose: str) -> CascadeSampler:
+    if not isinstance(model, ScoreModel):
+        raise InputError(f"expected a model, as gaugediff.load returns it, got {type(model).__name__}")
+    cascade_of(model, purpose)
+    recipe = model.recipe.sampling_with(changes, None)
+    if not isinstance(sampler := build_sampler(recipe.sampler, recipe.corrector), CascadeSampler):
+        raise InputError(f"{purpose} takes the settings of the sampler cascade")
+    return sampler
+
+
 @torch.no_grad()
 @takes_arrays
 def refine(
@@ -90,16 +103,34 @@ def refine(
         sampler: Changes to the settings of the model's sampler, such as `{"steps": 20}`.
         seed: Decides the noise. Without one, it is drawn from torch's global generator.
     """
-    if not isinstance(model, ScoreModel):
-        raise InputError(f"expected a model, as gaugediff.load returns it, got {type(model).__name__}")
-    if require_count("level", level, least=0) >= (levels := cascade_of(model, "refine").levels):
+    run = _sampler_of(model, sampler, "refine")
+    if require_count("level", level, least=0) >= (levels := cascade_of(model).levels):
         raise InputError(f"level must be below the model's {levels} level(s), got {level}")
-    recipe = model.recipe.sampling_with(sampler, None)
-    if not isinstance(run := build_sampler(recipe.sampler, recipe.corrector), CascadeSampler):
-        raise InputError("refine takes the settings of the sampler cascade")
     model.theory.require_fit(coarse, any_extents=True)
     rng, found = generator(chosen_seed(seed), "refine", device=model.backend.device), []
     with model.evaluating():
         for field in _fields(coarse, model.backend, model.theory.group):
             found.append(run.refined(model, with_noise(model, field, BLUR, rng), level, rng).unpack())
     return torch.cat(found).to(coarse.device)
+
+
+@takes_arrays
+def tune(model: ScoreModel, links: Tensor, samples: int = 1024, *, seed: int | None = None) -> dict[str, Any]:
+    """Tune the model's sampler until its samples have the loops of the `links`. Returns the new settings.
+
+    The model then samples with them, and a checkpoint that is saved afterwards stores them.
+
+    Args:
+        model: A cascade, such as `module.model` after a training.
+        links: Configurations of its theory, such as the training data.
+        samples: About how many to draw on the way. They have the links' extents, cut back to 16 in 4D.
+        seed: Decides their noise. Without one, it is drawn from torch's global generator.
+    """
+    sampler, samples = _sampler_of(model, None, "tune"), require_count("samples", samples, FEWEST_SAMPLES)
+    model.theory.require_fit(links, any_extents=True)
+    data = model.backend.split(links)
+    changes = tuned_settings(model.on(Lattice.of(links)), sampler, data, samples, chosen_seed(seed))
+    if not changes:
+        raise Diverged("the sampler diverged: train for longer, or with a lower learning_rate")
+    model.recipe = model.recipe.sampling_with(changes, None)
+    return changes

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import gaugediff
-from gaugediff.experiment.runs.rehearsal import rehearsed, stand_ins
 from gaugediff.experiment.runs.sampling import Sampling
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.rehearsal import rehearsed, stand_ins
 from gaugediff.problems import InputError
 
 

@@ -15,6 +15,7 @@ from gaugediff.experiment.commands.models import read_records
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.hmc import HMC
+from gaugediff.multiscale.tuning import KNOBS
 from gaugediff.storage.checkpoint import SHIPPED, Checkpoint, shipped
 
 NAMES = [
@@ -45,7 +46,8 @@ def test_a_shipped_model_is_small_matches_its_preset_and_knows_the_force(name):
         preset.schedule,
         preset.corrector,
     )
-    assert stored.sampler.items() <= preset.sampler.items()
+    tuned = {*KNOBS, "tuned_on"} if preset.tune and "tuned_on" in stored.sampler else set()
+    assert all(preset.sampler[key] == x for key, x in stored.sampler.items() if key not in tuned)
     assert stored.theory["beta"] in (preset.betas or [preset.beta]) and stored.betas == preset.betas
 
     model, rng = gaugediff.load(name), generator(0)

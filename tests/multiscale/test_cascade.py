@@ -1,5 +1,6 @@
 import pytest
 import torch
+from cascades import PLANE, QUICK, SMALL
 from checks import DOUBLE, assert_near, quiet_trainer, random_links, scrambled_model
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.nn.utils import parameters_to_vector
@@ -12,10 +13,6 @@ from gaugediff.fields.lattice import gauge_transform
 from gaugediff.multiscale.models import stage_model
 from gaugediff.multiscale.stages import FINAL, stages_for
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
-
-SMALL = {"name": "cascade", "blocks": 1, "coarse_blocks": 1, "smooth_blocks": 1, "final_layers": 2}
-QUICK = {"steps": 2, "coarse_steps": 2, "smooth_steps": 2, "final_steps": 1, "relax_steps": 2}
-PLANE = gd.Theory("su2", "4x8", 4.0)
 
 
 def test_a_short_training_reaches_the_exact_plaquette_on_another_lattice(tmp_path):
@@ -41,6 +38,13 @@ def test_a_short_training_reaches_the_exact_plaquette_on_another_lattice(tmp_pat
     assert max(raw.worst_bias, relaxed.worst_bias) < 0.5 < 1 < untrained
     assert not relaxed.symmetries.patterns
     assert monitor.verdict.samples == 8
+
+    model.recipe = model.recipe.sampling_with({"gain": 0.8, "relax_gain": 0.85, "relax_steps": 8}, None)
+    spoiled = gd.judge(model.theory, model.sample(128, seed=2), reference=0)
+    gd.cascade.tune(model, gd.generate(model.theory, 512, algorithm="heatbath", seed=3), 640, seed=3)
+    tuned = gd.judge(model.theory, model.sample(256, seed=2), reference=0)
+    assert tuned.worst_bias < 0.3 < 0.6 < spoiled.worst_bias
+    assert "tuned on 1x1, 2x1, 3x1, 2x2, 3x2, 3x3 and 1x1 at flow time 2 of" in str(tuned)
 
 
 @pytest.mark.parametrize("stage", stages_for(2), ids=str)

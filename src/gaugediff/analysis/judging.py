@@ -72,8 +72,9 @@ def judge(
     `log_weights`, and with the number of Markov `chains` that they interleave.
     """
     require_theory(theory)
-    judged = partial(verdict.judge, theory, weighable=getattr(samples, "_weighable", True))
+    judged = partial(verdict.judge, theory)
     if isinstance(samples, SampleSet):
+        judged = partial(judged, weighable=samples._weighable, tuned_on=samples._tuned_on)
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
     theory.require_fit(samples)

@@ -138,9 +138,9 @@ class Run:
 
     @cached_property
     def verdict(self) -> Verdict:
-        return judge(
-            self.theory, self.samples, self.reference, weighable=self.weighable, learning=self.is_learning
-        )
+        tuned_on = self.config.get("sampler", {}).get("tuned_on", ())
+        known = {"weighable": self.weighable, "learning": self.is_learning, "tuned_on": tuned_on}
+        return judge(self.theory, self.samples, self.reference, **known)
 
     @cached_property
     def _compared_finish(self) -> Verdict | None:

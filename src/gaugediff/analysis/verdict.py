@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from gaugediff.analysis.breaking import Breaking, breaking
 from gaugediff.analysis.conclusion import FEWEST_SAMPLES, NOT_FINITE, Evidence, Status, faulty_observables
 from gaugediff.analysis.errors import Series, estimate, estimate_spread, estimate_values, quotient
 from gaugediff.analysis.pion import with_pion_mass
-from gaugediff.analysis.tables import MISSING, html_table, number, plain, text_table, with_error
+from gaugediff.analysis.tables import MISSING, html_table, listed, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
 from gaugediff.physics.observables import CHARGES, has_integer_charge
@@ -125,6 +126,8 @@ class Verdict:
     """`mean`, `error` and `z` of a number whose true mean is 0."""
     symmetries: Breaking | None = None
     """How many patterns were `tested`, and the significant `patterns`, each with its `finding` and `size`."""
+    tuned_on: tuple[str, ...] = ()
+    """The observables that the sampler was tuned on."""
 
     def __repr__(self) -> str:
         return f"{self.table()}\n{self.sentence}"
@@ -161,7 +164,11 @@ class Verdict:
         ]
 
     def notes(self) -> list[str]:
-        return [str(part) for part in (self.weights, self.schwinger_dyson, self.symmetries) if part]
+        tuned = self.tuned_on and (
+            f"The sampler was tuned on {listed(self.tuned_on, 12)} of the training data, "
+            "so only other observables test it."
+        )
+        return [str(part) for part in (self.weights, self.schwinger_dyson, self.symmetries, tuned) if part]
 
     def table(self) -> str:
         """The table and the notes below it, without the sentence."""
@@ -175,6 +182,7 @@ def judge(
     finished: bool = False,
     weighable: bool = True,
     learning: bool | None = None,
+    tuned_on: Sequence[str] = (),
 ) -> Verdict:
     """Compare every observable of `samples` with its exact value, or else with `reference`.
 
@@ -209,7 +217,8 @@ def judge(
     status, finding, next_step = evidence.conclusion()
     if any(_is_integer(theory, name) and row.target.source is None for name, row in rows.items()):
         finding += " The topological charge is not judged: that takes a reference which is not frozen."
-    return Verdict(status, f"{finding} {next_step}", worst, len(samples), rows, weights, identity, broken)
+    sentence = f"{finding} {next_step}"
+    return Verdict(status, sentence, worst, len(samples), rows, weights, identity, broken, tuple(tuned_on))
 
 
 def _breaking(theory: Theory, samples: Series, reference: Series | None) -> Breaking | None:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,6 +44,7 @@ class SampleSet:
     seconds: float
     """For one sample."""
     _weighable: bool = True  # whether the exact sampler can run the model, which a verdict may advise
+    _tuned_on: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.links)
@@ -118,6 +119,7 @@ def draw_batch(
         cost.per_sample(theory.lattice, count) or (0.0 if theory.is_matrix_model else math.nan),
         seconds,
         model.is_whole,
+        getattr(sampler, "tuned_on", ()),
     )
 
 
@@ -131,11 +133,10 @@ def draw(
         batches.append(draw_batch(model, sampler, min(batch_size, count - first), rng))
         batches[-1].require_weights(batches[0].log_weights is not None)
     weights = [batch.log_weights for batch in batches if batch.log_weights is not None]
-    return SampleSet(
-        model.theory,
-        torch.cat([batch.links for batch in batches]),
-        torch.cat(weights) if weights else None,
-        sum(batch.staples * len(batch) for batch in batches) / count,
-        sum(batch.seconds * len(batch) for batch in batches) / count,
-        model.is_whole,
+    return replace(
+        batches[0],
+        links=torch.cat([batch.links for batch in batches]),
+        log_weights=torch.cat(weights) if weights else None,
+        staples=sum(batch.staples * len(batch) for batch in batches) / count,
+        seconds=sum(batch.seconds * len(batch) for batch in batches) / count,
     )

@@ -13,6 +13,7 @@ from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.schedules import Schedule
 from gaugediff.diffusion.times import WINDOWS, by_importance, uniform_times
 from gaugediff.fields.field import Field
+from gaugediff.fields.windows import Window
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import require_count, unknown
 from gaugediff.registry import register
@@ -63,6 +64,10 @@ class Loss(ABC):
     def left_out(self, model: ScoreModel) -> set[Tensor]:
         """The weights that this loss does not train."""
         return set()
+
+    def region_for(self, model: ScoreModel, window: Window, count: int) -> Window | None:
+        """For a loss that cuts its own windows: the piece that it wants. Its `inside` is then a `Region`."""
+        return None
 
 
 @register("loss", BUILT_IN_LOSS)

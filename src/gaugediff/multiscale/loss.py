@@ -1,7 +1,7 @@
 """Score matching for all stages at once, on pairs that are blocked from each batch."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,11 +10,22 @@ from gaugediff.diffusion.forward import Inside
 from gaugediff.diffusion.loss import ScoreMatching, Terms
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.field import Field
+from gaugediff.fields.windows import Region, Window
 from gaugediff.multiscale.blocking import Blocked, interpolate, shifted
 from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
+from gaugediff.multiscale.regions import Example, examples_in, region_for
 from gaugediff.multiscale.stages import BLUR, FINAL, Stage, refining, rough, smooth
 from gaugediff.problems import InputError, require_count, unknown
 from gaugediff.registry import offer
+
+
+class _OneSign(ScoreMatching):
+    """At much noise, the other sign of the noise cancels little, and doubles the cost."""
+
+    def at(
+        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+    ) -> tuple[Tensor, Tensor]:
+        return self._once(model, t, links, rng, inside, 1)
 
 
 @offer("loss", "cascade")
@@ -52,37 +63,41 @@ class CascadeLoss(ScoreMatching):
         parts = zip(cascade.stages, cascade.parts, strict=True)
         return {weight for stage, part in parts if not self._trains(stage) for weight in part.parameters()}
 
-    def _stages(
-        self, model: ScoreModel, links: Field, rng: torch.Generator
-    ) -> Iterator[tuple[str, ScoreMatching, ScoreModel, Field]]:
-        """For each stage that trains: a name, its loss, its model and its data."""
-        final = ScoreMatching(self.noise_steps, self.weight, self.target, self.times)
-        levels, others = cascade_of(model).levels, replace(final, target="noise")
-        if self._trains(FINAL):
-            yield FINAL.name, final, stage_model(model, FINAL), links
-        for level in range(levels):
+    def region_for(self, model: ScoreModel, window: Window, count: int) -> Window:
+        return region_for(window, count, cascade_of(model).levels)
+
+    def _examples(self, model: ScoreModel, links: Field, rng: torch.Generator) -> Iterator[Example]:
+        """From whole configurations."""
+        yield Example(FINAL, links)
+        for level in range(levels := cascade_of(model).levels):
             with torch.no_grad():
                 pair = Blocked(shifted(links, rng))
                 links = pair.coarse.with_matrices(pair.coarse.matrices().repeat(self.repeats, 1, 1, 1, 1))
             if self._trains(stage := refining(level)):
                 given = interpolate(with_noise(model, pair.coarse, BLUR, rng))
-                yield stage.name, others, stage_model(model, stage, given), pair.aligned_with(given)
-        for stage in filter(self._trains, (smooth(levels), rough(levels))):
-            yield stage.name, others, stage_model(model, stage), links
+                yield Example(stage, pair.aligned_with(given), given)
+        yield from (Example(smooth(levels), links), Example(rough(levels), links))
 
     def _by_stage(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside
+        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside | Region
     ) -> dict[str, tuple[Tensor, Tensor]]:
         """The losses and the nats for each configuration."""
-        if inside is not None:
-            raise InputError(
-                "a cascade cannot train on data.window: take data.window=null and a smaller batch_size"
-            )
-        found = {}
-        for name, loss, stage, data in self._stages(model, links, rng):
-            terms = loss.terms(stage, data, rng)
-            assert terms.nats is not None
-            found[name] = terms.losses.view(-1, links.batch).mean(0), terms.nats.view(-1, links.batch).mean(0)
+        final = ScoreMatching(self.noise_steps, self.weight, self.target, self.times)
+        kind: type[ScoreMatching]
+        if isinstance(inside, Region):
+            examples, kind = examples_in(model, links, inside, rng), _OneSign
+        elif inside is None:
+            examples, kind = self._examples(model, links, rng), ScoreMatching
+        else:
+            raise InputError("a cascade cuts its own windows: give it an EnsembleDataModule with window=")
+        others, found = kind(self.noise_steps, self.weight, "noise", self.times), {}
+        for stage, data, given, counted in examples:
+            if self._trains(stage):
+                loss = final if stage == FINAL else others
+                terms = loss.terms(stage_model(model, stage, given), data, rng, counted)
+                assert terms.nats is not None
+                losses, nats = (x.view(-1, links.batch).mean(0) for x in (terms.losses, terms.nats))
+                found[stage.name] = losses, nats
         return found
 
     def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:

@@ -6,8 +6,8 @@ import torch
 
 from gaugediff.diffusion.forward import heat_walk
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.schedules import Schedule, decay_rate
-from gaugediff.fields.field import Field
+from gaugediff.diffusion.schedules import Schedule, Time, decay_rate
+from gaugediff.fields.field import Factor, Field
 from gaugediff.multiscale.blocking import halved
 from gaugediff.multiscale.network import Cascade
 from gaugediff.multiscale.stages import FINAL, Piece, Span, Stage, time_of
@@ -25,8 +25,21 @@ def cascade_of(model: ScoreModel, purpose: str = "this") -> Cascade:
     return found
 
 
+class _Amplified(ScoreModel):
+    def __init__(self, model: ScoreModel, gain: float) -> None:
+        super().__init__(model.network, model.schedule, model.theory, model.backend, model.recipe)
+        self.training, self.conditions, self.gain = model.training, model.conditions, gain
+
+    def forward(self, t: Time, links: Field, factor: Factor = 1.0) -> Field:
+        return super().forward(t, links, factor * self.gain)
+
+
 def stage_model(
-    model: ScoreModel, stage: Stage, coarse: Field | None = None, span: tuple[float, float] | None = None
+    model: ScoreModel,
+    stage: Stage,
+    coarse: Field | None = None,
+    span: tuple[float, float] | None = None,
+    gain: float = 1.0,
 ) -> ScoreModel:
     """Its times from 0 to 1 cover the stage, or only the decays of `span`."""
     (low, high), rate = span or (stage.low, stage.high), decay_rate(model.theory)
@@ -34,7 +47,7 @@ def stage_model(
     if stage == FINAL:  # so that `model.score` is right at small times
         schedule = Piece(model.schedule, *(time_of(model.schedule, decay / rate) for decay in (low, high)))
     number = cascade_of(model).stages.index(stage)
-    staged = model.under(schedule).given(stage=number, coarse=coarse)
+    staged = _Amplified(model.under(schedule).given(stage=number, coarse=coarse), gain)
     if stage.is_given:  # its noise bounds the score, however steep the action is
         staged.size = min(model.size, _STEEPEST * rate)
     return staged

@@ -26,6 +26,7 @@ from gaugediff.physics.theory import Theory
 from gaugediff.registry import offer
 
 _FINAL_SPAN = FINAL.span
+_LONGEST_LINE = 6  # longer ones are lost in the noise, and would take a third of a training's time
 
 
 class _Estimate(nn.Module):
@@ -65,15 +66,14 @@ class _Coarsest(nn.Module):
 
     def __init__(self, estimate: _Estimate, lattice: Lattice, anchored: bool) -> None:
         super().__init__()
-        self.estimate, self.lines, self.anchored = estimate, WindingLines(lattice), anchored
+        longest = _LONGEST_LINE if lattice.dimension > 2 else 64
+        self.estimate, self.lines, self.anchored = estimate, WindingLines(lattice, longest), anchored
 
     def forward(self, t: Tensor, links: Field) -> Field:
         score = self.estimate(t, links)
-        if not self.anchored:  # then the action may break the centre symmetry
-            return score + self.lines(t, links)
-        if self.training:  # under DDP every weight must reach the loss
-            return score * (1 + 0 * (self.lines.smearing(t) + self.lines.weights(t).sum((1, 2))))
-        return score
+        if self.anchored:  # else the action may break the centre symmetry
+            return self.lines.left_out_of(score, t)
+        return self.lines.added_to(score, t, links)
 
 
 class _Final(nn.Module):

@@ -1,5 +1,6 @@
 """From noise on the coarsest lattice to a sample, by an ordinary sampler for each stage."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,7 +18,7 @@ from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.registry import offer
 
 _HAAR, _ROUGH = 6.0, 1.17  # decays at which the two stages of the coarsest lattice begin
-_RELAX_STEPS = 24
+RELAX_STEPS = 24
 
 
 def _unobserved(t: float, links: Field) -> None:
@@ -40,7 +41,9 @@ class CascadeSampler(Sampler):
 
     The conditional score leaves the grid of the blocks in the loops, and the ODE keeps it. The final score
     knows no blocks, so `relax_steps` kinetic steps with it remove it, from the decay `relax_start` to 0.
-    By default they are 24, or none for an unknown action.
+    By default they are 24. With an unknown action they need the tuning, and are 0 until that has run.
+
+    Each stage's score is multiplied by its gain. The tuning sets those, and lists in `tuned_on` by what.
     """
 
     steps: int = 10
@@ -53,17 +56,28 @@ class CascadeSampler(Sampler):
     relax_steps: int | None = None
     relax_start: float = 0.12
     relax_stride: float = 0.55
+    relax_friction: float = 0.8
     relax_taper: float = 0.04
     coarse_steps: int = 24
     smooth_steps: int = 24
     coarse_stride: float = 0.5
     coarse_friction: float = 0.6
     coarse_lead: float = 0.25
+    rough_gain: float = 1.0
+    smooth_gain: float = 1.0
+    gain: float = 1.0
+    final_gain: float = 1.0
+    relax_gain: float = 1.0
+    tuned_on: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("final_steps", "coarse_steps", "smooth_steps"):
             require_count(f"sampler.{name}", getattr(self, name))
+        for name in ("rough_gain", "smooth_gain", "gain", "final_gain", "relax_gain"):
+            require_positive(f"sampler.{name}", getattr(self, name))
+        if isinstance(self.tuned_on, str) or not isinstance(self.tuned_on, Sequence):
+            raise InputError(f"sampler.tuned_on is a list of observables, got {self.tuned_on!r}")
         require_count("sampler.relax_steps", self.relax_steps or 0, least=0)
         if require_positive("sampler.relax_start", self.relax_start) >= refining(0).low:
             raise InputError(f"sampler.relax_start must be below {refining(0).low}, got {self.relax_start}")
@@ -98,7 +112,11 @@ class CascadeSampler(Sampler):
         return Kinetic(steps=steps, power=1.0, stride=stride, friction=friction, lead=lead)
 
     def _relaxing(self, steps: int) -> Kinetic:
-        return Kinetic(steps=steps, stride=self.relax_stride, taper=self.relax_taper, friction=0.8, lead=0.25)
+        stride, friction, taper = self.relax_stride, self.relax_friction, self.relax_taper
+        return Kinetic(steps=steps, stride=stride, friction=friction, taper=taper, lead=0.25)
+
+    def relaxations(self, model: ScoreModel) -> int:
+        return RELAX_STEPS * model.theory.is_known if self.relax_steps is None else self.relax_steps
 
     def require_model(self, model: ScoreModel) -> None:
         cascade_of(model, "sampler=cascade")
@@ -108,13 +126,12 @@ class CascadeSampler(Sampler):
         levels = cascade_of(model).levels
         lattice = halved(like.lattice, levels)
         links = model.backend.haar(like.group, lattice, like.batch, rng)
-        for stage, span, steps in (
-            (rough(levels), (_ROUGH, _HAAR), self.coarse_steps),
-            (smooth(levels), (BLUR, _ROUGH), self.smooth_steps),
+        for stage, span, steps, gain in (
+            (rough(levels), (_ROUGH, _HAAR), self.coarse_steps, self.rough_gain),
+            (smooth(levels), (BLUR, _ROUGH), self.smooth_steps, self.smooth_gain),
         ):
-            links = (
-                self._coarse(steps).run(stage_model(model, stage, span=span), links, rng, _unobserved).links
-            )
+            staged = stage_model(model, stage, span=span, gain=gain)
+            links = self._coarse(steps).run(staged, links, rng, _unobserved).links
         return links
 
     def refined(
@@ -127,17 +144,18 @@ class CascadeSampler(Sampler):
     ) -> Field:
         """The field of a level, from the blurred one of the next. Above level 0 it is blurred too."""
         given, handover = interpolate(coarse), self._handover(coarse.lattice.dimension)
-        stage = stage_model(model, refining(level), given, (BLUR if level else handover, self.start))
+        span, gain = ((BLUR, self.start), self.smooth_gain) if level else ((handover, self.start), self.gain)
+        stage = stage_model(model, refining(level), given, span, gain)
         links = with_noise(model, given, self.start + SPREAD, rng)
         if level:
             return self._coarse(self.coarse_steps).run(stage, links, rng, _unobserved).links
-        # With so little noise, only a force pins the score down.
-        relaxing = _RELAX_STEPS * model.theory.is_known if self.relax_steps is None else self.relax_steps
-        final = stage_model(model, FINAL, span=(self.relax_start if relaxing else 0.0, handover))
+        relaxing = self.relaxations(model)
+        span = self.relax_start if relaxing else 0.0, handover
+        final = stage_model(model, FINAL, span=span, gain=self.final_gain)
         for sampler, each in ((self._fine(), stage), (ODE(steps=self.final_steps), final)):
             links = sampler.run(each, links, rng, partial(_in_whole_time, observe, model, each)).links
         if relaxing:
-            last = stage_model(model, FINAL, span=(0.0, self.relax_start))
+            last = stage_model(model, FINAL, span=(0.0, self.relax_start), gain=self.relax_gain)
             observe(0.0, links := self._relaxing(relaxing).run(last, links, rng, _unobserved).links)
         return links
 

@@ -1,5 +1,6 @@
 """Straight lines around the lattice: the part of a score that breaks the centre symmetry."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from gaugediff.fields.devices import constant, table
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice, neighbours
+from gaugediff.fields.transforms import is_compiling, is_transforming
 from gaugediff.networks.interface import Network, Wrapper
 from gaugediff.networks.layers import TimeWeights, root_embedding
 from gaugediff.physics.theory import Theory
@@ -58,17 +60,39 @@ class WindingLines(Network):
 
     extents: Tensor
 
-    def __init__(self, lattice: Lattice) -> None:
+    def __init__(self, lattice: Lattice, longest: float = math.inf) -> None:
+        """Lines that are longer than `longest` are left out."""
         super().__init__()
+        self.longest = longest
         self.smearing = TimeWeights(torch.full((), 0.1), 0.1)
         self.weights = TimeWeights(torch.zeros(3, 2), _SIZE)
         # Not integers: an average over the steps of a training would cut 5.9999995 down to 5.
-        self.register_buffer("extents", torch.tensor(lattice.extents, dtype=torch.get_default_dtype()))
+        self.register_buffer("extents", torch.tensor([float(n * (n <= longest)) for n in lattice.extents]))
 
     def move_to(self, lattice: Lattice) -> None:
         """Lines that were learned on other extents start anew."""
         if tuple(self.extents.round().tolist()) != lattice.extents:
-            self.load_state_dict(WindingLines(lattice).state_dict())
+            self.load_state_dict(WindingLines(lattice, self.longest).state_dict())
+
+    def switch_off(self) -> None:
+        """For lines that a training never sees, whose weights an optimiser may still move."""
+        self.extents.zero_()
+
+    def _are_idle(self, lattice: Lattice) -> bool:
+        """Whether they surely add nothing. A GPU is not asked, as the answer would make the host wait."""
+        if not self.extents.is_cpu or is_transforming() or is_compiling():
+            return False
+        *space, time = (
+            round(own) == n for own, n in zip(self.extents.tolist(), lattice.extents, strict=True)
+        )
+        return not (all(space) or time)
+
+    def left_out_of(self, score: Field, t: Tensor) -> Field:
+        """The score as it is. In a training it depends on the weights, since DDP waits for all of them."""
+        return score * (1 + 0 * (self.smearing(t) + self.weights(t).sum((1, 2)))) if self.training else score
+
+    def added_to(self, score: Field, t: Tensor, links: Field) -> Field:
+        return self.left_out_of(score, t) if self._are_idle(links.lattice) else score + self(t, links)
 
     def forward(self, t: Tensor, links: Field) -> Field:
         lattice, embedding, staples = links.lattice, root_embedding(t), links.staples()
@@ -107,7 +131,7 @@ class WithLines(Wrapper):
         self.winding_lines.move_to(theory.lattice)
 
     def forward(self, t: Tensor, links: Field, **conditions: Any) -> Field:
-        return super().forward(t, links, **conditions) + self.winding_lines(t, links)
+        return self.winding_lines.added_to(super().forward(t, links, **conditions), t, links)
 
 
 def _flatten_names(module: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

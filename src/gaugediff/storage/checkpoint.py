@@ -49,6 +49,7 @@ _RECIPE = (
     "warmup",
     "clip",
     "stages",
+    "tune",
 )
 
 

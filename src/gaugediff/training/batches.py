@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.randomness import generator
-from gaugediff.fields.windows import Window
+from gaugediff.fields.windows import Region, Window
 from gaugediff.storage.source import BATCH_BYTES, Source
 
 _VALIDATION_LINKS = 2**18
-_VALIDATION_WINDOWS = 8  # batches
+_VALIDATION_WINDOWS, _VALIDATION_REGIONS = 8, 4  # batches
 
 Batch = Tensor | dict[str, Any]
-"""Links, or a dict of `links` and their `beta`, or the numbers of the links `inside` a window."""
+"""Links, or a dict of `links` with their `beta`, or with what is `inside` a window or a `Region`."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,25 @@ class Reader:
             "inside": self.window.inside,
             **told,
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionReader(Reader):
+    """For a loss that cuts its own windows. A batch is one `region`, and says how to cut `count` of them."""
+
+    window: Window
+    region: Window
+    count: int
+
+    @property
+    def steps(self) -> int:
+        """In as many, the windows cover a region about once."""
+        return max(1, self.region.part.sites // (self.count * self.window.part.sites))
+
+    def __call__(self, rows: Sequence[int], *stream: Any) -> Batch:
+        links = self.region.cut(self.source.read(rows[:1]), 1, generator(*stream))
+        told = {} if self.beta is None else {"beta": self.beta}
+        return {"links": links, "inside": Region(self.window, self.count, self.region.cuts, stream), **told}
 
 
 def _shuffled(source: Source, rows: range, rng: torch.Generator) -> list[int]:
@@ -72,6 +91,20 @@ class Passes:
 
     def __getitem__(self, batch: int) -> Batch:
         return self.reader(self.rows(batch), self.seed, "windows", batch, self.rank)
+
+
+class RegionPasses(Passes):
+    """Each region comes for several steps in a row."""
+
+    def __init__(self, reader: RegionReader, count: int, size: int, *order: int) -> None:
+        super().__init__(reader, count, 1, *order)
+        self._steps, self._held = reader.steps, dict[int, Batch]()
+
+    def __getitem__(self, batch: int) -> Batch:
+        if (number := batch // self._steps) not in self._held:
+            self._held.clear()  # first, or two would be in memory
+            self._held[number] = super().__getitem__(number)
+        return self._held[number]
 
 
 class TrainingBatches:
@@ -119,7 +152,9 @@ class ValidationBatches:
             plain = source.log_weights is None
             chosen = list(rows) if plain else _shuffled(source, rows, generator(0, "held out"))
             size = max(1, min(32, _VALIDATION_LINKS // (window.part if window else source.lattice).links))
-            if window is not None:
+            if isinstance(reader, RegionReader):
+                chosen, size = chosen[:_VALIDATION_REGIONS], 1
+            elif window is not None:
                 chosen = [chosen[k % len(chosen)] for k in range(size * _VALIDATION_WINDOWS)]
             self.batches += [(reader, chosen[first : first + size]) for first in range(0, len(chosen), size)]
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from gaugediff.analysis.inspection import contradiction, decorrelating_rows
 from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.drawing import SampleSet
+from gaugediff.diffusion.loss import Loss
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
@@ -32,7 +33,14 @@ from gaugediff.storage.files import open_source
 from gaugediff.storage.hdf5 import checked_weights
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Source
-from gaugediff.training.batches import Passes, Reader, TrainingBatches, ValidationBatches
+from gaugediff.training.batches import (
+    Passes,
+    Reader,
+    RegionPasses,
+    RegionReader,
+    TrainingBatches,
+    ValidationBatches,
+)
 from gaugediff.training.trainers import accumulated_in
 from gaugediff.values import plain, scalar
 
@@ -214,12 +222,25 @@ class EnsembleDataModule(LightningDataModule):
         if self.trainer is not None:  # each process has drawn its own
             self.seed = self.trainer.strategy.broadcast(self.seed)
 
+    def training_rows(self) -> tuple[Source, int]:
+        """The training data at the first beta, and how many of their first rows are trained on."""
+        return next(iter(self._data.values())).training(self.seed)
+
+    def _reader(self, source: Source, beta: float | None) -> Reader:
+        module: Any = self.trainer and self.trainer.lightning_module
+        loss, window, count = getattr(module, "loss", None), self.window, self.batch_size
+        if window and isinstance(loss, Loss) and (region := loss.region_for(module.model, window, count)):
+            return RegionReader(source, beta, window=window, region=region, count=count)
+        return Reader(source, beta, window)
+
     def train_dataloader(self) -> TrainingBatches:
         place = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
         order, cycle = (self.batch_size, self.seed, *place), []
         for beta, data in self._data.items():
             source, count = data.training(self.seed)
-            cycle.append(Passes(Reader(source, beta, self.window), count, *order))
+            reader = self._reader(source, beta)
+            passes: Any = RegionPasses if isinstance(reader, RegionReader) else Passes
+            cycle.append(passes(reader, count, *order))
         if others := [Passes(Reader(other), len(other), *order) for other in self._others]:
             cycle = cycle * (self._others_every - len(others)) + others
         if self.trainer is None:
@@ -231,7 +252,7 @@ class EnsembleDataModule(LightningDataModule):
 
     def val_dataloader(self) -> ValidationBatches | list[Any]:
         parts = [
-            (Reader(found[0], beta, self.window), found[1])
+            (self._reader(found[0], beta), found[1])
             for beta, data in self._data.items()
             if (found := data.validation())
         ]

@@ -24,6 +24,7 @@ from gaugediff.diffusion.symmetry import equivariance
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator, rewinding
+from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.functions import FunctionChoice, holder_of, is_note
 from gaugediff.networks.building import adapted_copy, default_network
 from gaugediff.networks.couplings import require_betas
@@ -323,7 +324,9 @@ class ScoreModule(LightningModule):
     def _check_gauge_symmetry(self) -> None:
         if self._has_warned or self.theory.is_matrix_model or not self.trainer.is_global_zero:
             return
-        if (violation := equivariance(self.model, self.theory, only="gauge")["gauge"]) > _ROUNDING:
+        model, theory = self.model, self.theory
+        found = rehearsed(lambda small: equivariance(model, theory.on(small), only="gauge"), theory.lattice)
+        if (violation := found["gauge"]) > _ROUNDING:
             self._has_warned = True
             warnings.warn(
                 f"the network is not gauge-equivariant: a gauge transformation leaves an error of "

@@ -18,11 +18,11 @@ from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.finishing import copies_to_write
 from gaugediff.experiment.runs.memory import bytes_of, require_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables
-from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.experiment.runs.sampling import NEEDS_WEIGHTS, Sampling
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.networks.interface import network_context
 from gaugediff.physics.actions import kind_of

@@ -9,9 +9,11 @@ from typing import Any, Generic
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, is_function
 from gaugediff.experiment.commands import adoption
 from gaugediff.experiment.commands.hardware import follow_trainer, make_backend
+from gaugediff.experiment.commands.sizing import is_cascade, suit_files
 from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.experiment.config.layers import start_files
 from gaugediff.experiment.config.schema import (
+    TRAINING_FILES,
     Common,
     Evaluation,
     Generate,
@@ -154,7 +156,7 @@ def _init(draft: Train) -> dict[str, Any]:
 
 def _window(draft: Train, theory: Theory, backend: Backend) -> None:
     data = draft.data
-    if data.window is None and data.path is not None:
+    if data.window is None and data.path is not None and not is_cascade(draft):
         data.window = window_if_needed(theory, backend, draft.batch_size, data.margin)
     if data.window is not None:
         data.window = str(Window(theory.lattice, Lattice.parse(data.window), data.margin).part)
@@ -177,6 +179,8 @@ def _train(draft: Train) -> Settled[Train]:
     theory = _theory(draft)
     draft.model = draft.model or read_yaml(CONF / "model" / f"{default_network(theory)}.yaml")[0]
     _name_loss(draft)
+    if data is not None and is_cascade(draft):
+        suit_files(draft, theory, len(data))
     _window(draft, theory, backend)
     draft.data.lattices = [str(theory.on(lattice).lattice) for lattice in draft.data.lattices]
     draft.schedule = canonical("schedule", draft.schedule)
@@ -218,7 +222,7 @@ def _generate(draft: Generate) -> Settled[Generate]:
     return Settled(draft, theory, _backend(draft), start=start)
 
 
-def _evaluation(draft: Train | Sample, theory: Theory) -> Collection | None:
+def _evaluation(draft: Train | Sample, theory: Theory, data: Collection | None) -> Collection | None:
     """Returns the reference."""
     draft.sampler = _canonical("sampler", draft.sampler)
     draft.corrector = _canonical("corrector", draft.corrector)
@@ -229,6 +233,10 @@ def _evaluation(draft: Train | Sample, theory: Theory) -> Collection | None:
         draft.finish_with = fastest_algorithm(theory)["name"] if is_free else "hmc"
     if draft.reference is None:
         return None
+    if draft.reference == TRAINING_FILES:
+        if data is None:
+            raise InputError(f"reference={TRAINING_FILES} is for a training on your own files")
+        return data
     draft.reference = absolute(draft.reference)
     return open_files(draft.reference, None, theory.group)
 
@@ -248,7 +256,7 @@ def settle(settings: Settings | Settled[Settings]) -> Settled[Settings]:
     draft.algorithm = canonical("algorithm", draft.algorithm)
     if "winding" in draft.algorithm:
         draft.algorithm["winding"] = truth("algorithm.winding", draft.algorithm["winding"])
-    reference = _evaluation(draft, found.theory) if isinstance(draft, Train | Sample) else None
+    reference = _evaluation(draft, found.theory, found.data) if isinstance(draft, Train | Sample) else None
     paths = [path for source in (found.data, reference, found.start) if source for path in source.paths]
     found = replace(found, code=code, reference=reference, files={**found.files, **stamps(paths)})
     return replace(found, stages=tuple(_stage(found, changes) for changes in getattr(draft, "stages", ())))

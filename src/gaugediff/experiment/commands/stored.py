@@ -27,14 +27,15 @@ def stored_settings(directory: Path) -> Any:
     return parse(SCHEMAS[command], (PLAIN_THEORY if command == "train" else {}) | config)
 
 
-def keeping_all_data(settled: Settled[Any], directory: Path) -> Settled[Any]:
-    """A training that began before there was validation goes on without it, and on all its data."""
+def as_it_began(settled: Settled[Any], directory: Path) -> Settled[Any]:
+    """A training that began before there was validation or tuning goes on without, and on all its data."""
     settings = settled.settings
-    if not isinstance(settings, Train) or settings.data.val is not None or settings.overwrite:
+    if not isinstance(settings, Train) or settings.overwrite or not is_started(directory):
         return settled
-    if not (is_started(directory) and _predates_validation(stored_config(directory))):
-        return settled
-    return replace(settled, settings=replace(settings, data=replace(settings.data, val=0)))
+    stored = stored_config(directory)
+    if settings.data.val is None and _predates_validation(stored):
+        settings = replace(settings, data=replace(settings.data, val=0))
+    return replace(settled, settings=settings if "tune" in stored else replace(settings, tune=0.0))
 
 
 def stored_form(directory: Path, settings: Common) -> dict[str, Any] | None:

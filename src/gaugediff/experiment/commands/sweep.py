@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf, flag_override
 
 from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, resumable
 from gaugediff.experiment.commands.settle import Settled, settle
-from gaugediff.experiment.commands.stored import config_of, keeping_all_data, stored_form
+from gaugediff.experiment.commands.stored import as_it_began, config_of, stored_form
 from gaugediff.experiment.commands.swept_ensembles import OWNERS, generate_once, own_outs
 from gaugediff.experiment.config.arguments import first_job, parsed, quoted, translate
 from gaugediff.experiment.config.catalogue import Catalogue
@@ -158,7 +158,7 @@ class Sweep:
         if not self.begun or not (shuffled or is_started(numbered)):
             return numbered, False
         for folder in (numbered, *sorted(path for path in numbered.parent.iterdir() if path.is_dir())):
-            settings = keeping_all_data(settled, folder).settings
+            settings = as_it_began(settled, folder).settings
             stored = stored_form(folder, settings)
             if stored and not changed_settings(stored, config_of(settings)):
                 return folder, True

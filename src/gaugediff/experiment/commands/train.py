@@ -1,4 +1,4 @@
-"""`gaugediff train`: data, fit, sample, judge."""
+"""`gaugediff train`: data, fit, tune, sample, judge."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +10,8 @@ from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.fitting import Stage, joined, stages_of
 from gaugediff.experiment.commands.session import Session, probe_of, session_of
 from gaugediff.experiment.commands.settle import Settled, settle
-from gaugediff.experiment.commands.stored import keeping_all_data
+from gaugediff.experiment.commands.stored import as_it_began
+from gaugediff.experiment.commands.tuning import tuned
 from gaugediff.experiment.config.schema import Train
 from gaugediff.experiment.console import Terminated
 from gaugediff.experiment.runs.assessment import conclude
@@ -26,7 +27,7 @@ from gaugediff.storage.checkpoint import Checkpoint
 def train(settings: Train | Settled[Train], directory: Path | Job) -> Run | None:
     """Train and evaluate in `directory`, going on from its checkpoint. The first rank gets the result."""
     job = directory if isinstance(directory, Job) else Job(directory)
-    settled = keeping_all_data(settle(settings), job.directory)
+    settled = as_it_began(settle(settings), job.directory)
     probe = probe_of(settled, job)
     main, *_ = stages = stages_of(settled)
     with session_of(stages, job, probe) as session:
@@ -40,20 +41,18 @@ def train(settings: Train | Settled[Train], directory: Path | Job) -> Run | None
                 raise
             return None
         checkpoint = joined(stages, session)
-        sampling = _sample(main, checkpoint, session)
-        return _judge(main, sampling, checkpoint, session) if session.is_first else None
+        checkpoint.load_into(main.module.model.network)
+        model, directory = main.module.model.to(session.device).eval(), session.directory
+        settled = tuned(stages, session, checkpoint.step)
+        sampling = parts.draw_samples(settled, model, directory, directory / SAMPLES, Ranks.of_group())
+        return _judge(main, settled, sampling, checkpoint, session) if session.is_first else None
 
 
-def _sample(main: Stage, checkpoint: Checkpoint, session: Session) -> Sampling:
-    checkpoint.load_into(main.module.model.network)
-    model = main.module.model.to(session.device).eval()
+def _judge(
+    main: Stage, settled: Settled[Train], sampling: Sampling, checkpoint: Checkpoint, session: Session
+) -> Run:
     directory = session.directory
-    return parts.draw_samples(main.settled, model, directory, directory / SAMPLES, Ranks.of_group())
-
-
-def _judge(main: Stage, sampling: Sampling, checkpoint: Checkpoint, session: Session) -> Run:
-    directory = session.directory
-    run = parts.assess(main.settled, sampling, main.reference(), directory, directory / SAMPLES)
+    run = parts.assess(settled, sampling, main.reference(), directory, directory / SAMPLES)
     run = _with_history(run, MetricsFile(directory), checkpoint)
     run, figures = conclude(run, main.settled.settings.objective.budget, directory)
     log_result(session.loggers, run, figures, checkpoint.step)

@@ -22,18 +22,19 @@ from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.settle import Settled
+from gaugediff.experiment.commands.sizing import is_cascade
 from gaugediff.experiment.config.extras import require_extra
-from gaugediff.experiment.config.schema import Train
+from gaugediff.experiment.config.schema import TRAINING_FILES, Train
 from gaugediff.experiment.runs.assessment import measured_reference
 from gaugediff.experiment.runs.dashboards import Dashboard
 from gaugediff.experiment.runs.ensembles import MonteCarlo
 from gaugediff.experiment.runs.memory import require_memory, require_training_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables, instantiate
 from gaugediff.experiment.runs.processes import listed
-from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.experiment.runs.userdata import files_ensemble
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.fields.windows import Window
 from gaugediff.networks.sharing import evaluating
 from gaugediff.physics.actions import UNKNOWN
@@ -64,7 +65,7 @@ def _factory(setting: str, choice: Any) -> Any:
 def module_of(settled: Settled[Train]) -> ScoreModule:
     """The untrained module. Building it checks the settings of theory, training and evaluation."""
     settings, backend = settled.settings, settled.backend
-    theory = settled.theory.on(settings.data.window)
+    theory = settled.theory.on(None if is_cascade(settings) else settings.data.window)
 
     def build(on: Theory) -> ScoreModel:
         with seeded(settings.seed, "weights"):
@@ -79,7 +80,9 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
     parts.check_evaluation(settled, theory)
     models = []
     for lattice in (None, *settings.data.lattices):
-        require_training_memory(theory.on(lattice), backend, settings.batch_size, build)
+        require_training_memory(
+            theory.on(lattice or settings.data.window), backend, settings.batch_size, build
+        )
         models.append(build(theory.on(lattice)))
     parts.check_model(settled, models[0])
     optimizer = _factory("optimizer", settings.optimizer)
@@ -118,7 +121,8 @@ def _rehearse_loss(settled: Settled[Train], module: ScoreModule) -> None:
 
     def attempt(lattice: Lattice) -> Mapping[str, Any]:
         model, rng = module.model.on(lattice), generator(0, device=settled.backend.device)
-        inside = Window(settled.theory.lattice, lattice, data.margin).inside if data.window else None
+        is_cut = data.window and not is_cascade(settled.settings)
+        inside = Window(settled.theory.lattice, lattice, data.margin).inside if is_cut else None
         links = model.backend.haar(theory.group, lattice, min(2, settled.settings.batch_size), rng)
         with seeded(0, "rehearsal"), evaluating(module):
             module.loss.terms(model, links, rng, inside)
@@ -278,7 +282,7 @@ def data_of(settled: Settled[Train], monte_carlo: MonteCarlo) -> EnsembleDataMod
         window=settings.data.window,
         margin=settings.data.margin,
     )
-    if (settled.data or settled.reference) and not settings.betas:
+    if (settled.data or settled.reference) and not settings.betas and settings.reference != TRAINING_FILES:
         reference = parts.reference_of(settled, monte_carlo)
         if reference and reference.lattice == theory.lattice:
             require_apart(reference.batches(), ensemble.batches(), "the training files and the reference")

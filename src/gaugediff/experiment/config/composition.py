@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from typing import Any
 from unittest.mock import patch
 
@@ -17,9 +18,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from gaugediff.experiment.config.arguments import parsed
 from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
-from gaugediff.experiment.config.layers import Layer, merged, nested, settle_layers
+from gaugediff.experiment.config.layers import LENGTH, Layer, leaves, merged, nested, settle_layers
 from gaugediff.experiment.config.limits import require_resolvable
-from gaugediff.experiment.config.schema import SCHEMAS, parse
+from gaugediff.experiment.config.schema import SCHEMAS, Train, parse
 from gaugediff.problems import InputError
 
 
@@ -82,11 +83,15 @@ def _require_text(tree: dict[str, Any], prefix: str = "") -> None:
             raise InputError(f"{prefix}{key} is empty: give it a value, or take it out")
 
 
+def _layers(catalogue: Catalogue, context: Any) -> list[Layer]:
+    return [*catalogue.layers(context.runtime.choices), _typed(catalogue, context.overrides.task)]
+
+
 def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[str, Any]:
     """What will run, from a composed config and Hydra's node. Interpolations are not yet resolved."""
     plain: Any = OmegaConf.to_container(config)
     plain.pop("hydra", None)
-    layers = [*catalogue.layers(context.runtime.choices), _typed(catalogue, context.overrides.task)]
+    layers = _layers(catalogue, context)
     if layers[-1].chosen.get("data") == "files" and context.runtime.choices.get("data") != "files":
         own = {key: value for key, value in catalogue.tree("data", "files").items() if key != "data"}
         plain = merged(plain, {key: None for key in own if not any(layer.states(key) for layer in layers)})
@@ -96,4 +101,9 @@ def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[st
 
 
 def settings_from(catalogue: Catalogue, config: DictConfig, context: Any) -> Any:
-    return parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))
+    settings = parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))
+    if isinstance(settings, Train) and settings.data.path is not None:
+        stated = {key for layer in _layers(catalogue, context) for key in layer.values}
+        stated |= set(LENGTH) if stated & {*LENGTH, "trainer.max_steps"} else set()
+        settings.unstated = {key: value for key, value in leaves(asdict(settings)) if key not in stated}
+    return settings

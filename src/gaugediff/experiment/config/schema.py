@@ -6,7 +6,7 @@ A default here is for the stored config of a run that began before the setting e
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass
-from types import NoneType
+from types import MappingProxyType, NoneType
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from omegaconf import OmegaConf
@@ -29,6 +29,8 @@ Part = dict[str, Any]
 """`name` and the settings of a registered part, or other settings whose keys are their own."""
 NameOrPart = Any
 Updates = int | Literal["auto"]
+TRAINING_FILES = "data.path"
+"""As the `reference`, it stands for those files."""
 
 
 class Unset(InputError):
@@ -182,6 +184,20 @@ class Train(Physics, Evaluation):
     val_every: int = 100
     betas: list[float] = field(default_factory=list)
     stages: list[Any] = field(default_factory=list)
+    tune: float = 0.0
+
+    unstated = MappingProxyType({})  # type: Mapping[str, Any]
+    """The settings that no file and no override gave, with their defaults. It is no setting itself."""
+
+    def replace_unstated(self, wanted: Mapping[str, Any]) -> dict[str, Any]:
+        """Give other values to those that still have their defaults. Returns the changes."""
+        changed: dict[str, Any] = {}
+        for key, value in wanted.items():
+            group, _, name = key.rpartition(".")
+            holder = getattr(self, group) if group else self
+            if key in self.unstated and self.unstated[key] == getattr(holder, name) != value:
+                setattr(holder, name, changed.setdefault(key, value))
+        return changed
 
     def check(self) -> None:
         super().check()
@@ -196,6 +212,7 @@ class Train(Physics, Evaluation):
         if all(limit is None for limit in limits):
             raise InputError("the training has no end: give steps, epochs or trainer.max_time")
         require_positive("learning_rate", self.learning_rate)
+        require_positive("tune", self.tune, or_zero=True)
         require_positive("clip", self.clip, or_zero=True)
         if not 0 <= self.warmup < 1:
             raise InputError(f"warmup must be at least 0 and below 1, got {self.warmup}")

@@ -27,6 +27,7 @@ from gaugediff.physics.theory import Theory
 from gaugediff.storage.source import Source
 
 _RELAXATION = {"updates": 60, "chains": 32}
+_STAGED_LINKS = 1 << 21  # each configuration costs a sample, and stays in memory
 
 
 def _first(
@@ -53,7 +54,8 @@ def _forward(sampling: Sampling, reference: Source, times: np.ndarray) -> Trace:
 @torch.no_grad()
 def _stages(sampling: Sampling, reference: Source) -> dict[str, Verdict]:
     model, sampler = sampling.model, build_sampler(sampling.sampler, sampling.corrector)
-    count, pairs = min(len(reference), sampling.samples, TRACED_SAMPLES), dict[str, list[list[Tensor]]]()
+    most = min(TRACED_SAMPLES, max(4, _STAGED_LINKS // reference.lattice.links))
+    count, pairs = min(len(reference), sampling.samples, most), dict[str, list[list[Tensor]]]()
     if count < 2 or reference.log_weights is not None:
         return {}
     for links, rng in _first(sampling, reference, count, "stages"):

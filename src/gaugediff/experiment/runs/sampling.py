@@ -19,9 +19,9 @@ from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.directory import TRACE, run_id
 from gaugediff.experiment.runs.finishing import Finishing, Target, is_done, turns
-from gaugediff.experiment.runs.rehearsal import rehearsed
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.problems import InputError
 from gaugediff.ranks import ALONE, Ranks
 from gaugediff.registry import Part

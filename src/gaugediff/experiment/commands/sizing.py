@@ -1,0 +1,50 @@
+"""Defaults for a cascade on the user's files, which are often few and large."""
+
+from typing import Any
+
+from gaugediff.analysis.conclusion import FEWEST_SAMPLES
+from gaugediff.experiment.config.schema import TRAINING_FILES, Train
+from gaugediff.experiment.console import say
+from gaugediff.fields.lattice import Lattice
+from gaugediff.fields.windows import usual_window
+from gaugediff.physics.theory import Theory
+from gaugediff.registry import factory_of
+
+_STEP_LINKS = 1 << 15  # many small steps train better than a few large ones
+_BATCH_LINKS, _SAMPLED_LINKS, _MONITORED_LINKS = 1 << 18, 1 << 22, 1 << 12
+
+
+def is_cascade(settings: Train) -> bool:
+    """Its loss cuts windows by itself, and its model keeps the lattice of the data."""
+    if "_target_" in settings.model:
+        return False
+    brought = getattr(factory_of("network", settings.model.get("name")), "default_parts", {})
+    return brought.get("loss") == "cascade"
+
+
+def _fitting(links: int, lattice: Lattice, least: int, most: int) -> int:
+    return min(most, max(least, links // lattice.links))
+
+
+def suit_files(draft: Train, theory: Theory, count: int) -> None:
+    """Change the settings that the user left as they were, and say so."""
+    data, lattice = draft.data, theory.lattice
+    wanted: dict[str, Any] = {}
+    if lattice.links > _STEP_LINKS and data.window is None:
+        wanted["data.window"] = str(usual_window(lattice, 1))
+    if window := data.window or wanted.get("data.window"):
+        wanted |= {"data.margin": 1, "tune": 0.25}
+    wanted |= {
+        "batch_size": _fitting(_STEP_LINKS, Lattice.parse(window or lattice), 1, draft.batch_size),
+        "samples": _fitting(_SAMPLED_LINKS, lattice, FEWEST_SAMPLES, draft.samples),
+        "sample_batch": _fitting(_BATCH_LINKS, lattice, 1, draft.sample_batch),
+    }
+    if lattice.links > _MONITORED_LINKS:
+        wanted |= {"monitor.every": 0, "val_every": 250}
+    is_few = count < 5 * FEWEST_SAMPLES  # a held-out fifth could judge nothing
+    if is_few and not (draft.callbacks or draft.trainer.get("callbacks")):
+        wanted["data.val"] = 0
+    if (is_few or theory.is_known) and count > 1 and "test" in draft.unstated:
+        wanted["reference"] = TRAINING_FILES
+    if changed := draft.replace_unstated(wanted):
+        say(f"for {count} configurations of {lattice}: {' '.join(f'{k}={v}' for k, v in changed.items())}")
