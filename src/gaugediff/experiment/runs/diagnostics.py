@@ -27,7 +27,12 @@ from gaugediff.physics.theory import Theory
 from gaugediff.storage.source import Source
 
 _RELAXATION = {"updates": 60, "chains": 32}
-_STAGED_LINKS = 1 << 21  # each configuration costs a sample, and stays in memory
+_TRACED_LINKS = 1 << 21
+
+
+def _traced(reference: Source) -> int:
+    """Each configuration costs about as much as a sample, and a large one averages over many links."""
+    return min(len(reference), TRACED_SAMPLES, max(4, _TRACED_LINKS // reference.lattice.links))
 
 
 def _first(
@@ -44,7 +49,7 @@ def _forward(sampling: Sampling, reference: Source, times: np.ndarray) -> Trace:
     names, schedule = standard_observables(reference.lattice), sampling.model.schedule
     batches = [
         [measure(noised, names) for _, noised in diffuse(links, schedule, times, rng)]
-        for links, rng in _first(sampling, reference, min(len(reference), TRACED_SAMPLES), "forward")
+        for links, rng in _first(sampling, reference, _traced(reference), "forward")
     ]
     return Trace(
         times, {name: np.hstack([[row[name] for row in rows] for rows in batches]) for name in names}
@@ -54,8 +59,7 @@ def _forward(sampling: Sampling, reference: Source, times: np.ndarray) -> Trace:
 @torch.no_grad()
 def _stages(sampling: Sampling, reference: Source) -> dict[str, Verdict]:
     model, sampler = sampling.model, build_sampler(sampling.sampler, sampling.corrector)
-    most = min(TRACED_SAMPLES, max(4, _STAGED_LINKS // reference.lattice.links))
-    count, pairs = min(len(reference), sampling.samples, most), dict[str, list[list[Tensor]]]()
+    count, pairs = min(sampling.samples, _traced(reference)), dict[str, list[list[Tensor]]]()
     if count < 2 or reference.log_weights is not None:
         return {}
     for links, rng in _first(sampling, reference, count, "stages"):
