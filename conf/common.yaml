@@ -4,7 +4,7 @@ defaults:
   - override /hydra/job_logging: none
 
 seed: 0  # decides data, initial weights, batches, noise and samples
-backend: auto  # numba, torch, or auto: numba for up to eight colours on a CPU in single precision
+backend: auto  # numba, torch, emulated (the kernels of a GPU, on the CPU), or auto: numba for up to eight colours in single precision
 dtype: complex64  # complex128 needs the torch backend
 device: cpu  # cpu or cuda
 plugins: []  # modules or .py files with your own parts

@@ -65,7 +65,7 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
     (blocks, *_, width), links, planes = field.data.shape, lattice.links, lattice.plaquettes
     shapes = [*[(blocks, c, links + 1, 18)] * 5, (blocks, c, links, 1), *[(blocks, links, 18)] * 2]
     memory, (v, s, out, dv, h, factors, base, sums, *spinors) = allocate(
-        width, [*shapes, *[(blocks, lattice.sites // 2, 24)] * 2]
+        field.data, [*shapes, *[(blocks, lattice.sites // 2, 24)] * 2]
     )
     memory.normal_(generator=generator(0))
     w, tasks = (
@@ -79,15 +79,15 @@ def _calls(lattice: Lattice) -> dict[str, tuple[Call, float]]:
     )
     kick, drift = (to_lanes(torch.full((_BATCH,), x), width) for x in (0.0, 0.05))
     hops = *spinors, spinors[1], u, tables.hops(tiling)[0], None, dirac.UNMIXED
-    backward = dv, h, base, dw, v, out, factors, v, s, base, w, *layer.counts(w, 3), True, True
+    backward = dv, h, base, dw, v, out, factors, v, s, base, w, *layer.counts(w, 3, True), True, True
     return {
-        "Staples": (plaquettes.staples.bind(*tables.by_channels(tiling, c, s, v)), c * planes * 6 * _PRODUCT),
+        "Staples": (plaquettes.summing(s, v, c, tiling), c * planes * 6 * _PRODUCT),
         "Staples, backward": (
-            plaquettes.staples_backward.bind(*tables.by_channels(tiling, c, dv, v, out)),
+            plaquettes.adding_gradient(dv, v, out, c, tiling),
             c * planes * 14 * _PRODUCT,
         ),
         "Layer": (
-            layer.mix.bind(tasks, out, factors, v, s, base, w, *layer.counts(w, 3)[1:]),
+            layer.mix.bind(tasks, out, factors, v, s, base, w, *layer.counts(w, 3, False)),
             links * c * 2 * (_PRODUCT + c * _SCALED),
         ),
         "Layer, backward": (

@@ -17,6 +17,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
+from gaugediff.fields import selftest
+
 _UPLOADING = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _MIXING = {"copy_", "__set__", "_has_compatible_shallow_copy_type", "_parse_to", "backward", "grad", "to"}
 _INDEXING = {"__getitem__", "__setitem__", "index_put_", "index_put"}
@@ -233,6 +235,9 @@ def pretend_gpu(tf32=False):
     with ExitStack() as stack:
         stack.enter_context(patch.multiple(torch.cuda, **_cuda(gpu)))
         stack.enter_context(patch.object(torch, "Generator", Generator))
+        stack.enter_context(
+            patch.multiple(selftest, trusted=lambda _: False, missing=lambda: "it has no driver")
+        )
         stack.callback(torch.set_float32_matmul_precision, precision)
         torch.set_float32_matmul_precision("high" if tf32 else "highest")
         stack.enter_context(_Rules(gpu))

@@ -13,6 +13,8 @@ from gaugediff.experiment.commands.session import probe_of
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.overrides import settings_for
 from gaugediff.experiment.runs.directory import Job
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.group import SU
 from gaugediff.fields.plain import TorchField
 
 
@@ -81,7 +83,7 @@ def test_a_missing_gpu_is_named(refused):
 def test_check_passes_a_right_device_and_fails_a_wrong_one(cli, monkeypatch):
     monkeypatch.setattr(agreement, "BATCH", 1)
     lines = cli("check").out.splitlines()
-    assert sum(line.endswith(" ok") for line in lines) == 13 and lines[-1] == "All operations agree."
+    assert sum(line.endswith(" ok") for line in lines) == 15 and lines[-1] == "All operations agree."
 
     staples = TorchField.staples
     monkeypatch.setattr(TorchField, "staples", lambda self: staples(self) * (1 + 0.002 * self.data.is_cuda))
@@ -89,4 +91,34 @@ def test_check_passes_a_right_device_and_fails_a_wrong_one(cli, monkeypatch):
     monkeypatch.setattr(agreement, "_weights", lambda *_: (0.0, 0.0))
     with pretend_gpu():
         result = cli("check", "device=cuda", status=1)
-    assert "fails: force, 15 leapfrog steps" in result.err and "Dirac" not in result.err
+    assert (
+        "fails: force, force on one lattice of 8x8x8x8, 15 leapfrog steps" in result.err
+        and "Dirac" not in result.err
+    )
+
+
+def test_check_passes_the_emulated_kernels(cli):
+    lines = cli("check", "backend=emulated").out.splitlines()
+    assert "emulated backend" in lines[0] and lines[-1] == "All operations agree."
+
+
+def test_check_takes_both_backends_of_a_gpu_and_replaces_the_result_of_the_self_test(
+    cli, monkeypatch, tmp_path
+):
+    from pretend_driver import gpu_with_driver
+
+    def agreements(backend):
+        return [agreement.Agreement("force", difference * (backend.name == "numba"), 0.1, 1.0)]
+
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("gaugediff.experiment.commands.check.agreements", agreements)
+    with gpu_with_driver(tested=False):
+        difference = 1.0
+        result = cli("check", "device=cuda", status=1)
+        assert "torch backend" in result.out and "backend=torch" not in result.err
+        assert "backend=numba on cuda (pretend), which fails: force" in result.err
+        with pytest.warns(match="wrong results for: force"):
+            assert Backend(device="cuda").resolve(SU(3)) == "torch"
+        difference = 0.0
+        assert cli("check", "device=cuda").out.count(" ok\n") == 2
+        assert Backend(device="cuda").resolve(SU(3)) == "numba"

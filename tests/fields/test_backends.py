@@ -22,6 +22,7 @@ from gaugediff.fields.group import SU, U
 from gaugediff.fields.lanes.compiler.cache import vector_width
 from gaugediff.fields.lanes.field import LaneField
 from gaugediff.fields.lanes.fused.shared import FUSED
+from gaugediff.fields.lanes.warp_field import WarpField
 from gaugediff.fields.lattice import Lattice
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group, plaquette_update
@@ -92,13 +93,12 @@ class Insisting:
         return kernel
 
 
-def compare(name, group, extents, batch, rng, fused=Insisting):
+def compare(name, group, extents, batch, rng, fused=Insisting, on=NUMBA):
     links = random_links(group, extents, batch, rng)
     step, factors = group.gaussian_like(links, rng), 0.2 * torch.rand(batch, generator=rng)
-    with patch.object(LaneField, "fused", fused):
+    with patch.object(LaneField, "fused", fused), patch.object(WarpField, "fused", fused):
         found, expected = (
-            plain(OPERATIONS[name](b.pack(links, group), b.pack(step, group), factors))
-            for b in (NUMBA, DOUBLE)
+            plain(OPERATIONS[name](b.pack(links, group), b.pack(step, group), factors)) for b in (on, DOUBLE)
         )
     assert_near(found, expected, 1e-5)
 

@@ -32,7 +32,9 @@ def test_the_sources_are_all_that_kernels_are_made_of():
     compiled = {path for path in lanes if any(mark in path.read_text() for mark in marks)}
     imported = {file for path in lanes & set(cache.sources()) for file in imported_files(path)}
     assert {"layer.py", "values.py", "spinors.py"} <= {path.name for path in compiled | imported}
-    never_compiled = {cache._FIELDS / name for name in ("transforms.py", "signals.py", "__init__.py")}
+    never_compiled = {
+        cache._FIELDS / name for name in ("transforms.py", "signals.py", "devices.py", "__init__.py")
+    }
     assert compiled | imported <= set(cache.sources()) | never_compiled
 
 

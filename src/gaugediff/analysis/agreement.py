@@ -1,8 +1,12 @@
-"""`gaugediff check`: the main operations on a device, against the CPU in double precision."""
+"""`gaugediff check`: the main operations on a device, against the CPU in double precision.
+
+As a program that is given a device, it is the self-test of the kernels there.
+"""
 
 import math
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +22,7 @@ from gaugediff.diffusion.weights import log_partition
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
+from gaugediff.fields.spinors import hop
 from gaugediff.montecarlo.chains import build_algorithm
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.physics.dirac import Dirac, Fermions
@@ -29,7 +34,7 @@ from gaugediff.storage.checkpoint import Checkpoint
 
 BATCH = 8
 THEORY = Theory("su3", "4x4x4x4", 6.0)
-_PLANE = Theory("su3", "4x6", 6.0)
+_PLANE, _LARGE = Theory("su3", "4x6", 6.0), THEORY.on("8x8x8x8")
 _MODEL, _EXACT_MODEL = "paper_4d_beta6", "su3_2d_beta6_exact"
 _LIMITS = {torch.complex64: 2e-4, torch.complex128: 1e-9}
 _STANDARD_ERRORS, _CHAINS = 4.0, 64
@@ -61,18 +66,18 @@ def _gradient(model: ScoreModel, links: Field) -> Tensor:
     return torch.cat([part.flatten() for part in parts])
 
 
-def _solution(links: Field) -> Tensor:
-    """Of a source that is made of the links, and so the same on every device."""
-    colours = links.unpack()[..., 0, :].reshape(links.batch, 1, 2, -1, 4, 3)
-    return Dirac(Fermions(0.11), links).solve(colours)
+def _source(links: Field) -> Tensor:
+    """It is made of the links, and so the same on every device."""
+    return links.unpack()[..., 0, :].reshape(links.batch, 1, 2, -1, 4, 3)
 
 
-def _operations(backend: Backend, links: Tensor, momentum: Tensor) -> dict[str, Operation]:
+def _operations(backend: Backend, links: Tensor, momentum: Tensor, large: Tensor) -> dict[str, Operation]:
     u, p = backend.pack(links), backend.pack(momentum)
     model = Checkpoint.read(_MODEL).model(backend)
     return {
         "action": partial(THEORY.action, u),
         "force": partial(THEORY.force, u),
+        f"force on one lattice of {_LARGE.lattice}": partial(_LARGE.force, backend.pack(large)),
         "Wilson and Polyakov loops": lambda: torch.cat(
             [*evaluate(u, ["2x2", "3x1", "polyakov_abs"]).values()]
         ),
@@ -80,7 +85,8 @@ def _operations(backend: Backend, links: Tensor, momentum: Tensor) -> dict[str, 
         # Backends visit the links in different orders, so only what a sweep conserves is comparable.
         "action after overrelaxation": lambda: THEORY.action(subgroup_sweep(u, THEORY.coupling, None)),
         "Wilson flow": partial(wilson_flow, u, 0.1, 0.05),
-        "Dirac solver": partial(_solution, u),
+        "hopping term of 8 sources": lambda: hop(u, _source(u)[:, :, 0].repeat(1, 8, 1, 1, 1), 1),
+        "Dirac solver": lambda: Dirac(Fermions(0.11), u).solve(_source(u)),
         "score": partial(model, 0.5, u),
         "gradient of the weights": partial(_gradient, model, u),
         "step of the ODE": partial(ODE().predict, model, 0.5, 0.4, u),
@@ -99,7 +105,11 @@ def _deterministic(backend: Backend) -> Iterator[Agreement]:
     haar = _EXACT.haar(group, THEORY.lattice, BATCH, rng)
     for _ in range(3):  # towards the smooth fields that are met in practice
         haar = subgroup_sweep(haar, THEORY.coupling, rng)
-    inputs = haar.reunitarise().unpack(), haar.noise(rng).unpack()
+    inputs = (
+        haar.reunitarise().unpack(),
+        haar.noise(rng).unpack(),
+        _EXACT.haar(group, _LARGE.lattice, 1, rng).unpack(),
+    )
     references = _operations(_EXACT, *inputs)
     for name, operation in _operations(backend, *inputs).items():
         _timed(operation)  # compiles, and uploads tables
@@ -143,3 +153,12 @@ def agreements(backend: Backend) -> Iterator[Agreement]:
     ):
         difference, seconds = test()
         yield Agreement(name, float(difference), _STANDARD_ERRORS, seconds, random=True)
+
+
+def failures(found: Iterable[Agreement]) -> str:
+    return ", ".join(agreement.operation for agreement in found if not agreement.holds)
+
+
+if __name__ == "__main__":
+    failed = failures(agreements(Backend("numba", sys.argv[1])))
+    sys.exit(f"wrong results for: {failed}" if failed else 0)

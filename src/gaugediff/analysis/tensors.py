@@ -135,7 +135,7 @@ def flow(
         time: The flow time t, in lattice units. The smoothing radius is sqrt(2 D t).
         step: The longest of equal steps, at most 0.1. Without one, the steps adapt to the links.
         group: Such as "u2". Without one, determinants tell U(N) from SU(N).
-        backend: "auto", "numba" or "torch".
+        backend: "auto", "numba", "emulated" or "torch".
     """
     return _smoothed(lambda field: wilson_flow(field, time, step), links, group, backend)
 
@@ -158,6 +158,6 @@ def smear(
         rho: The weight of each staple. Within d axes, many steps smooth only if it is below 1 / (2 d).
         axes: Two or more directions, by default all. Only their links change, and only their staples count.
         group: Such as "u2". Without one, determinants tell U(N) from SU(N).
-        backend: "auto", "numba" or "torch".
+        backend: "auto", "numba", "emulated" or "torch".
     """
     return _smoothed(lambda field: stout(field, steps, rho, axes), links, group, backend)

@@ -88,7 +88,7 @@ def equivariance(
             The default is "score", but for the layers of `gaugediff.nn` that return channels.
         stride: The length of the translations in sites, such as 2 for a U-Net with one halving.
         only: The symmetries to measure.
-        backend: "auto", "numba" or "torch". The device and the precision are those of the module's weights.
+        backend: "auto", "numba", "emulated" or "torch". The module's weights give the device and precision.
         seed: Decides the links and the gauge transformation.
     """
     require_theory(theory)

@@ -36,7 +36,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _add_hardware_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--backend", default="auto", help="auto, numba or torch")
+    parser.add_argument("--backend", default="auto", help="auto, numba, emulated or torch")
     parser.add_argument("--dtype", default="complex64", help="complex64 or complex128")
     parser.add_argument("--device", default="cpu", help="cpu or cuda")
 

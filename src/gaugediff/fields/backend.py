@@ -1,4 +1,4 @@
-"""The choice between the two implementations of `Field`."""
+"""The choice between the implementations of `Field`."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,7 +7,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from gaugediff.fields import openmp  # noqa: F401  # makes forks safe, also before any kernel is needed
+from gaugediff.fields import (
+    openmp,  # noqa: F401  # makes forks safe, also before any kernel is needed
+    selftest,
+)
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
@@ -17,22 +20,26 @@ from gaugediff.fields.transforms import is_traced, is_transforming
 from gaugediff.problems import InputError, unknown
 
 MOST_COLOURS = 8  # kernels are unrolled, and beyond take minutes to compile
-_NAMES = ("auto", "numba", "torch")
+_NAMES = ("auto", "numba", "emulated", "torch")
 _DEVICE_ENTRIES = 1 << 22  # enough to fill a GPU, and with all its copies under 2 GB
 _CACHED_LINKS = 1 << 15  # a field of this many links, with its staples and momenta, stays in the CPU's cache
 
 
 @cache
-def _lane_field() -> type[Field]:
+def _lane_field(in_warps: bool) -> type[Field]:
     """Importing numba takes a while, and cannot be taken up again after an interruption."""
     with signals_held():
         from gaugediff.fields.lanes.field import LaneField
-    return LaneField
+        from gaugediff.fields.lanes.warp_field import WarpField
+    return WarpField if in_warps else LaneField
 
 
 @dataclass(frozen=True)
 class Backend:
-    """`auto` is numba where that is possible: up to `MOST_COLOURS`, on a CPU, in single precision."""
+    """`auto` is numba where that is possible: up to `MOST_COLOURS`, in single precision, on a CPU or a GPU.
+
+    On a GPU its kernels must first pass their self-test. `emulated` runs a GPU's kernels on the CPU.
+    """
 
     name: str = "auto"
     device: torch.device | str = "cpu"
@@ -55,22 +62,32 @@ class Backend:
         return replace(self, name="torch") if self.name == "auto" and is_traced(*values) else self
 
     def resolve(self, group: Group) -> str:
-        tuned = group.n <= MOST_COLOURS
-        possible = tuned and torch.device(self.device).type == "cpu" and self.dtype == torch.complex64
-        if self.name == "numba" and not possible:
+        kind, kinds = torch.device(self.device).type, ("cpu",) if self.name == "emulated" else ("cpu", "cuda")
+        possible = group.n <= MOST_COLOURS and kind in kinds and self.dtype == torch.complex64
+        if self.name == "auto":
+            return "numba" if possible and (kind == "cpu" or selftest.trusted(self.gpu)) else "torch"
+        if self.name != "torch" and not possible:
             raise InputError(
-                f"the numba backend runs up to {MOST_COLOURS} colours on the CPU in single precision, "
-                f"not {group} on {self.device} in {self.dtype}: use backend=torch"
+                f"the {self.name} backend runs up to {MOST_COLOURS} colours on {' or '.join(kinds)} in "
+                f"single precision, not {group} on {self.device} in {self.dtype}: use backend=torch"
             )
-        return "numba" if possible and self.name != "torch" else "torch"
+        if self.name == "numba" and kind == "cuda" and (reason := selftest.missing()):
+            raise InputError(f"the numba backend cannot run on {self.device}, since {reason}")
+        return self.name
+
+    @property
+    def gpu(self) -> int:
+        """The number of its CUDA device."""
+        index = torch.device(self.device).index
+        return torch.cuda.current_device() if index is None else index
 
     def pack(self, links: Tensor, group: Group | None = None) -> Field:
         """From (B, *L, D, N, N), moved to this backend's device and precision. U(N) must be named."""
         Lattice.of(links)
         links, group = links.to(self.device, self.dtype), group or Group.of(links)
-        if self.tracing(links).resolve(group) == "torch":
+        if (name := self.tracing(links).resolve(group)) == "torch":
             return TorchField.of(links, group)
-        return _lane_field().of(links, group)
+        return _lane_field(name == "emulated" or links.is_cuda).of(links, group)
 
     def unit(self, group: Group, lattice: Lattice, batch: int) -> Field:
         """The cold start."""

@@ -42,7 +42,7 @@ def generate(
             takes `thermalisation` and `spacing`, which are numbers of updates or "auto".
         seed: Without one, it is drawn from torch's global generator.
         chains: Markov chains that run side by side: by default 64, or one for each configuration of `start`.
-        backend: "auto", "numba" or "torch".
+        backend: "auto", "numba", "emulated" or "torch".
         device: Where the chains run, and the result is.
         dtype: `torch.complex64` or `torch.complex128`.
         start: Links (B, *L, D, N, N) or a model's samples, from which the chains go on. They take them in

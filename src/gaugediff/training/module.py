@@ -116,7 +116,7 @@ class ScoreModule(LightningModule):
         sampler: The default of `model.sample`: a name, settings or your own function. Checkpoints store its
             name and settings.
         corrector: Likewise.
-        backend: "auto", "numba" or "torch".
+        backend: "auto", "numba", "emulated" or "torch".
         seed: Decides initial weights and noise. Without one, it is drawn from torch's global generator.
         betas: Couplings to learn at once. The theory's own is then the default for sampling.
     """

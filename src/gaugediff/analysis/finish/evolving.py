@@ -96,7 +96,7 @@ def evolve(
         observables: What to measure at the start and after every update, as for `measure`. "auto" watches
             them besides its own.
         seed: Together with the links it decides the random numbers, so a continuation may keep it.
-        backend: "auto", "numba" or "torch".
+        backend: "auto", "numba", "emulated" or "torch".
         tuning: The `tuning` of an earlier result, which is then not repeated.
         limit: The most updates that "auto" runs. It warns if they were too few.
     """

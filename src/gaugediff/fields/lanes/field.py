@@ -1,17 +1,19 @@
 """Fields of the numba backend: float32 (blocks, channels, links, 2 N^2, lanes)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, lru_cache
-from typing import Any, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import on_device
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lanes.compiler.cache import vector_width
+from gaugediff.fields.lanes.compiler.launch import Array
 from gaugediff.fields.lanes.compiler.tracing import cell_dtype
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.fused.shared import FUSED
@@ -21,8 +23,9 @@ from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack, Unpack
 from gaugediff.fields.lanes.kernels.plaquettes import Staples
 from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import rows, to_lanes, uniform_lanes
-from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_of
+from gaugediff.fields.lanes.layout.arrays import empty, rows, to_lanes
+from gaugediff.fields.lanes.layout.targets import target_of
+from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_in, tasks_of
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.matrices import SHORT_STEP, matmul, norm2
@@ -54,7 +57,7 @@ def _state_order(shape: tuple[int, ...], blocks: int, width: int) -> Tensor:
 class LaneField(Field):
     """One configuration in each lane."""
 
-    fused = FUSED
+    fused: ClassVar[Mapping[str, Callable[..., Any]]] = FUSED
 
     @classmethod
     def of(cls, links: Tensor, group: Group) -> Self:
@@ -67,12 +70,21 @@ class LaneField(Field):
         heap.keep_freed_memory()
         plain = torch.view_as_real(matrices.to(torch.complex64).resolve_conj()).flatten(3)
         batch = len(matrices)
-        width, cut = _layout(batch, lattice, 0 if most else plain.shape[2])
+        width, span = cls._layout(batch, lattice, plain.shape[2], most)
+        plain = tiled(lattice, span).cut(plain) if span > 1 else plain
+        data = Pack.run(plain.reshape(len(plain), -1), width, True).view(-1, *plain.shape[1:], width)
+        return cast(Self, cls._holding(data, group, lattice, batch, span))
+
+    @classmethod
+    def _layout(cls, batch: int, lattice: Lattice, entries: int, most: int | None = None) -> tuple[int, int]:
+        """The lanes of a block, and those of one configuration."""
+        width, cut = _layout(batch, lattice, 0 if most else entries)
         width, cut = (tiled(lattice, most).width, True) if most and most > 1 else (width, cut)
-        plain = tiled(lattice, width).cut(plain) if cut else plain
-        data = Pack.run(plain.reshape(len(plain), -1), width, True)
-        kind = TiledField if cut else LaneField
-        return cast(Self, kind(data.view(len(data), *plain.shape[1:], width), group, lattice, batch))
+        return width, width if cut else 1
+
+    @classmethod
+    def _holding(cls, data: Tensor, group: Group, lattice: Lattice, batch: int, span: int) -> "LaneField":
+        return (TiledField if span > 1 else LaneField)(data, group, lattice, batch)
 
     def _plain(self, packed: Tensor) -> Tensor:
         """(blocks, channels, cells, size, lanes) -> (B, channels, entries, size)."""
@@ -92,14 +104,20 @@ class LaneField(Field):
         """In fewer tiles or none, if these are thinner than `least` sites."""
         return self
 
+    def chequered(self) -> "LaneField":
+        """In tiles that suit the Dirac operator, or in none."""
+        return self if self._tiling.is_chequered else self.whole()
+
     def _keeps_layout(self, lattice: Lattice, entries: int) -> bool:
         """Whether such a field has these lanes, and no tiles."""
-        return _layout(self.batch, lattice, entries) == (self._width, False)
+        return self._layout(self.batch, lattice, entries) == (self._width, 1)
 
     def take(self, index: np.ndarray, lattice: Lattice | None = None) -> Self:
         if self._keeps_layout(lattice or self.lattice, len(index)):
             return super().take(index, lattice)
-        return self._of(self.matrices()[:, :, torch.as_tensor(index)], self.group, lattice or self.lattice)
+        return self._of(
+            self.matrices()[:, :, on_device(index, self.device)], self.group, lattice or self.lattice
+        )
 
     def join(self, others: Sequence[Self], axis: str) -> Self:
         if axis == "channels":
@@ -145,16 +163,20 @@ class LaneField(Field):
     def _scaled(self, factor: Tensor) -> Self:
         return self._with(Scale.run(self.data, self._for_each(factor), True))
 
-    def _factor(self, factor: Factor) -> np.ndarray:
+    def _factor(self, factor: Factor) -> Array:
         if not isinstance(factor, Tensor):
-            return uniform_lanes(factor, len(self.data), self._width)
+            return target_of(self.data).uniform_lanes(self.data, factor)
         refuse_gradients(factor)
         return to_lanes(self._for_each(factor), self._width)
 
-    def _states(self, rng: torch.Generator, each: int | None = None, *count: int) -> Tensor:
-        """The states (blocks each, *count) of generators. By default, `each` is the streams of a row."""
-        shape = each or chunks(self.data.shape[2], STREAM), *count, self._filled, 4
-        words = torch.randint(-(2**31), 2**31, shape, generator=rng, dtype=torch.int32)
+    @property
+    def _streams(self) -> int:
+        return tasks_in(self.data, self.data.shape[2], STREAM)
+
+    def _states(self, rng: torch.Generator | None, each: int | None = None, *count: int) -> Tensor:
+        """The states (blocks each, *count) of generators, or any without `rng`. `each` is else `_streams`."""
+        shape = each or self._streams, *count, self._filled, 4
+        words = torch.randint(-(2**31), 2**31, shape, generator=rng or torch.Generator(), dtype=torch.int32)
         return words.take(_state_order(shape, len(self.data), self._width))
 
     def _require_alike(self, *others: Any) -> None:
@@ -173,7 +195,7 @@ class LaneField(Field):
         return [rows(value.data) if isinstance(value, Field) else value for value in arguments]
 
     def _empty(self) -> Self:
-        return self._with(heap.empty(*self.data.shape))
+        return self._with(empty(self.data))
 
     def _make(self, kernel: Callable[..., None], *arguments: Any, tasks: int | None = None) -> Self:
         """A new field, which the kernel fills as its first argument. Its default tasks are `tasks_of`."""
@@ -185,11 +207,11 @@ class LaneField(Field):
         pair = self.data, other.data
         return pair if self.data.shape == other.data.shape else torch.broadcast_tensors(*pair)
 
-    # Torch does the arithmetic, but `heap` provides the memory for large results.
+    # Torch does the arithmetic, but on a CPU `heap` provides the memory for large results.
 
     def plus(self, other: Self, factor: float) -> Self:
         a, b = self.data, other.data
-        return self._with(torch.add(a, b, alpha=factor, out=heap.room_for(a, b)))
+        return self._with(torch.add(a, b, alpha=factor, out=target_of(a).room_for(a, b)))
 
     def __add__(self, other: Self) -> Self:
         return self.plus(other, 1)
@@ -200,7 +222,9 @@ class LaneField(Field):
     def __mul__(self, factor: Factor) -> Self:
         if isinstance(factor, Tensor):
             return self._scaled(factor)
-        return self._with(torch.mul(self.data, factor, out=heap.room_for(self.data, self.data)))
+        return self._with(
+            torch.mul(self.data, factor, out=target_of(self.data).room_for(self.data, self.data))
+        )
 
     __rmul__ = __mul__
 
@@ -255,12 +279,17 @@ class TiledField(LaneField):
     """One configuration in each block, and one of its tiles in each lane."""
 
     @property
+    def _span(self) -> int:
+        """The lanes of one configuration."""
+        return self._width
+
+    @property
     def _tiling(self) -> Tiling:
-        return tiled(self.lattice, self._width)
+        return tiled(self.lattice, self._span)
 
     @property
     def _filled(self) -> int:
-        return self.batch * self._width
+        return self.batch * self._span
 
     @property
     def _entries(self) -> int:
@@ -270,7 +299,7 @@ class TiledField(LaneField):
         return sums.unflatten(0, (self.batch, -1))[:, : self._tiling.tiles].sum(1)
 
     def _for_each(self, values: Tensor, *shape: int) -> Tensor:
-        return super()._for_each(values, *shape).repeat_interleave(self._width, 0)
+        return super()._for_each(values, *shape).repeat_interleave(self._span, 0)
 
     def _plain(self, packed: Tensor) -> Tensor:
         return self._tiling.glue(super()._plain(packed))

@@ -1,1 +1,1 @@
-"""Turns formulas on matrices into vector code, and runs it on threads. It knows no lattice."""
+"""Turns formulas on matrices into code for a CPU or a GPU, and runs it. It knows no lattice."""

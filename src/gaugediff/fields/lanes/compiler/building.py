@@ -25,7 +25,7 @@ os.register_at_fork(
 
 
 @contextmanager
-def _in_llvm() -> Iterator[None]:
+def in_llvm() -> Iterator[None]:
     """LLVM serves one thread at a time, and its objects' finalisers would swallow a KeyboardInterrupt."""
     with global_compiler_lock, signals_held():
         collecting = gc.isenabled()
@@ -38,21 +38,38 @@ def _in_llvm() -> Iterator[None]:
 
 
 def _compile(body: Callable[..., None], kinds: tuple[types.Type, ...], name: str) -> bytes:
-    with _in_llvm():
+    with in_llvm():
         module = with_entry(body, kinds, name)
-    with _in_llvm(), module:
+    with in_llvm(), module:
         return machine.object_code(module, name)
+
+
+def _is_ours(body: Callable[..., None]) -> bool:
+    """The cache would miss an edit to any other."""
+    return Path(body.__code__.co_filename) in _OURS
+
+
+def name_of(body: Callable[..., None], kinds: tuple[object, ...]) -> str:
+    digest = cache.digest(repr((kinds, _is_ours(body) or id(body))).encode())
+    return f"{Path(body.__code__.co_filename).stem.strip('<>')}.{body.__name__}.{digest}"
+
+
+def built(body: Callable[..., None], name: str, make: Callable[[], bytes]) -> bytes:
+    with _BUILDING:
+        return cache.stored(name, make) if _is_ours(body) else make()
+
+
+def loaded(body: Callable[..., None], name: str, make: Callable[[], bytes]) -> int:
+    """The address of that function in the host's code."""
+    with _BUILDING:
+        if (body, name) not in _ADDRESSES:
+            code = make()
+            with in_llvm():
+                _ADDRESSES[body, name] = machine.load(code, name)
+        return _ADDRESSES[body, name]
 
 
 def address_of(body: Callable[..., None], kinds: tuple[types.Type, ...]) -> int:
     """Of the `lowering.ENTRY` that runs `body(task, *arguments)`, for arguments of these kinds."""
-    file = Path(body.__code__.co_filename)
-    is_ours = file in _OURS  # the cache would miss an edit to any other
-    name = f"{file.stem}.{body.__name__}.{cache.digest(repr((kinds, is_ours or id(body))).encode())}"
-    with _BUILDING:
-        if (body, name) not in _ADDRESSES:
-            make = partial(_compile, body, kinds, name)
-            code = cache.stored(name, make) if is_ours else make()
-            with _in_llvm():
-                _ADDRESSES[body, name] = machine.load(code, name)
-        return _ADDRESSES[body, name]
+    name = name_of(body, kinds)
+    return loaded(body, name, partial(built, body, name, partial(_compile, body, kinds, name)))

@@ -92,3 +92,10 @@ def stored(name: str, make: Callable[[], bytes]) -> bytes:
         if (code := _read(file)) is None:
             _write(file, code := make())
     return code
+
+
+def overwrite(name: str, content: bytes) -> None:
+    """What `stored` gives from now on."""
+    with contextlib.suppress(OSError):
+        cache_directory().mkdir(parents=True, exist_ok=True)
+    _write(cache_directory() / f"{name}.bin", content)

@@ -32,6 +32,12 @@ def store(cell: Cell, value: Matrix) -> None:
 
 
 @formula
+def clear(cell: Cell) -> None:
+    for index in range(cell.size):
+        cell.write(index, cell.pointer.type.pointee(None))
+
+
+@formula
 def prefetch(cell: Cell) -> None:
     """All at once. `tracing.ahead` spreads it over a formula's work."""
     for line in cell.lines:

@@ -8,21 +8,21 @@ from typing import Any
 
 import numba
 import numpy as np
+import torch
 from numba import types
 from torch import Tensor
 
+from gaugediff.fields.lanes.compiler import warps
 from gaugediff.fields.lanes.compiler.building import address_of
+from gaugediff.fields.lanes.compiler.device_array import DeviceArray
+from gaugediff.fields.lanes.compiler.lowering import Fixed, scalar_kind
 from gaugediff.fields.lanes.compiler.threads import Call, run_frames
-from gaugediff.fields.lanes.compiler.tracing import cell_dtype
+from gaugediff.fields.lanes.compiler.tracing import WARP, cell_dtype
 
 Array = Any
-"""In a kernel: a NumPy array, of cells or of numbers."""
+"""In a kernel: a NumPy array, of cells or of numbers. Outside one, for a GPU it is a `DeviceArray`."""
 _DATA = object.__basicsize__  # where NumPy's C interface has an array's address; `.ctypes` is far slower
 _word_at = c_int64.from_address
-
-
-class Fixed(int):
-    """An argument whose value is compiled into the kernel, which then exists once for each value."""
 
 
 def _kind(argument: Any) -> tuple[types.Type, str]:
@@ -32,25 +32,29 @@ def _kind(argument: Any) -> tuple[types.Type, str]:
         return types.Array(
             numba.from_dtype(argument.dtype), argument.ndim, layout
         ), f"{1 + 2 * argument.ndim}q"
-    if argument is None:
-        return types.none, "q"
-    if type(argument) is Fixed:
-        return types.literal(int(argument)), "q"
-    if isinstance(argument, bool | np.bool_):
-        return types.boolean, "?7x"
-    return (types.int64, "q") if isinstance(argument, int | np.integer) else (types.float64, "d")
+    return scalar_kind(argument)
 
 
-def cells(tensor: Tensor) -> np.ndarray:
-    """View (..., size, width) as an array (...) of cells."""
-    numbers = (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
+def cells(numbers: Tensor | np.ndarray) -> Array:
+    """View (..., size, width) as an array (...) of cells. Those as wide as a warp are for a GPU's kernels."""
+    if not isinstance(numbers, np.ndarray):
+        tensor = (numbers.detach() if numbers.requires_grad else numbers).contiguous()
+        if tensor.shape[-1] == WARP:
+            return DeviceArray(tensor, True)
+        numbers = tensor.numpy()
     return np.ndarray(numbers.shape[:-2], cell_dtype(numbers.dtype, *numbers.shape[-2:]), numbers)
 
 
+def numbers_of(array: Array) -> Tensor:
+    """The inverse of `cells`."""
+    return array.tensor if type(array) is DeviceArray else torch.from_numpy(array[array.dtype.names[0]])
+
+
 class Kernel:
-    """Decorator: `f(tasks, *arguments)` runs `body(task, *arguments)` for each task, on torch's threads.
+    """Decorator: `f(tasks, *arguments)` runs `body(task, *arguments)` for each task.
 
     Tensors arrive as arrays of cells; one that is written to must be contiguous. A body cannot raise.
+    The first argument decides whether it runs on torch's threads, or on a GPU's warps.
     """
 
     def __init__(self, body: Callable[..., None]) -> None:
@@ -59,7 +63,7 @@ class Kernel:
 
     def __call__(self, tasks: int, *arguments: Any) -> None:
         call = self.bind(tasks, *arguments)
-        run_frames(array("q", [call.frame]), 0)
+        call.start(array("q", [call.frame]), 0)
 
     def _compile(self, arguments: Sequence[Any]) -> tuple[int, Struct]:
         kinds, formats = zip(*map(_kind, arguments), strict=True)
@@ -68,6 +72,8 @@ class Kernel:
     def bind(self, tasks: int, *given: Any) -> Call:
         """The call with its arguments prepared, for `threads.run`."""
         arguments = [cells(value) if isinstance(value, Tensor) else value for value in given]
+        if type(arguments[0]) is DeviceArray:
+            return warps.bind(self._body, tasks, arguments)
         key: list[Any] = []
         words: list[Any] = []
         for value in arguments:
@@ -80,4 +86,4 @@ class Kernel:
         if (known := self._known.get(found := tuple(key))) is None:
             known = self._known[found] = self._compile(arguments)
         entry, frame = known
-        return Call(array("q", frame.pack(entry, tasks, *words)), arguments)
+        return Call(array("q", frame.pack(entry, tasks, *words)), arguments, run_frames)

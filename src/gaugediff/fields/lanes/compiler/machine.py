@@ -17,21 +17,21 @@ def cpu() -> tuple[str, str]:
 def _new_target() -> binding.TargetMachine:
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    target = binding.Target.from_triple(binding.get_process_triple())
-    addresses = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(*cpu(), 3, addresses, "jitdefault", jit=True)
+    host = binding.Target.from_triple(binding.get_process_triple())
+    addresses = "static" if host.name.startswith("x86") else "default"
+    return host.create_target_machine(*cpu(), 3, addresses, "jitdefault", jit=True)
 
 
-_target = cache(_new_target)
+target = cache(_new_target)
 
 
 def _passes(level: int) -> binding.PassBuilder:
     options = binding.create_pipeline_tuning_options(level)
     options.loop_vectorization, options.slp_vectorization = level > 0, False
-    return binding.create_pass_builder(_target(), options)
+    return binding.create_pass_builder(target(), options)
 
 
-def _hide_all_but(module: binding.ModuleRef, entry: str) -> None:
+def hide_all_but(module: binding.ModuleRef, entry: str) -> None:
     for function in module.functions:
         if not function.is_declaration and function.name != entry:
             function.linkage = "internal"
@@ -50,7 +50,7 @@ def simplify(module: binding.ModuleRef) -> None:
 
 def specialise(module: binding.ModuleRef, entry: str) -> None:
     """`simplify`, for the constants that the entry passes on."""
-    _hide_all_but(module, entry)
+    hide_all_but(module, entry)
     constants = binding.create_new_module_pass_manager()
     constants.add_ipsccp_pass()
     constants.run(module, _passes(0))
@@ -59,14 +59,14 @@ def specialise(module: binding.ModuleRef, entry: str) -> None:
 
 def object_code(module: binding.ModuleRef, entry: str) -> bytes:
     """Of one function and what it calls. The module is used up."""
-    _hide_all_but(module, entry)
+    hide_all_but(module, entry)
     inlining = (builder := _passes(0)).getModulePassManager()
     inlining.add_loop_rotate_pass()
     inlining.add_instruction_combine_pass()
     inlining.add_jump_threading_pass()
     inlining.run(module, builder)
     (builder := _passes(2)).getModulePassManager().run(module, builder)
-    return _target().emit_object(module)
+    return target().emit_object(module)
 
 
 @cache

@@ -1,7 +1,7 @@
 """Lane values in arrays."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from llvmlite import ir
@@ -29,11 +29,19 @@ class Cell:
     pointer: ir.Value
     size: int
 
+    def _place(self, index: int) -> ir.Value:
+        return self.builder.gep(self.pointer, [INT(index)])
+
     def read(self, index: int) -> ir.Value:
-        return self.builder.load(self.builder.gep(self.pointer, [INT(index)]), align=4)
+        return self.builder.load(self._place(index), align=4)
 
     def write(self, index: int, vector: ir.Value) -> None:
-        self.builder.store(vector, self.builder.gep(self.pointer, [INT(index)]), align=4)
+        self.builder.store(vector, self._place(index), align=4)
+
+    def hidden(self) -> "Cell":
+        """Else LLVM keeps a pointer to each entry of a matrix, and counts them all up in every loop."""
+        shape = ir.FunctionType(self.pointer.type, [self.pointer.type])
+        return replace(self, pointer=self.builder.asm(shape, "", "=r,0", [self.pointer], side_effect=False))
 
     @property
     def value(self) -> Any:
@@ -108,6 +116,38 @@ class Cell:
         source = self.or_zeros(first)
         for index, part in enumerate(term.parts()):
             self.write(index, (Real(self.builder, source.read(index)) + part).vector)
+
+
+@dataclass(frozen=True)
+class ThreadCell(Cell):
+    """One thread's lane of a cell: single numbers that lie `stride` apart.
+
+    A GPU has registers enough, and other warps to run while one waits. So nothing is hidden from LLVM, which
+    can then keep a scratch cell in registers, and nothing is prefetched.
+    """
+
+    stride: int
+    is_zero: ir.Value | None = None
+
+    def _place(self, index: int) -> ir.Value:
+        return super()._place(index * self.stride)
+
+    def read(self, index: int) -> ir.Value:
+        value = super().read(index)
+        return value if self.is_zero is None else self.builder.select(self.is_zero, value.type(None), value)
+
+    def real(self, index: int) -> Real:
+        return Real(self.builder, self.read(index))
+
+    def hidden(self) -> Cell:
+        return self
+
+    @property
+    def lines(self) -> range:
+        return range(0)
+
+    def or_zeros(self, first: ir.Value) -> Cell:
+        return replace(self, is_zero=first)
 
 
 def prefetch_during(function: ir.Function, cells: Iterable[Cell]) -> None:

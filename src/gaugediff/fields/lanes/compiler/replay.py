@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.threads import Call, run, run_frames, threads
+from gaugediff.fields.lanes.compiler.device_array import DeviceArray
+from gaugediff.fields.lanes.compiler.threads import Call, run, threads
 
 _LARGE = 1 << 26  # numbers in a tensor, whose kernels take far longer than preparing them
 
@@ -24,7 +25,7 @@ class _Recording:
         lengths = [len(call.words) for call in distinct.values()]
         starts = dict(zip(distinct, accumulate([0, *lengths[:-1]]), strict=True))
         self._words, self._tables = np.concatenate([call.words for call in distinct.values()]), []
-        first = self._words.ctypes.data
+        first, self._start = self._words.ctypes.data, calls[0].start
         self._frames = array("q", [first + 8 * starts[call.frame] for call in calls])
         spans = {
             k: range(x.data_ptr(), x.data_ptr() + x.nbytes) for k, x in enumerate(tensors) if x is not None
@@ -32,8 +33,10 @@ class _Recording:
         found: dict[int, int] = {}
         for call in distinct.values():
             start, words = starts[call.frame], np.asarray(call.words)
-            for argument in (x for x in call.arguments if isinstance(x, np.ndarray) and x.size):
-                address = argument.ctypes.data
+            for argument in (x for x in call.arguments if isinstance(x, np.ndarray | DeviceArray) and x.size):
+                address = (
+                    argument.ctypes.data if isinstance(argument, np.ndarray) else argument.tensor.data_ptr()
+                )
                 owner = next((k for k, span in spans.items() if address in span), None)
                 if owner is None:
                     self._tables.append(argument)
@@ -45,7 +48,7 @@ class _Recording:
     def run(self, tensors: Sequence[Tensor | None], blocks: int) -> None:
         addresses = np.array([0 if x is None else x.data_ptr() for x in tensors])
         self._words[self._places] = addresses[self._owners] + self._offsets
-        run_frames(self._frames, blocks)
+        self._start(self._frames, blocks)
 
 
 class Replayed:
@@ -60,12 +63,12 @@ class Replayed:
 
     def _record(self, kinds: tuple[Any, ...], settings: tuple[Hashable, ...], *_: int) -> _Recording:
         """On tensors of its own, since the caller's may overlap. Each calling thread gets its own."""
-        own = [None if x is None else torch.empty(x[0], dtype=x[1], device="cpu") for x in kinds]
+        own = [None if x is None else torch.empty(x[0], dtype=x[1], device=x[2]) for x in kinds]
         return _Recording(self._prepare(*own, *settings), own)
 
     def __call__(self, blocks: int, given: Sequence[Tensor | None], *settings: Hashable) -> None:
         tensors = [None if x is None else x.contiguous() for x in given]
         if any(x is not None and x.numel() > _LARGE for x in tensors):
             return run(self._prepare(*tensors, *settings), blocks)
-        kinds = tuple([None if x is None else (x.shape, x.dtype) for x in tensors])
+        kinds = tuple([None if x is None else (x.shape, x.dtype, x.device) for x in tensors])
         return self._recording(kinds, settings, threads(), get_ident()).run(tensors, blocks)

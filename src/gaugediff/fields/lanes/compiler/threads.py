@@ -40,6 +40,8 @@ class Call:
     words: "array[int]"
     """They point into the `arguments`."""
     arguments: list[Any]
+    start: Callable[["array[int]", int], None]
+    """`run_frames`, or its like for a GPU."""
 
     @property
     def frame(self) -> int:
@@ -179,7 +181,7 @@ def run(calls: Sequence[Call], blocks: int = 0) -> None:
     One that runs out of blocks joins in the work on another's.
     """
     if calls:
-        run_frames(array("q", [call.frame for call in calls]), blocks)
+        calls[0].start(array("q", [call.frame for call in calls]), blocks)
 
 
 def run_frames(frames: "array[int]", blocks: int) -> None:

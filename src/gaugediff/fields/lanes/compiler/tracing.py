@@ -3,7 +3,6 @@
 import inspect
 import operator
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from itertools import takewhile
 from typing import Annotated, Any
@@ -14,10 +13,11 @@ from numba import types
 from numba.core.cgutils import get_item_pointer, get_or_insert_function
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from gaugediff.fields.lanes.compiler.lowering import Library
-from gaugediff.fields.lanes.compiler.memory import Cell, Cells, prefetch_during
+from gaugediff.fields.lanes.compiler.lowering import FOR_WARPS, Library
+from gaugediff.fields.lanes.compiler.memory import Cell, Cells, ThreadCell, prefetch_during
 from gaugediff.fields.lanes.compiler.values import INT, Complex, Matrix, Real, assemble
 
+WARP = 32  # the lanes of a GPU's cells. A CPU's have at most 16.
 _FIELD = "gaugediff_lanes"
 _MOST_AHEAD = 6  # cells that one formula prefetches
 
@@ -72,27 +72,27 @@ class _ViewModel(models.PrimitiveModel):
 Like = Annotated[Matrix, "of the size of the first argument"]
 
 
+def cell_array(kind: types.Type) -> Any:
+    """The type of the numbers (size, width) of a cell, or of an array's cells. None for other types."""
+    if isinstance(kind, Adjoint | types.Array):
+        return cell_array(kind.dtype)
+    return kind.typeof(_FIELD) if isinstance(kind, types.Record) and _FIELD in kind.fields else None
+
+
 def shape_of(kind: types.Type) -> Any:
-    """The size and the width of a lane value, a cell or an array's cells. None for other types."""
+    """The size and the width in registers of a lane value, a cell or an array's cells. Else None."""
     if isinstance(kind, Lanes):
         return kind.size, kind.width
-    if isinstance(kind, Adjoint | types.Array):
-        return shape_of(kind.dtype)
-    if isinstance(kind, types.Record) and _FIELD in kind.fields:
-        return kind.typeof(_FIELD).shape
-    return None
+    if (array := cell_array(kind)) is None:
+        return None
+    size, width = array.shape
+    return size, 1 if width == WARP else width
 
 
 def cell_at(context: Any, builder: ir.IRBuilder, kind: types.Record, pointer: ir.Value) -> Cell:
-    array = kind.typeof(_FIELD)
-    vector = ir.VectorType(context.get_value_type(array.dtype), array.shape[1])
-    return Cell(builder, builder.bitcast(pointer, vector.as_pointer()), array.shape[0])
-
-
-def _hidden(cell: Cell) -> Cell:
-    """Else LLVM keeps a pointer to each entry of a matrix, and counts them all up in every loop."""
-    shape = ir.FunctionType(cell.pointer.type, [cell.pointer.type])
-    return replace(cell, pointer=cell.builder.asm(shape, "", "=r,0", [cell.pointer], side_effect=False))
+    array, (size, width) = cell_array(kind), shape_of(kind)
+    start = builder.bitcast(pointer, ir.VectorType(context.get_value_type(array.dtype), width).as_pointer())
+    return ThreadCell(builder, start, size, array.shape[1]) if FOR_WARPS.get() else Cell(builder, start, size)
 
 
 def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, width: int) -> Any:
@@ -100,7 +100,7 @@ def _enter(context: Any, builder: ir.IRBuilder, kind: types.Type, value: ir.Valu
         return assemble([Real(builder, builder.extract_value(value, index)) for index in range(kind.size)])
     if isinstance(kind, types.Record):
         cell = cell_at(context, builder, kind, value)
-        return _hidden(cell) if cell.size > 2 else cell
+        return cell.hidden() if cell.size > 2 else cell
     if isinstance(kind, Adjoint):
         return _enter(context, builder, kind.dtype, value, width).value.H
     if isinstance(kind, Ahead):
@@ -151,15 +151,16 @@ def _lowering(key: Callable[..., Any], wants_cell: list[bool]) -> Callable[..., 
 
     def lower(context: Any, builder: ir.IRBuilder, signature: Any, arguments: list[ir.Value]) -> ir.Value:
         void = signature.return_type == types.none
-        builder.function.attributes.alignstack = 64  # or LLVM spills vectors across cache lines
-        builder.function.attributes.add("optsize")  # or it unrolls the short loops over channels
+        if not FOR_WARPS.get():
+            builder.function.attributes.alignstack = 64  # or LLVM spills vectors across cache lines
+            builder.function.attributes.add("optsize")  # or it unrolls the short loops over channels
         builder.function.attributes.add("nounwind")  # llvmlite drops the alignment if it stands alone
         returned = ir.VoidType() if void else context.get_value_type(signature.return_type)
         shape = ir.FunctionType(returned, [argument.type for argument in arguments])
         name = f"{key.__module__}.{key.__name__}" + "".join(f".{kind._code}" for kind in signature.args)
-        if signature.args not in written:
-            written[signature.args] = define(context, signature, shape, name)
-        context.add_linking_libs([written[signature.args]])
+        if (case := (signature.args, FOR_WARPS.get())) not in written:
+            written[case] = define(context, signature, shape, name)
+        context.add_linking_libs([written[case]])
         call = builder.call(get_or_insert_function(builder.module, shape, name), arguments)
         return context.get_dummy_value() if void else call
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import Kernel
-from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments, sweep, sweep_tasks, totals
+from gaugediff.fields.lanes.fused.shared import fused, require_moments, sweep, sweep_tasks, totals
 from gaugediff.fields.lanes.kernels import dynamics, matching, moments, sweeps
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
-from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
+from gaugediff.fields.lanes.layout.arrays import Sums, copied, to_lanes
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 
 if TYPE_CHECKING:
@@ -68,7 +68,10 @@ def _guided(
     links._charge()
     refuse_gradients(weights)
     factors = to_lanes(links._for_each(weights, *shape), links._width)
-    steps, sums = links._with(copied(drift)), Sums(links.data, len(links.data) * sweep_tasks(links, "torch"))
+    steps, sums = (
+        links._with(copied(drift.data)),
+        Sums(links.data, len(links.data) * sweep_tasks(links, "torch")),
+    )
     arguments = steps, sums.cells.reshape(len(links.data), -1), noise, factors, links._phase
     return sweep(kernel, links, "torch", *arguments), steps, totals(links, sums)
 

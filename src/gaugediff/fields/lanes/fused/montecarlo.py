@@ -53,6 +53,6 @@ def subgroup_sweep(
     links._charge(1 + RECTANGLE_SWEEP * bool(share))
     paths = tables.rectangles(links._tiling) if share else np.empty((0, 0, 5), np.int64)
     order = "distant" if share else "independent"
-    states = cells(links._states(rng or torch.Generator(), sweep_tasks(links, order)))
+    states = cells(links._states(rng, sweep_tasks(links, order)))
     arguments = states.reshape(len(links.data), -1), paths, float(coupling), float(share), rng is not None
     return sweep(sweeps.subgroup_sweep, links, order, *arguments, links._phase)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from torch import Tensor
 
 from gaugediff.fields.group import U
-from gaugediff.fields.lanes.fused.shared import copied, fused, require_moments
+from gaugediff.fields.lanes.fused.shared import fused, require_moments
 from gaugediff.fields.lanes.kernels import moments
 from gaugediff.fields.lanes.kernels.direction import Direction
 from gaugediff.fields.lanes.kernels.gated import GatedStack
@@ -17,7 +17,8 @@ from gaugediff.fields.lanes.kernels.halving import Downsample, Upsample
 from gaugediff.fields.lanes.kernels.mixing import Mix
 from gaugediff.fields.lanes.kernels.stack import Stack
 from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
-from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import copied, empty
 from gaugediff.fields.lanes.layout.stacks import plan_for
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
@@ -70,7 +71,7 @@ def quadratic(field: LaneField, weights: Tensor) -> LaneField:
 @fused
 def plaquette_moments(links: LaneField) -> LaneField:
     links._charge()
-    (u,), out = links._operands(links), heap.empty(len(links.data), 3, *links.data.shape[2:])
+    (u,), out = links._operands(links), empty(links.data, len(links.data), 3, *links.data.shape[2:])
     moments.sums(tasks_of(links.data), out, u, tables.staples(links._tiling), turns(links._tiling))
     return links._with(out)
 
@@ -143,6 +144,6 @@ def centre_of(field: LaneField) -> LaneField:
 
 @fused
 def add_to_centre(field: LaneField, numbers: LaneField) -> LaneField:
-    data = copied(field)
+    data = copied(field.data)
     _diagonal(field, data).add_(numbers.data.unsqueeze(3))
     return field._with(data)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,10 +12,11 @@ from gaugediff.fields.field import Factor
 from gaugediff.fields.lanes.fused.shared import fused, totals
 from gaugediff.fields.lanes.kernels import dynamics, plaquettes
 from gaugediff.fields.lanes.kernels.rectangles import ImprovedStaples
-from gaugediff.fields.lanes.kernels.trajectory import Arrays, Dynamics, integrate, propose
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import Sums, from_lanes
-from gaugediff.fields.lanes.layout.tasks import chunks, tasks_of
+from gaugediff.fields.lanes.kernels.trajectory import Arrays, Dynamics, factors_for, integrate, propose
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums, empty, from_lanes
+from gaugediff.fields.lanes.layout.targets import target_of
+from gaugediff.fields.lanes.layout.tasks import tasks_in, tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def plaquette_sum(links: LaneField) -> Tensor:
     table = tables.plaquettes(links._tiling)
     if not len(table):
         return NotImplemented
-    sums = Sums(links.data, len(links.data) * chunks(len(table)))
+    sums = Sums(links.data, len(links.data) * tasks_in(links.data, len(table)))
     plaquettes.total(len(sums.cells), *links._operands(sums.cells, links, table, turns(links._tiling)))
     return totals(links, sums)
 
@@ -49,12 +49,11 @@ def arrays_for(
     links._require_constant(links, momentum)
     links._charge(steps)
     (blocks, _, count, _, width), tiling = links.data.shape, links._tiling
-    fields = [heap.empty(*links.data.shape) for _ in range(3)]
-    each = links._factor(step).view(np.float32).reshape(blocks, 1, width)
-    factors = np.multiply.outer(np.array([1, 0.5, -coupling, 0], np.float32), each)
-    factors[-1] = 1
-    sums = [np.zeros((2, blocks, chunks(terms), 1, width)) for terms in (count, tiling.tile.plaquettes)]
-    arrays = Arrays(links.data, momentum.data, *fields, *map(torch.from_numpy, (factors, *sums)))
+    moved, kicked, scratch = (empty(links.data) for _ in range(3))
+    shapes = [(2, blocks, tasks_in(width, terms), 1, width) for terms in (count, tiling.tile.plaquettes)]
+    sums = [torch.as_tensor(target_of(width).zeros(links.data, *shape)) for shape in shapes]
+    factors = factors_for(links._factor(step), coupling)
+    arrays = Arrays(links.data, momentum.data, moved, kicked, scratch, factors, *sums)
     return arrays, Dynamics(tiling, links._phase, float(coupling), steps)
 
 
@@ -73,7 +72,8 @@ def plaquette_trajectory(
 ) -> tuple[LaneField, Tensor]:
     arrays, how = arrays_for(links, momentum, coupling, step, steps)
     propose(len(links.data), arrays, how)
-    kinetic, loops = (np.diff(sums.numpy(), axis=0)[0].sum(1) for sums in (arrays.kinetic, arrays.loops))
+    both = map(target_of(links.data).numbers, (arrays.kinetic, arrays.loops))
+    kinetic, loops = ((after - before).sum(1) for before, after in both)
     change = from_lanes(kinetic / 2 - coupling * loops, links._filled)[:, 0]
     return links._with(arrays.moved), links._by_configuration(change)
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from gaugediff.fields.lanes.compiler.launch import Kernel
 from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import Sums
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums, copied
 from gaugediff.fields.lanes.layout.tasks import chunks
 from gaugediff.fields.lanes.layout.tiling import turns
 
@@ -26,23 +26,19 @@ def fused(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
-def copied(field: LaneField) -> Tensor:
-    return heap.copy(field.data)
-
-
 def totals(field: LaneField, sums: Sums) -> Tensor:
     return field._by_configuration(sums.totals(field._filled)[:, 0])
 
 
 def sweep_tasks(links: LaneField, order: str) -> int:
     """The most that a row has at a time."""
-    return max(chunks(len(chosen), size) for chosen, size in tables.sweep(links._tiling, order))
+    return max(chunks(len(chosen), size) for chosen, size in tables.sweep(links._width, links._tiling, order))
 
 
 def sweep(kernel: Kernel, links: LaneField, order: str, *arguments: Any) -> LaneField:
     refuse_gradients(links.data)
-    tiling, moved = links._tiling, links._with(copied(links))
-    sets, (u, *operands) = tables.sweep(tiling, order), links._operands(moved, *arguments)
+    tiling, moved = links._tiling, links._with(copied(links.data))
+    sets, (u, *operands) = tables.sweep(links._width, tiling, order), links._operands(moved, *arguments)
     around = tables.staples(tiling), turns(tiling)
     run([kernel.bind(len(u) * chunks(len(x), n), u, x, n, *around, *operands) for x, n in sets], len(u))
     return moved

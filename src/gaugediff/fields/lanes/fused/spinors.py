@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import on_device, table
+from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.fused.shared import fused
 from gaugediff.fields.lanes.kernels import dirac, solver
 from gaugediff.fields.lanes.kernels.operation import refuse_gradients
 from gaugediff.fields.lanes.kernels.packing import Pack
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import from_lanes, rows
-from gaugediff.fields.lanes.layout.tasks import chunks
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import empty, from_lanes, rows
 from gaugediff.fields.lanes.layout.tiling import Tiling, members, turns
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.spinors import boundary_signs, charge_hops, spins
@@ -25,10 +25,8 @@ if TYPE_CHECKING:
 
 
 def _chequered(links: LaneField) -> LaneField:
-    """In a tile of odd extent, the lanes of a cell would differ in their parity. A solver sums all lanes."""
     links._require_alike()
-    tiling = links._tiling
-    return links.whole() if tiling.tiles < tiling.width or any(n % 2 for n in tiling.tile.extents) else links
+    return links.chequered()
 
 
 def _of_one_parity(tiling: Tiling) -> Tiling:
@@ -36,14 +34,14 @@ def _of_one_parity(tiling: Tiling) -> Tiling:
     return Tiling(Lattice((*space, time // 2)), tiling.cuts)
 
 
-def _to_lanes(links: LaneField, spinor: Tensor, *shape: int) -> Tensor:
+def _to_lanes(links: LaneField, spinor: Tensor, *shape: int, pad: bool = True) -> Tensor:
     """(B, *shape, V / 2, spins, N) -> (blocks, shape, sites, cell, lanes)."""
     lattice, n, tiling = links.lattice, links.group.n, links._tiling
     links._require_each(spinor, *shape, lattice.sites // 2, spins(lattice), n)
     refuse_gradients(links.data, spinor)
     plain = torch.view_as_real(spinor.to(torch.complex64).resolve_conj()).flatten(1, -5).flatten(3)
     plain = _of_one_parity(tiling).cut(plain) if tiling.tiles > 1 else plain
-    return Pack.run(plain.flatten(1), links._width, True).view(-1, *plain.shape[1:], links._width)
+    return Pack.run(plain.flatten(1), links._width, pad).view(-1, *plain.shape[1:], links._width)
 
 
 def _from_lanes(links: LaneField, packed: Tensor, like: Tensor) -> Tensor:
@@ -57,9 +55,8 @@ def hop(links: LaneField, spinor: Tensor, parity: int) -> Tensor:
     links = _chequered(links)
     charge_hops(links, spinor.shape[:2].numel())
     psi, tiling = _to_lanes(links, spinor, spinor.shape[1]), links._tiling
-    out, tasks = heap.empty(*psi.shape), psi.shape[:2].numel() * chunks(psi.shape[2], dirac.SITES)
-    walk = rows(links.data), tables.hops(tiling)[parity], turns(tiling)
-    dirac.hop(tasks, rows(out), rows(psi), rows(psi), *walk, dirac.UNMIXED)
+    out, walk = empty(psi), (rows(links.data), tables.hops(tiling)[parity], turns(tiling))
+    run([dirac.hopping(rows(out), rows(psi), *walk)])
     return _from_lanes(links, out, spinor)
 
 
@@ -68,20 +65,21 @@ def schur_staples(links: LaneField, x: Tensor, direct: Tensor, kappa: float, dia
     own = _chequered(links)
     charge_hops(own, 3 * own.batch)
     first, staples = _to_lanes(own, x, 1), own._empty()
-    spinors = heap.empty(3, *first.shape), first, first if direct is x else _to_lanes(own, direct, 1)
+    spinors = empty(first, 3, *first.shape), first, first if direct is x else _to_lanes(own, direct, 1)
     dirac.schur_staples(len(first), (staples.data, *spinors, own.data), own._tiling, kappa, complex(diagonal))
     return staples if own is links else links.with_matrices(staples.matrices())
 
 
-@cache
-def _signs(tiling: Tiling) -> Tensor:
+@table
+def _signs(tiling: Tiling, width: int) -> np.ndarray:
     signs = boundary_signs(tiling.lattice)[members(tiling, tiling.lattice.dimension)]
-    return torch.from_numpy(signs[:, None, np.arange(tiling.width) % tiling.tiles].astype(np.float32))
+    lanes = np.arange(width if tiling.tiles > 1 else 1) % tiling.width
+    return signs[:, None, lanes % tiling.tiles].astype(np.float32)
 
 
 @fused
 def antiperiodic(links: LaneField) -> LaneField:
-    return links._with(links.data * _signs(links._tiling))
+    return links._with(links.data * on_device(_signs(links._tiling, links._width), links.device))
 
 
 @fused
@@ -95,7 +93,10 @@ def conjugate_gradients(
     limit: int,
 ) -> tuple[Tensor, Tensor]:
     links = _chequered(links)
-    r, tiling = _to_lanes(links, source, source.shape[1]), links._tiling
+    r, tiling = (
+        _to_lanes(links, source, source.shape[1], pad=False),
+        links._tiling,
+    )  # spare lanes stop at once
     problem = solver.Problem(tiling, kappa, complex(diagonal), float(shift), float(tolerance), limit)
     x, counts = solver.solve(r.flatten(0, 1), links.data, problem)
     iterations = from_lanes(counts.reshape(len(r), -1, links._width), links._filled)[:: tiling.tiles]

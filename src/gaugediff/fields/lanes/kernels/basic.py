@@ -4,6 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gaugediff.fields.devices import constant
 from gaugediff.fields.lanes.compiler import formulas, groups
 from gaugediff.fields.lanes.compiler.formulas import add_in_double, dot, load, store
 from gaugediff.fields.lanes.compiler.groups import algebra, exp
@@ -188,4 +189,4 @@ class Scale(Operation):
 def adjoint_field(field: Tensor) -> Tensor:
     n = colours(field.shape[3])
     transposed = field.unflatten(3, (n, n, 2)).transpose(3, 4).flatten(3, 5)
-    return transposed * field.new_tensor([1, -1] * n * n)[:, None]
+    return transposed * constant((1, -1) * n * n, field.dtype, field.device)[:, None]

@@ -1,6 +1,7 @@
 """The hopping term and its staples. `fields.spinors` states the formulas."""
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.lowering import inlined
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.scratch import draft, finish
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, colours, sum_of_products
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import rows
 from gaugediff.fields.lanes.layout.neighbours import across
-from gaugediff.fields.lanes.layout.tasks import chunk, chunks
+from gaugediff.fields.lanes.layout.targets import by_target
+from gaugediff.fields.lanes.layout.tasks import chunk, tasks_in
 from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 from gaugediff.fields.spinors import gamma_blocks
 
@@ -106,6 +109,7 @@ def mix(out: Cell, own: Cell, a: Real, b: Real, c: Real, d: Real, sign: Real) ->
         out.put(index, (first * own.entry(index)).add_product(second, out.entry(index)))
 
 
+@lru_cache(256)  # a GPU gets each array once
 def mixing(own: complex = 0, hopped: complex = 1, sign: int = 1) -> np.ndarray:
     """The five numbers of `mix`."""
     return np.array([own.real, own.imag, hopped.real, hopped.imag, sign], np.float32)
@@ -119,9 +123,17 @@ def hop(
     row, sites = chunk(task, len(table), SITES)
     u = field[row // (len(out) // len(field))]
     for site in sites:
-        hop_to(out[row, site], psi[row], u, table[site], turns)
+        total = draft(out[row, site])
+        hop_to(total, psi[row], u, table[site], turns)
         if len(w):
-            mix(out[row, site], own[row, site], w[0], w[1], w[2], w[3], w[4])
+            mix(total, own[row, site], w[0], w[1], w[2], w[3], w[4])
+        finish(out[row, site], total)
+
+
+@by_target
+def hopping(out: Array, psi: Array, u: Array, table: np.ndarray, turns: np.ndarray | None) -> Call:
+    """The hopping term alone."""
+    return hop.bind(len(out) * tasks_in(out, len(table), SITES), out, psi, psi, u, table, turns, UNMIXED)
 
 
 @Kernel
@@ -161,7 +173,7 @@ def schur_staples(
     """`physics.determinant.schur_staples`, with three spinors of `work` space. It keeps y as gamma_5 y."""
     (x, own, u, s), (x_odd, y, y_odd) = map(rows, (spinor, direct, links, out)), map(rows, work)
     (even, odd), lanes = tables.hops(tiling), turns(tiling)
-    tasks = len(x) * chunks(len(even), SITES)
+    tasks = len(x) * tasks_in(x, len(even), SITES)
     return [
         hop.bind(tasks, x_odd, x, x, u, odd, lanes, mixing(hopped=1 / a)),
         hop.bind(tasks, y, x_odd, own, u, even, lanes, mixing(1, -(kappa**2), -1)),

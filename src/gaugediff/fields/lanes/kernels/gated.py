@@ -6,22 +6,20 @@ A matrix is held `_split`, so that a weight for its Hermitian part and one for t
 import math
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.formulas import add_to, load, store
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells, numbers_of
 from gaugediff.fields.lanes.compiler.memory import Cell
+from gaugediff.fields.lanes.compiler.threads import run
 from gaugediff.fields.lanes.compiler.tracing import Like, adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real
 from gaugediff.fields.lanes.kernels import plaquettes
 from gaugediff.fields.lanes.kernels.mixing import apart, dot_apart, times_apart
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import allocate, carve, from_lanes, to_lanes
-from gaugediff.fields.lanes.layout.tables import by_channels
-from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk, chunks
+from gaugediff.fields.lanes.layout.arrays import allocate, carve, copied, empty, from_lanes, to_lanes
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, ROW, chunk, tasks_in
 from gaugediff.fields.lanes.layout.tiling import Tiling
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -119,7 +117,7 @@ def mix(
     """`out` may be `h`. A `y` with one entry for each task is scratch space."""
     (block, links), width = chunk(task, h.shape[2], LAYER_CHUNK), h.shape[1]
     for link in links:
-        xs, ys = x[block, link], y[block, link if y.shape[1] == h.shape[2] else link // LAYER_CHUNK]
+        xs, ys = x[block, link], y[block, link if y.shape[1] == h.shape[2] else task % y.shape[1]]
         for i in range(width):
             store(ys[i], _split(u[block, link] @ s[block, i, link] * share))
         for o in range(width):
@@ -133,7 +131,7 @@ def mix(
 
 @Kernel
 def mix_backward(
-    block: int,
+    task: int,
     dx: Array,
     direction: Array,
     dw: Array,
@@ -147,36 +145,36 @@ def mix_backward(
     share: float,
 ) -> None:
     """Writes the gradient for x that does not pass through the staples, and the adjoint of theirs."""
-    width, g = dh.shape[1], scratch[block]
-    for link in range(dh.shape[2]):
+    (block, links), width, g = chunk(task, dh.shape[2], ROW), dh.shape[1], scratch[task]
+    for link in links:
         for o in range(width):
             store(g[o], _split(dh[block, o, link]))
-            add_to(dbias[block, o], _real_trace(g[o]))
+            add_to(dbias[task, o], _real_trace(g[o]))
         for i in range(width):
             xi, yi = load(x[block, link, i]), load(y[block, link, i])
             own, around = xi * 0, xi * 0
             for o in range(width):
                 own = own + _weighted(g[o], w[block, o, i], True)
                 around = around + _weighted(g[o], w[block, o, i], None)
-                _add_gradients(dw[block, o, i], g[o], xi, yi)
+                _add_gradients(dw[task, o, i], g[o], xi, yi)
             store(dx[block, i, link], _join(own) @ u[block, link])
             store(direction[block, i, link], adjoint(_join(around)) @ u[block, link] * share)
 
 
 @Kernel
-def gate_backward(block: int, dh: Array, dv: Array, h: Array, u: Array) -> None:
+def gate_backward(task: int, dh: Array, dv: Array, h: Array, u: Array) -> None:
+    block, links = chunk(task, h.shape[2], LAYER_CHUNK)
     for channel in range(h.shape[1]):
-        for link in range(h.shape[2]):
+        for link in links:
             gain = _gain(h[block, channel, link])
             g = dv[block, channel, link] @ load(adjoint(u[block, link]))
             add_to(dh[block, channel, link], _scaled_down(g, h[block, channel, link] * gain, gain))
 
 
-def _weights(w: Tensor, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+def _weights(w: Tensor, lanes: int) -> tuple[Array, Array]:
     """(B, layers, outputs, kinds inputs + 1) -> cells (layers, blocks, outputs, inputs), and the biases."""
-    numbers = to_lanes(w, lanes).view(np.float32).reshape(-1, *w.shape[1:], lanes).swapaxes(0, 1)
-    mixing = numbers[:, :, :, :-1].reshape(*numbers.shape[:3], w.shape[2], -1, lanes)
-    return cells(torch.from_numpy(mixing.copy())), cells(torch.from_numpy(numbers[:, :, :, -1:].copy()))
+    numbers = numbers_of(to_lanes(w, lanes)).squeeze(-2).swapaxes(0, 1)
+    return cells(numbers[:, :, :, :-1].unflatten(3, (w.shape[2], -1))), cells(numbers[:, :, :, -1:])
 
 
 class GatedStack(Operation):
@@ -185,25 +183,26 @@ class GatedStack(Operation):
     @staticmethod
     def forward(ctx: Any, state: Tensor, w: Tensor, links: Tensor, tiling: Tiling) -> Tensor:
         (blocks, width, count, size, lanes), depth, keep = state.shape, w.shape[1], ctx is not None
+        each = tasks_in(lanes, count, LAYER_CHUNK)
         field, by_link, kept = (
             (blocks, width, count, size),
             (blocks, count, width, size),
             depth if keep else 1,
         )
         shapes: list[tuple[int, ...]] = [(kept, *field), (kept, *field), (kept, *by_link)]
-        shapes += [(kept, *by_link) if keep else (1, blocks, chunks(count, LAYER_CHUNK), width, size), field]
-        memory, (hs, vs, xs, ys, s) = allocate(lanes, shapes)
-        result, u, (mixing, bias) = heap.empty(*state.shape), cells(links)[:, 0], _weights(w, lanes)
+        shapes += [(kept, *by_link) if keep else (1, blocks, each, width, size), field]
+        memory, (hs, vs, xs, ys, s) = allocate(state, shapes)
+        result, u, (mixing, bias) = empty(state), cells(links)[:, 0], _weights(w, lanes)
         h, share, tasks = (
             cells(state),
             1 / (2 * tiling.lattice.dimension - 2),
-            blocks * chunks(count, LAYER_CHUNK),
+            blocks * each,
         )
         for layer in range(depth):
             k = layer * keep
             out = hs[k] if keep and layer + 1 < depth else cells(result)
             gate(tasks, vs[k], xs[k], h, u)
-            plaquettes.staples(*by_channels(tiling, width, s, vs[k]))
+            run([plaquettes.summing(s, vs[k], width, tiling)])
             mix(tasks, out, ys[k], h, xs[k], s, u, mixing[layer], bias[layer], share)
             h = out
         remember(ctx, state, links, memory, plan=(shapes, mixing, bias, share, tiling, len(w)))
@@ -213,17 +212,20 @@ class GatedStack(Operation):
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (state, links, memory), (shapes, mixing, bias, share, tiling, batch) = ctx.saved_tensors, ctx.plan
-        (blocks, width, _, size, lanes), u = state.shape, cells(links)[:, 0]
+        (blocks, width, count, size, lanes), u = state.shape, cells(links)[:, 0]
         hs, vs, xs, ys, dv = carve(memory, lanes, shapes)
-        _, (direction, scratch) = allocate(lanes, [shapes[-1], (blocks, width, size)])
-        dstate = heap.copy(gradient)
-        dh, dw, dbias = cells(dstate), np.zeros_like(mixing), np.zeros_like(bias)
+        tasks, dstate = blocks * tasks_in(lanes, count, ROW), copied(gradient)
+        _, (direction, scratch) = allocate(state, [shapes[-1], (tasks, width, size)])
+        parts = [state.new_zeros(len(x), tasks, *numbers_of(x).shape[2:]) for x in (mixing, bias)]
+        dh, (dw, dbias) = cells(dstate), map(cells, parts)
         for k in reversed(range(len(mixing))):
             mix_backward(
-                blocks, dv, direction, dw[k], dbias[k], scratch, dh, xs[k], ys[k], u, mixing[k], share
+                tasks, dv, direction, dw[k], dbias[k], scratch, dh, xs[k], ys[k], u, mixing[k], share
             )
-            plaquettes.staples_backward(*by_channels(tiling, width, dv, vs[k], direction))
-            gate_backward(blocks, dh, dv, hs[k - 1] if k else cells(state), u)
-        parts = [part.view(np.float32).reshape(len(dw), blocks, width, -1, lanes) for part in (dw, dbias)]
-        sums = np.concatenate(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)
+            run([plaquettes.adding_gradient(dv, vs[k], direction, width, tiling)])
+            gate_backward(
+                blocks * tasks_in(lanes, count, LAYER_CHUNK), dh, dv, hs[k - 1] if k else cells(state), u
+            )
+        parts = [part.view(len(dw), blocks, tasks // blocks, width, -1, lanes).sum(2) for part in parts]
+        sums = torch.cat(parts, 3).swapaxes(0, 1).reshape(blocks, -1, lanes)
         return dstate, from_lanes(sums, batch).reshape(batch, len(dw), width, -1), None, None

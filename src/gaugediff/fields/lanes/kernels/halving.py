@@ -9,8 +9,8 @@ from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.threads import Call, run
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
+from gaugediff.fields.lanes.layout.arrays import empty
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, tasks_in
 from gaugediff.fields.lattice import Lattice, halves
 
 
@@ -57,7 +57,7 @@ def merging(
     """On the coarse links of the fine `lattice`: the first half from `left` times the second from `right`."""
     _, first, second, _ = halves(lattice)
     return _merge.bind(
-        len(out) * channels * chunks(len(first)), out, left, right, channels, first, second, add
+        len(out) * channels * tasks_in(out, len(first)), out, left, right, channels, first, second, add
     )
 
 
@@ -65,7 +65,7 @@ def splitting(
     lattice: Lattice, channels: int, out: Array, coarse: Array, fine: Array, add: bool = False
 ) -> Call:
     """Each half of a `coarse` link, given the other in `fine`. Unless they `add`, the rest are `fine`'s."""
-    tasks = len(out) * channels * chunks(lattice.links)
+    tasks = len(out) * channels * tasks_in(out, lattice.links)
     return _split.bind(tasks, out, coarse, fine, channels, *halves(lattice)[1:], add)
 
 
@@ -83,7 +83,7 @@ class Downsample(Operation):
     @staticmethod
     def forward(ctx: Any, fine: Tensor, lattice: Lattice) -> Tensor:
         remember(ctx, fine, lattice=lattice)
-        out = heap.empty(*fine.shape[:2], halves(lattice)[0].links, *fine.shape[3:])
+        out = empty(fine, *fine.shape[:2], halves(lattice)[0].links, *fine.shape[3:])
         run([merging(lattice, fine.shape[1], out, fine, fine)])
         return out
 
@@ -91,7 +91,7 @@ class Downsample(Operation):
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         (fine,) = ctx.saved_tensors
-        out = heap.empty(*fine.shape).zero_()
+        out = empty(fine).zero_()
         run([splitting(ctx.lattice, fine.shape[1], out, gradient, fine, add=True)])
         return out, None
 
@@ -100,7 +100,7 @@ class Upsample(Operation):
     @staticmethod
     def forward(ctx: Any, coarse: Tensor, skip: Tensor, lattice: Lattice) -> Tensor:
         remember(ctx, coarse, skip, lattice=lattice)
-        out = heap.empty(*skip.shape)
+        out = empty(skip)
         run([splitting(lattice, skip.shape[1], out, coarse, skip)])
         return out
 
@@ -108,6 +108,6 @@ class Upsample(Operation):
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
         coarse, skip = ctx.saved_tensors
-        dcoarse, dskip = heap.empty(*coarse.shape), heap.empty(*skip.shape)
+        dcoarse, dskip = empty(coarse), empty(skip)
         run(upsample_backward(ctx.lattice, skip.shape[1], dcoarse, dskip, gradient, coarse, skip))
         return dcoarse, dskip, None

@@ -20,13 +20,23 @@ from gaugediff.fields.lanes.compiler.values import (
     row_of,
     row_times,
 )
+from gaugediff.fields.lanes.layout.targets import WARPS, by_target
 from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunk
 
 
-def counts(w: Array, n: int) -> Sequence[int]:
+@by_target
+def counts(w: Array, n: int, backward: bool) -> Sequence[int]:
     """Outputs, kinds and inputs. Common layers get kernels of their own, which are a tenth faster."""
-    outputs, _, inputs = shape = w.shape[1:]
-    return tuple(map(Fixed, shape)) if n == 3 and {outputs, inputs} <= {1, 2, 4} else shape
+    outputs, kinds, inputs = w.shape[1:]
+    if n == 3 and {outputs, inputs} <= {1, 2, 4}:
+        return Fixed(outputs) if backward else outputs, Fixed(kinds), Fixed(inputs)
+    return outputs, kinds, inputs
+
+
+@WARPS.replaces(counts)
+def _counts_for_warps(w: Array, n: int, backward: bool) -> Sequence[int]:
+    """They are the lengths of a thread's scratch arrays."""
+    return tuple(map(Fixed, w.shape[1:]))
 
 
 def zeros(like: Cell, count: int) -> Row:
@@ -101,14 +111,23 @@ def _store_inverse(out: Cell, count: Real) -> None:
 
 @Kernel
 def mix(
-    task: int, out: Array, factors: Array, v: Array, s: Array, base: Array, w: Array, kinds: int, inputs: int
+    task: int,
+    out: Array,
+    factors: Array,
+    v: Array,
+    s: Array,
+    base: Array,
+    w: Array,
+    outputs: int,
+    kinds: int,
+    inputs: int,
 ) -> None:
     """With four kinds of weights, the base is the mean input, and is written to `base` unless it is empty.
 
     `out` may be the staples `s`.
     """
     block, links = chunk(task, factors.shape[2], LAYER_CHUNK)
-    outputs, residual = w.shape[1], kinds == 5
+    residual = kinds == 5
     wb, vb, sb = shaped(w[block], (outputs, kinds, inputs)), v[block], s[block]
     t, tau, shares = spare_numbers(v, inputs), spare_numbers(v, outputs), spare_cells(w, inputs)
     m, x, mean = spare_cells(v, outputs), spare_cells(v, outputs), spare_cell(v)

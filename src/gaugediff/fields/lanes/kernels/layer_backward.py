@@ -11,7 +11,14 @@ from gaugediff.fields.lanes.compiler.formulas import (
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
 from gaugediff.fields.lanes.compiler.memory import Cell, Cells
-from gaugediff.fields.lanes.compiler.scratch import release, shaped, spare_cell, spare_cells, spare_numbers
+from gaugediff.fields.lanes.compiler.scratch import (
+    read_anew,
+    release,
+    shaped,
+    spare_cell,
+    spare_cells,
+    spare_numbers,
+)
 from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix, Real, row_of, row_times, sum_of_products
 from gaugediff.fields.lanes.kernels.layer import (
@@ -143,11 +150,12 @@ def mix_backward(
         for i in range(inputs):
             store_trace(t[i], b, ss[i])
         store(db, b * 0)
-        for o in range(outputs):
+        for o in range(w.shape[1]):  # if this were unrolled, a GPU would spill
             _store_overlap(overlaps[o], g[o], y[o])
         for o in range(outputs):
             _store_tangent(dx[o], g[o], y[o], overlaps[o], factors[block, o, link])
         for o in range(outputs):
+            read_anew(ss)
             tau = tau_of(wb[o, 2], wb[o, 3], t)
             scale = conj(tau + 1)
             square = scale * scale * -1
@@ -159,6 +167,8 @@ def mix_backward(
                 own = conj(tau) if residual else scale
                 _add_base_gradient(db, dx[o], left, b, s2, square, own, ahead(base[block, link + 1]))
         for i in range(inputs):
+            read_anew(dx)
+            read_anew(ds2)
             _add_staple_gradients(dwb[:, 0, i], dwb[:, 1, i], ss[i], dx, ds2)
             _add_tau_gradients(dwb[:, 2, i], dwb[:, 3, i], t[i], dtau)
             for o in range(outputs if residual else 0):

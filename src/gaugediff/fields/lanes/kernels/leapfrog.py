@@ -7,6 +7,7 @@ real numbers each, and share one cell. During a trajectory, a momentum likewise 
 
 from itertools import combinations_with_replacement
 
+from gaugediff.fields.lanes.compiler.formulas import clear
 from gaugediff.fields.lanes.compiler.groups import (
     above_diagonal,
     from_upper,
@@ -61,7 +62,7 @@ def add_loops(
     """Called through `tables.by_plaquettes`. What belongs to another part goes to a spare cell."""
     row, indices = part(task, starts)
     f, u, x, y, other = sums[row], field[row], spare_cell(field), spare_cell(field), spare_cell(field)
-    _clear(other)
+    clear(other)
     for index in indices:
         p, q = table[index], table[min(index + 1, len(table) - 1)]
         a, b = across(u, p[0], turns), across(u, p[1], turns)
@@ -72,12 +73,6 @@ def add_loops(
         fc, fd = f[p[2]] if p[6] else other, f[p[3]] if p[7] else other
         _add_corner(fb, fa, x, y, ahead(f[q[1] & CELL]))
         _add_corner(fc, fd, adjoint(x), adjoint(y), ahead(f[q[2] & CELL]))
-
-
-@formula
-def _clear(cell: Cell) -> None:
-    for index in range(cell.size):
-        cell.write(index, cell.pointer.type.pointee(None))
 
 
 def _half(cell: Cell, end: int = _NEAR) -> Matrix:
@@ -149,7 +144,7 @@ def begin(
     for link in links:
         _fold(momenta[row, link], p[row, link])
         _store_step(e, momenta[row, link], drift[row], phase)
-        _clear(sums[row, link])
+        clear(sums[row, link])
         next_u, next_sums = ahead(u[row, link + 1]), ahead(sums[row, link + 1])
         _store_moved(field[row, link], e, u[row, link], phase, next_u, next_sums)
 
@@ -165,6 +160,6 @@ def kick_and_move(
         _kick(p[link], u[link], f[link], kick[row], phase, ahead(f[link + 1]))
         _store_step(e, p[link], drift[row], phase)
         _store_moved(u[link], e, u[link], phase, ahead(u[link + 1]), ahead(p[link + 1]))
-        _clear(f[link])
+        clear(f[link])
         if last:
             _unfold(p[link])

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.formulas import store
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel
-from gaugediff.fields.lanes.compiler.tracing import Like, cell_dtype, formula
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, numbers_of
+from gaugediff.fields.lanes.compiler.tracing import Like, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import from_lanes, to_lanes
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
+from gaugediff.fields.lanes.layout.arrays import empty, from_lanes, to_lanes
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, tasks_in
 
 
 def apart(a: Complex, b: Complex) -> Complex:
@@ -53,9 +51,9 @@ def combine_gradients(task: int, dw: Array, g: Array, m: Array) -> None:
 
 
 def _combined(m: Tensor, w: Tensor) -> Tensor:
-    lanes, out = m.shape[-1], heap.empty(len(m), w.shape[1], *m.shape[2:])
-    pairs = to_lanes(w, lanes).view(cell_dtype(np.dtype(np.float32), 2, lanes))[..., 0]
-    combine(len(m) * chunks(m.shape[2]), out, m, pairs)
+    lanes, out = m.shape[-1], empty(m, len(m), w.shape[1], *m.shape[2:])
+    pairs = numbers_of(to_lanes(w, lanes)).squeeze(-2)
+    combine(len(m) * tasks_in(m, m.shape[2]), out, m, pairs)
     return out
 
 
@@ -71,7 +69,7 @@ class Mix(Operation):
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         m, w = ctx.saved_tensors
-        dw = heap.empty(len(m), chunks(m.shape[2]), *w.shape[1:], m.shape[-1])
+        dw = empty(m, len(m), tasks_in(m, m.shape[2]), *w.shape[1:], m.shape[-1])
         combine_gradients(dw.shape[:2].numel(), dw.flatten(0, 1), gradient, m)
         dm = _combined(gradient, w.transpose(1, 2)) if ctx.needs_input_grad[0] else None
-        return dm, from_lanes(dw.sum(1).flatten(1, 3).numpy(), len(w)).reshape(w.shape)
+        return dm, from_lanes(dw.sum(1).flatten(1, 3), len(w)).reshape(w.shape)

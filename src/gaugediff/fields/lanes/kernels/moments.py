@@ -17,13 +17,13 @@ from gaugediff.fields.lanes.compiler.formulas import (
 )
 from gaugediff.fields.lanes.compiler.groups import algebra
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.scratch import draft, finish
 from gaugediff.fields.lanes.compiler.tracing import adjoint
 from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import Sums, to_lanes
+from gaugediff.fields.lanes.layout.arrays import Sums, empty, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import staple
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, tasks_in
 
 
 @Kernel
@@ -31,12 +31,16 @@ def sums(task: int, out: Array, field: Array, table: Array, turns: Array) -> Non
     block, links = chunk(task, out.shape[2], CHUNK)
     u, m = field[block], out[block]
     for link in links:
+        plain, weighted, opposite = draft(m[0, link]), draft(m[1, link]), draft(m[2, link])
         for index in range(2 * table.shape[1]):
             loop = u[link] @ staple(u, table[link], index, turns)
             z = normalised_trace(loop)
-            accumulate(m[0, link], loop, index == 0)
-            accumulate(m[1, link], loop * z, index == 0)
-            accumulate(m[2, link], loop * conj(z), index == 0)
+            accumulate(plain, loop, index == 0)
+            accumulate(weighted, loop * z, index == 0)
+            accumulate(opposite, loop * conj(z), index == 0)
+        finish(m[0, link], plain)
+        finish(m[1, link], weighted)
+        finish(m[2, link], opposite)
 
 
 @Kernel
@@ -95,9 +99,15 @@ class Polynomials(Operation):
     @staticmethod
     def forward(ctx: Any, moments: Tensor, u: Tensor, weights: Tensor, phase: Phase) -> Any:
         remember(ctx, moments, u, shape=weights.shape, phase=phase)
-        force, smeared = heap.empty(*u.shape), heap.empty(len(u), weights.shape[1] - 1, *u.shape[2:])
+        force, smeared = empty(u), empty(u, len(u), weights.shape[1] - 1, *u.shape[2:])
         _polynomials(
-            len(u) * chunks(u.shape[2]), force, smeared, moments, u, to_lanes(weights, u.shape[-1]), phase
+            len(u) * tasks_in(u, u.shape[2]),
+            force,
+            smeared,
+            moments,
+            u,
+            to_lanes(weights, u.shape[-1]),
+            phase,
         )
         return force, smeared
 
@@ -105,6 +115,6 @@ class Polynomials(Operation):
     @first_order
     def backward(ctx: Any, dforce: Tensor, dsmeared: Tensor) -> tuple[Tensor | None, ...]:
         (moments, u), (batch, *terms) = ctx.saved_tensors, ctx.shape
-        total = Sums(u, len(u) * chunks(u.shape[2]), *terms)
+        total = Sums(u, len(u) * tasks_in(u, u.shape[2]), *terms)
         _gradients(len(total.cells), total.cells, cells(dforce), cells(dsmeared), moments, u, ctx.phase)
         return None, None, total.totals(batch).reshape(ctx.shape), None

@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.autograd.function import Function
 
 from gaugediff.fields.lanes.compiler.launch import Kernel
-from gaugediff.fields.lanes.layout import heap
-from gaugediff.fields.lanes.layout.arrays import rows
+from gaugediff.fields.lanes.layout.arrays import empty, rows
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.transforms import is_traced, is_transforming
 
@@ -38,7 +37,7 @@ def first_order(backward: Callable[..., Any]) -> Callable[..., Any]:
 
 def by_links(kernel: Kernel, like: Tensor, *arguments: Any) -> Tensor:
     """A new field, which a kernel with a task for each chunk of links fills as its first argument."""
-    out = heap.empty(*like.shape)
+    out = empty(like)
     kernel(tasks_of(like), rows(out), *arguments)
     return out
 

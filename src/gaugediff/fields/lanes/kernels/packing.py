@@ -8,7 +8,7 @@ from llvmlite import ir
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.formulas import store
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.launch import Array, Kernel, numbers_of
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.replay import Replayed
 from gaugediff.fields.lanes.compiler.threads import Call
@@ -16,6 +16,7 @@ from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import INT
 from gaugediff.fields.lanes.kernels.operation import Operation, remember
 from gaugediff.fields.lanes.layout import heap
+from gaugediff.fields.lanes.layout.targets import WARPS, by_target
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks
 
 
@@ -69,7 +70,8 @@ def _unpacking(out: Tensor, scratch: Tensor, packed: Tensor) -> list[Call]:
     return [_unpack.bind(len(scratch), by_row, scratch, scratch.unsqueeze(2), squares)]
 
 
-def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
+@by_target
+def pack(width: int, plain: Tensor, pad: bool) -> Tensor:
     """Spare lanes repeat the last configuration if `pad`, else are 0."""
     (batch, entries), blocks = plain.shape, chunks(len(plain), width)
     if entries % width or width == 1:
@@ -84,13 +86,27 @@ def pack(plain: Tensor, width: int, pad: bool) -> Tensor:
     return out
 
 
+@WARPS.replaces(pack)
+def _pack_for_warps(width: int, plain: Tensor, pad: bool) -> Tensor:
+    """Threads have no shuffles, and torch has a transposition."""
+    return numbers_of(WARPS.to_lanes(plain, width, pad)).squeeze(2)
+
+
+def _transposed(packed: Tensor, batch: int) -> Tensor:
+    return packed.mT.reshape(-1, packed.shape[1])[:batch].clone(memory_format=torch.contiguous_format)
+
+
+@by_target
 def unpack(packed: Tensor, batch: int) -> Tensor:
     blocks, entries, width = packed.shape
     if entries % width or width == 1:
-        return packed.mT.reshape(-1, entries)[:batch].clone(memory_format=torch.contiguous_format)
+        return _transposed(packed, batch)
     out, scratch = heap.empty(batch, entries), heap.empty(blocks * chunks(entries // width), width, width)
     _unpacking(0, (out, scratch, packed))
     return out
+
+
+WARPS.replaces(unpack)(_transposed)
 
 
 class Pack(Operation):
@@ -99,7 +115,7 @@ class Pack(Operation):
     @staticmethod
     def forward(ctx: Any, plain: Tensor, width: int, pad: bool) -> Tensor:
         remember(ctx, batch=len(plain))
-        return pack(plain.detach(), width, pad)
+        return pack(width, plain.detach(), pad)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:

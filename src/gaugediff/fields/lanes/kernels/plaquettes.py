@@ -1,4 +1,4 @@
-"""Kernels that walk over plaquettes. Those that write staples are called through `tables.by_channels`."""
+"""Kernels that walk over plaquettes."""
 
 from typing import Any
 
@@ -14,13 +14,16 @@ from gaugediff.fields.lanes.compiler.formulas import (
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.scratch import spare_cell
+from gaugediff.fields.lanes.compiler.threads import Call, run
 from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import empty
 from gaugediff.fields.lanes.layout.neighbours import across
 from gaugediff.fields.lanes.layout.tables import FIRST
+from gaugediff.fields.lanes.layout.targets import by_target
 from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part
 from gaugediff.fields.lanes.layout.tiling import CELL, Tiling
 
@@ -108,18 +111,32 @@ def staples_backward(
                 add_products(g[p[2]], x, db, dx, b)
 
 
+@by_target
+def summing(out: Array, field: Array, channels: int, tiling: Tiling) -> Call:
+    """The `staples` of the first `channels` of fields of cells (blocks, channels, links)."""
+    return staples.bind(*tables.by_plaquettes(tiling, out, field, channels, channels=channels))
+
+
+@by_target
+def adding_gradient(out: Array, field: Array, direction: Array, channels: int, tiling: Tiling) -> Call:
+    """The same for `staples_backward`."""
+    return staples_backward.bind(
+        *tables.by_plaquettes(tiling, out, field, direction, channels, channels=channels)
+    )
+
+
 class Staples(Operation):
     @staticmethod
     def forward(ctx: Any, v: Tensor, tiling: Tiling) -> Tensor:
         remember(ctx, v, tiling=tiling)
-        out = heap.empty(*v.shape)
-        staples(*tables.by_channels(tiling, v.shape[1], cells(out), cells(v)))
+        out = empty(v)
+        run([summing(cells(out), cells(v), v.shape[1], tiling)])
         return out
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        out = heap.empty(*gradient.shape).zero_()
-        fields = map(cells, (out, *ctx.saved_tensors, adjoint_field(gradient)))
-        staples_backward(*tables.by_channels(ctx.tiling, out.shape[1], *fields))
+        out = empty(gradient).zero_()
+        field, direction = cells(*ctx.saved_tensors), cells(adjoint_field(gradient))
+        run([adding_gradient(cells(out), field, direction, out.shape[1], ctx.tiling)])
         return out, None

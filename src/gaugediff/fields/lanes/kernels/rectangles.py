@@ -25,12 +25,12 @@ from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Matrix, Real, product_entries
 from gaugediff.fields.lanes.kernels.basic import adjoint_field
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.kernels.plaquettes import staples_backward
-from gaugediff.fields.lanes.layout import heap, tables
+from gaugediff.fields.lanes.kernels.plaquettes import adding_gradient
+from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout import tiling as tiles
-from gaugediff.fields.lanes.layout.arrays import rows
+from gaugediff.fields.lanes.layout.arrays import empty, rows
 from gaugediff.fields.lanes.layout.neighbours import across
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks, part, tasks_of
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part, tasks_in, tasks_of
 
 
 @formula
@@ -102,12 +102,12 @@ class ImprovedStaples(Operation):
     @staticmethod
     def forward(ctx: Any, v: Tensor, c0: float, c1: float, tiling: tiles.Tiling) -> Tensor:
         remember(ctx, v, settings=(c0, c1, tiling))
-        out, u, sites = heap.empty(*v.shape).zero_(), rows(v), tiling.tile.sites
-        moves, calls = cells(heap.empty(len(u), 4, sites, *v.shape[-2:])), []
+        out, u, sites = empty(v).zero_(), rows(v), tiling.tile.sites
+        moves, calls = cells(empty(v, len(u), 4, sites, *v.shape[-2:])), []
         table, turns = tables.plaquettes(tiling), tiles.turns(tiling)
         for plane in range(len(table) // sites):
             calls += [
-                detours.bind(len(u) * chunks(sites), moves, u, table, turns, plane, c0, c1),
+                detours.bind(len(u) * tasks_in(v, sites), moves, u, table, turns, plane, c0, c1),
                 add_staples.bind(*tables.by_plaquettes(tiling, rows(out), u, moves, plane=plane)),
             ]
         run(calls, len(u))
@@ -117,9 +117,9 @@ class ImprovedStaples(Operation):
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (v,), (c0, c1, tiling), direction = ctx.saved_tensors, ctx.settings, adjoint_field(gradient)
-        out = heap.empty(*v.shape).zero_()
+        out = empty(v).zero_()
         if c0:
-            staples_backward(*tables.by_channels(tiling, v.shape[1], *map(cells, (out, v, direction * c0))))
+            run([adding_gradient(cells(out), cells(v), cells(direction * c0), v.shape[1], tiling)])
         walk = tables.rectangles(tiling), tiles.turns(tiling)
         add_gradient(tasks_of(v), rows(out), rows(v), rows(direction), *walk, c1)
         return out, None, None, None

@@ -3,6 +3,7 @@
 The kernels of one iteration are prepared once and replayed. They skip a row whose lanes have all stopped.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +14,19 @@ from gaugediff.fields.lanes.compiler.formulas import add_in_double
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
 from gaugediff.fields.lanes.compiler.memory import Cell
 from gaugediff.fields.lanes.compiler.replay import Replayed
+from gaugediff.fields.lanes.compiler.scratch import draft, finish
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.tracing import formula
 from gaugediff.fields.lanes.compiler.values import Real
 from gaugediff.fields.lanes.kernels.dirac import SITES, hop_to, mix, mixing
 from gaugediff.fields.lanes.layout import heap, tables
 from gaugediff.fields.lanes.layout.arrays import rows
+from gaugediff.fields.lanes.layout.targets import Numbers, by_target
 from gaugediff.fields.lanes.layout.tasks import chunk, chunks
 from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
 _BURST = 64  # iterations between two returns to Python
-_SQUARE, _GOAL, _COUNT = range(3)  # a lane's |r|^2, what it has to reach, and its iterations
+SQUARE, GOAL, COUNT = range(3)  # a lane's |r|^2, what it has to reach, and its iterations
 
 
 def _reals(cell: Cell) -> list[Real]:
@@ -31,14 +34,14 @@ def _reals(cell: Cell) -> list[Real]:
 
 
 @formula
-def _add_multiple(out: Cell, x: Cell, factor: Real, y: Cell) -> None:
+def add_multiple(out: Cell, x: Cell, factor: Real, y: Cell) -> None:
     for index, (a, b) in enumerate(zip(_reals(x), _reals(y), strict=True)):
         out.write(index, (a + factor * b).vector)
 
 
 @formula
-def _add_square(total: Cell, x: Cell, factor: Real) -> None:
-    parts = [part * part for part in _reals(x)]
+def add_square(total: Cell, x: Cell, factor: Real) -> None:
+    parts = [part * part for part in _reals(x)] + [factor.constant(0)] * (4 - x.size)
     sums = [sum(parts[k + 4 :: 4], parts[k]) for k in range(4)]
     add_in_double(total, ((sums[0] + sums[1]) + (sums[2] + sums[3])) * factor)
 
@@ -47,7 +50,7 @@ def _add_square(total: Cell, x: Cell, factor: Real) -> None:
 def _square(task: int, sums: Array, r: Array) -> None:
     row, sites = chunk(task, r.shape[1], SITES)
     for site in sites:
-        _add_square(sums[task], r[row, site], 1)
+        add_square(sums[task], r[row, site], 1)
 
 
 @Kernel
@@ -71,15 +74,15 @@ def _coefficient(
         for task in range(sums.shape[1]):
             for lane in range(first, first + tiles):
                 total, sums[row, task, lane] = total + sums[row, task, lane], 0
-        square, goal = own[_SQUARE, first], own[_GOAL, first]
+        square, goal = own[SQUARE, first], own[GOAL, first]
         factor = (total / square if for_direction else square / total) if square > goal else 0
         for lane in range(first, first + tiles):
             factors[row, 0, lane], factors[row, 1, lane] = factor, -factor
         if for_direction:
             goal = tolerance**2 * total if goal < 0 else goal
-            own[_SQUARE, first], own[_GOAL, first] = total, goal
-            own[_COUNT, first] += total > goal
-            goes_on |= total > goal and own[_COUNT, first] <= limit
+            own[SQUARE, first], own[GOAL, first] = total, goal
+            own[COUNT, first] += total > goal
+            goes_on |= total > goal and own[COUNT, first] <= limit
     if for_direction and not goes_on:  # all threads read this cache line, so it is written only once
         pending[row] = False
 
@@ -88,11 +91,11 @@ def _coefficient(
 def _turn(task: int, p: Array, r: Array, factors: Array, pending: Array) -> None:
     row, sites = chunk(task, p.shape[1], SITES)
     for site in sites if pending[row] else range(0):
-        _add_multiple(p[row, site], r[row, site], factors[row, 0], p[row, site])
+        add_multiple(p[row, site], r[row, site], factors[row, 0], p[row, site])
 
 
 @Kernel
-def _stage(
+def stage(
     task: int,
     result: Array,
     spinors: Array,
@@ -103,7 +106,7 @@ def _stage(
     field: Array,
     table: Array,
     turns: Array,
-    stage: int,
+    number: int,
     w: Array,
     shift: float,
 ) -> None:
@@ -111,14 +114,16 @@ def _stage(
     row, sites = chunk(task, len(table), SITES)
     out, psi, own, u = result[row], spinors[row], diagonal[row], field[row // (len(p) // len(field))]
     for site in sites if pending[row] else range(0):
-        hop_to(out[site], psi, u, table[site], turns)
-        if stage % 2 or w[3]:
-            mix(out[site], own[site], w[0], w[1], w[2], w[3], w[4])
-        if stage == 1:  # as a sum of squares, the curvature stays positive in single precision
-            _add_square(sums[task], out[site], 1)
-            _add_square(sums[task], own[site], shift)
-        if stage == 3:
-            _add_multiple(out[site], out[site], shift, p[row, site])
+        total = draft(out[site])
+        hop_to(total, psi, u, table[site], turns)
+        if number % 2 or w[3]:
+            mix(total, own[site], w[0], w[1], w[2], w[3], w[4])
+        if number == 1:  # as a sum of squares, the curvature stays positive in single precision
+            add_square(sums[task], total, 1)
+            add_square(sums[task], own[site], shift)
+        if number == 3:
+            add_multiple(total, total, shift, p[row, site])
+        finish(out[site], total)
 
 
 @Kernel
@@ -127,9 +132,9 @@ def _advance(
 ) -> None:
     row, sites = chunk(task, x.shape[1], SITES)
     for site in sites if pending[row] else range(0):
-        _add_multiple(x[row, site], x[row, site], factors[row, 0], p[row, site])
-        _add_multiple(r[row, site], r[row, site], factors[row, 1], image[row, site])
-        _add_square(sums[task], r[row, site], 1)
+        add_multiple(x[row, site], x[row, site], factors[row, 0], p[row, site])
+        add_multiple(r[row, site], r[row, site], factors[row, 1], image[row, site])
+        add_square(sums[task], r[row, site], 1)
 
 
 @dataclass(frozen=True)
@@ -142,6 +147,38 @@ class Problem:
     shift: float
     tolerance: float
     limit: int
+
+
+def iteration(
+    solution: Tensor,
+    residual: Tensor,
+    work: Tensor,
+    sums: Array,
+    factors: Tensor,
+    pending: Array,
+    problem: Problem,
+    hopping: Callable[..., Call],
+    direction: list[Call],
+    length: list[Call],
+) -> tuple[list[Call], list[Call]]:
+    """The calls before the first iteration, and those of each. The last two arguments set the `factors`."""
+    (p, odd, half, image), r, tasks, stages = cells(work), cells(residual), len(sums), []
+    for before, after, a in ((p, half, problem.diagonal), (half, image, problem.diagonal.conjugate())):
+        stages += [
+            ([odd, before, before, p], mixing(hopped=1 / a)),
+            ([after, odd, before, p], mixing(a, -(problem.kappa**2), -1)),
+        ]
+    hops, lanes = tables.hops(problem.tiling), turns(problem.tiling)
+    return [_square.bind(tasks, sums, r), *direction], [
+        _turn.bind(tasks, p, r, factors, pending),
+        *(
+            hopping(fields, hops[1 - k % 2], lanes, k, w, problem.shift)
+            for k, (fields, w) in enumerate(stages)
+        ),
+        *length,
+        _advance.bind(tasks, solution, r, p, image, sums, factors, pending),
+        *direction,
+    ]
 
 
 @Replayed
@@ -158,34 +195,24 @@ def _iterate(
     starts: bool,
 ) -> list[Call]:
     """A burst of iterations, after the first sum if it `starts`."""
-    count, tasks, lanes = len(solution), len(sums), solution.shape[-1]
-    (p, odd, half, image), r, active = cells(work), cells(residual), pending.numpy()
+    count, lanes, active = len(solution), solution.shape[-1], pending.numpy()
     numbers = factors.numpy()[:, :, 0], state.numpy(), active, sums.numpy().reshape(count, -1, lanes)
     ends = problem.tolerance, problem.limit
-    direction, length = (
-        _coefficient.bind(count, *numbers, problem.tiling.tiles, x, *ends) for x in (True, False)
+    coefficients = (
+        [_coefficient.bind(count, *numbers, problem.tiling.tiles, x, *ends)] for x in (True, False)
     )
-    stages = []
-    for before, after, a in ((p, half, problem.diagonal), (half, image, problem.diagonal.conjugate())):
-        stages += [
-            ((odd, before, before), mixing(hopped=1 / a)),
-            ((after, odd, before), mixing(a, -(problem.kappa**2), -1)),
-        ]
-    hops, shared = tables.hops(problem.tiling), (p, sums, active, rows(links))
-    iteration = [
-        _turn.bind(tasks, p, r, factors, active),
-        *(
-            _stage.bind(tasks, *fields, *shared, hops[1 - k % 2], turns(problem.tiling), k, w, problem.shift)
-            for k, (fields, w) in enumerate(stages)
-        ),
-        length,
-        _advance.bind(tasks, solution, r, p, image, sums, factors, active),
-        direction,
-    ]
-    return [_square.bind(tasks, sums, r), direction] * starts + iteration * _BURST
+
+    def hopping(fields: list[Array], *others: object) -> Call:
+        return stage.bind(len(sums), *fields, sums, active, rows(links), *others)
+
+    first, each = iteration(
+        solution, residual, work, cells(sums), factors, active, problem, hopping, *coefficients
+    )
+    return first * starts + each * _BURST
 
 
-def solve(source: Tensor, links: Tensor, problem: Problem) -> tuple[Tensor, np.ndarray]:
+@by_target
+def solve(source: Tensor, links: Tensor, problem: Problem) -> tuple[Tensor, Numbers]:
     """For a `source` (rows, sites, size, lanes), which is used up: x, and iterations (rows, lanes)."""
     count, sites, _, lanes = source.shape
     solution, work = heap.empty(*source.shape).zero_(), heap.empty(4, *source.shape)
@@ -197,4 +224,4 @@ def solve(source: Tensor, links: Tensor, problem: Problem) -> tuple[Tensor, np.n
     _iterate(count, tensors, problem, True)
     while pending.any():
         _iterate(count, tensors, problem, False)
-    return solution, state[:, _COUNT].astype(np.int64)
+    return solution, state[:, COUNT].astype(np.int64)

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.launch import cells
+from gaugediff.fields.devices import on_device
+from gaugediff.fields.lanes.compiler.launch import Array, cells, numbers_of
 from gaugediff.fields.lanes.compiler.replay import Replayed
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.values import colours
@@ -15,10 +16,10 @@ from gaugediff.fields.lanes.kernels.halving import merging, splitting, upsample_
 from gaugediff.fields.lanes.kernels.layer import counts, mix
 from gaugediff.fields.lanes.kernels.layer_backward import mix_backward
 from gaugediff.fields.lanes.kernels.operation import Operation, first_order, remember
-from gaugediff.fields.lanes.kernels.plaquettes import staples, staples_backward
-from gaugediff.fields.lanes.layout import heap
+from gaugediff.fields.lanes.kernels.plaquettes import adding_gradient, summing
+from gaugediff.fields.lanes.layout.arrays import empty, from_lanes
 from gaugediff.fields.lanes.layout.stacks import Plan, Step
-from gaugediff.fields.lanes.layout.tables import by_channels
+from gaugediff.fields.lanes.layout.targets import WARPS, by_target
 
 
 class _Turn:
@@ -41,12 +42,12 @@ class _Turn:
         self.base = None if base is None else cells(base)[turn, 0]
         self.weights = plan.weights.carved(w)
 
-    def _skip(self, up: int) -> np.ndarray:
+    def _skip(self, up: int) -> Array:
         """The last field before that step on its own lattice."""
         steps = self.plan.steps
         return self.fields[1 + max(k for k in range(up) if steps[k].tiling == steps[up].tiling)]
 
-    def _base(self, step: Step) -> np.ndarray:
+    def _base(self, step: Step) -> Array:
         return self.arrays["mean", step.place] if self.base is None else self.base
 
     def _layer(self, k: int, step: Step) -> tuple[Any, ...]:
@@ -55,8 +56,8 @@ class _Turn:
         before, after = self.fields[k : k + 2]
         return after, factors, before, s, self._base(step), self.weights[k][self.turn]
 
-    def _counts(self, k: int) -> Sequence[int]:
-        return counts(self.weights[k], colours(self.plan.size))
+    def _counts(self, k: int, backward: bool) -> Sequence[int]:
+        return counts(self.weights[k], colours(self.plan.size), backward)
 
     def forward(self) -> Iterator[Call]:
         for k, step in enumerate(self.plan.steps):
@@ -67,15 +68,15 @@ class _Turn:
                 yield splitting(step.tiling.lattice, step.inputs, after, before, self._skip(k))
             else:
                 s = self.arrays[self.plan.staples_of(step)]
-                yield staples.bind(*by_channels(step.tiling, step.inputs, s, before))
-                yield mix.bind(len(after) * step.chunks, *self._layer(k, step), *self._counts(k)[1:])
+                yield summing(s, before, step.inputs, step.tiling)
+                yield mix.bind(len(after) * step.chunks, *self._layer(k, step), *self._counts(k, False))
 
     def backward(
         self, dv: Tensor | None, dbase: Tensor | None, dw: Tensor, scratch: Tensor, gradient: Tensor
     ) -> Iterator[Call]:
         plan, turn, dout = self.plan, self.turn, cells(gradient)[self.turn]
         arrays, dws = plan.backward.carved(scratch), plan.gradients.carved(dw)
-        spare: dict[Hashable, list[np.ndarray]] = {
+        spare: dict[Hashable, list[Array]] = {
             step.tiling: [arrays[step.tiling, which] for which in range(2)] for step in plan.steps
         }
         for k, step in reversed(list(enumerate(plan.steps))):
@@ -88,14 +89,14 @@ class _Turn:
                 spare[tiling].reverse()
                 yield splitting(tiling.lattice, step.inputs, dinput := direction, dout, before, add=True)
             else:
-                for_inputs, shared = k > 0 or dv is not None, (*self._layer(k, step), *self._counts(k))
+                for_inputs, shared = k > 0 or dv is not None, (*self._layer(k, step), *self._counts(k, True))
                 dinput = cells(dv)[turn] if k == 0 and dv is not None else dinput
                 own = dws[k][turn.start * step.chunks : turn.stop * step.chunks]
                 written = dinput, direction, self._base(step) if dbase is None else cells(dbase)[turn, 0], own
                 for_base = for_inputs if self.base is None else dbase is not None
                 yield mix_backward.bind(len(own), *written, dout, *shared, for_inputs, for_base)
                 if for_inputs:
-                    yield staples_backward.bind(*by_channels(tiling, step.inputs, dinput, before, direction))
+                    yield adding_gradient(dinput, before, direction, step.inputs, tiling)
             dout = dinput
 
 
@@ -113,14 +114,32 @@ def _backward(*arguments: Any) -> list[Call]:
     return [call for turn in plan.turns for call in _Turn(plan, turn, *tensors[5:]).backward(*tensors[:5])]
 
 
+@by_target
+def _summed(_: int, dw: Tensor, plan: Plan) -> Tensor:
+    """The gradients of the plain weights, from those of each task."""
+    summed = np.bincount(plan.gradient_targets, dw.numpy()).astype(np.float32)
+    return torch.from_numpy(summed.reshape(-1, plan.weight_count)[: plan.batch])
+
+
+@WARPS.replaces(_summed)
+def _summed_for_warps(width: int, dw: Tensor, plan: Plan) -> Tensor:
+    """Layer by layer, since a GPU's `index_add` has no fixed order."""
+    parts = [
+        numbers_of(x).flatten(1, -2).unflatten(0, (plan.blocks, -1))
+        for x in plan.gradients.carved(dw).values()
+    ]
+    return from_lanes(torch.cat([part.sum(1) for part in parts], 1), plan.batch)
+
+
 class Stack(Operation):
     """`networks.operations.nested_layers` on packed fields, with plain weights (B, all weights)."""
 
     @staticmethod
     def forward(ctx: Any, v: Tensor, w: Tensor, base: Tensor | None, plan: Plan) -> Tensor:
         plan = plan if ctx is None else plan.keeping
-        result = heap.empty(len(v), plan.steps[-1].outputs, *v.shape[2:])
-        tensors = result, heap.floats(plan.forward.room), v, base, w.float().take(plan.weight_order)
+        result = empty(v, len(v), plan.steps[-1].outputs, *v.shape[2:])
+        weights = w.float().take(on_device(plan.weight_order, w.device))
+        tensors = result, empty(v, plan.forward.room), v, base, weights
         _forward(plan.together, tensors, plan)
         remember(ctx, *tensors, plan=plan)
         return result
@@ -130,9 +149,8 @@ class Stack(Operation):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (_, _, v, base, _), (for_v, _, for_base, *_) = (saved := ctx.saved_tensors), ctx.needs_input_grad
         plan = ctx.plan
-        dv = heap.empty(*v.shape) if for_v else None
-        dbase = heap.empty(*base.shape).zero_() if for_base else None
-        scratch, dw = heap.floats(plan.backward.room), v.new_zeros(plan.gradients.room)
+        dv = empty(v) if for_v else None
+        dbase = empty(base).zero_() if for_base else None
+        scratch, dw = empty(v, plan.backward.room), v.new_zeros(plan.gradients.room)
         _backward(plan.together, (dv, dbase, dw, scratch, gradient, *saved), plan)
-        summed = np.bincount(plan.gradient_targets, dw.numpy()).astype(np.float32)
-        return dv, torch.from_numpy(summed.reshape(-1, plan.weight_count)[: plan.batch]), dbase, None
+        return dv, _summed(plan.width, dw, plan), dbase, None

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
@@ -11,6 +13,7 @@ from gaugediff.fields.lanes.compiler.values import Phase
 from gaugediff.fields.lanes.kernels import basic, leapfrog, plaquettes
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import rows
+from gaugediff.fields.lanes.layout.targets import by_target
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import Tiling, turns
 
@@ -31,14 +34,25 @@ class Arrays(NamedTuple):
     kicked: Tensor
     scratch: Tensor
     factors: Tensor
-    """For each lane: the step, its half, the kick's factor, and 1."""
+    """Those of `factors_for`."""
     kinetic: Tensor
     """Doubles (2, blocks, tasks, 1, lanes), to which |P|^2 is added before and after."""
     loops: Tensor
     """The same for the plaquettes."""
 
 
-def _leapfrog(a: Arrays, how: Dynamics) -> list[Call]:
+@by_target
+def factors_for(step: Array, coupling: float) -> Tensor:
+    """For each lane: the step, its half, the kick's factor, and 1."""
+    each = step.view(np.float32).reshape(len(step), 1, -1)
+    factors = np.multiply.outer(np.array([1, 0.5, -coupling, 0], np.float32), each)
+    factors[-1] = 1
+    return torch.from_numpy(factors)
+
+
+@by_target
+def stepping(_: Tensor, a: Arrays, how: Dynamics) -> list[Call]:
+    """The leapfrog steps, on the target of the links."""
     (links, momenta, u, p, sums), (whole, half, kick, _) = map(rows, a[:5]), cells(a.factors)
     tasks = tasks_of(a.links)
     force = leapfrog.add_loops.bind(*tables.by_plaquettes(how.tiling, sums, u, how.phase))
@@ -58,13 +72,18 @@ def _trajectory(a: Arrays, how: Dynamics) -> list[Call]:
         ]
 
     unitary = basic.orthonormalise.bind(tasks_of(a.moved), rows(a.moved), rows(a.moved), how.phase)
-    return [*energy(0, a.links, a.momenta), *_leapfrog(a, how), unitary, *energy(1, a.moved, a.kicked)]
+    return [
+        *energy(0, a.links, a.momenta),
+        *stepping(a.links, a, how),
+        unitary,
+        *energy(1, a.moved, a.kicked),
+    ]
 
 
 @Replayed
 def integrate(*arguments: Any) -> list[Call]:
     """Of `Arrays` and `Dynamics`."""
-    return _leapfrog(Arrays(*arguments[:-1]), arguments[-1])
+    return stepping(arguments[0], Arrays(*arguments[:-1]), arguments[-1])
 
 
 @Replayed

@@ -17,20 +17,28 @@ from gaugediff.fields.lanes.compiler.formulas import (
     store,
 )
 from gaugediff.fields.lanes.compiler.launch import Array, Kernel
+from gaugediff.fields.lanes.compiler.lowering import inlined
+from gaugediff.fields.lanes.compiler.threads import Call, run
 from gaugediff.fields.lanes.compiler.tracing import adjoint, formula
 from gaugediff.fields.lanes.compiler.values import Complex, Matrix
 from gaugediff.fields.lanes.kernels.operation import Operation, by_links, first_order, remember
-from gaugediff.fields.lanes.layout import heap, tables
-from gaugediff.fields.lanes.layout.arrays import Sums, rows, to_lanes
+from gaugediff.fields.lanes.layout import tables
+from gaugediff.fields.lanes.layout.arrays import Sums, empty, rows, to_lanes
 from gaugediff.fields.lanes.layout.neighbours import across
 from gaugediff.fields.lanes.layout.tables import FIRST
-from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, chunks, part, tasks_of
+from gaugediff.fields.lanes.layout.targets import by_target
+from gaugediff.fields.lanes.layout.tasks import CHUNK, chunk, part, tasks_in, tasks_of
 from gaugediff.fields.lanes.layout.tiling import CELL, Tiling, turns
 
 
 @formula
 def _normalised_inner(a: Matrix, b: Matrix) -> Complex:
     return a.inner(b) * (1 / a.n)
+
+
+@inlined
+def weight_of(z: Any, w: Array) -> Any:
+    return (z * w[3] + conj(z) * w[4] + w[1]) * z + (conj(z) * w[5] + w[2]) * conj(z) + w[0]
 
 
 @Kernel
@@ -46,7 +54,7 @@ def staples(
         x = b @ load(adjoint(c))
         closed = a @ x
         z = _normalised_inner(d, closed)
-        f = (z * w[3] + conj(z) * w[4] + w[1]) * z + (conj(z) * w[5] + w[2]) * conj(z) + w[0]
+        f = weight_of(z, w)
         if p[4]:
             accumulate(s[p[0]], x @ adjoint(d) * f, p[4] == FIRST)
             prefetch(u[q[1] & CELL])
@@ -103,21 +111,26 @@ def quadratic_gradients(task: int, out: Array, gradient: Array, field: Array) ->
         add_in_double(sums[2], real_product(overlap, conj(z)))
 
 
+@by_target
+def weighting(out: Array, field: Array, weights: Array, tiling: Tiling) -> Call:
+    return staples.bind(*tables.by_plaquettes(tiling, out, field, weights))
+
+
 class WeightedStaples(Operation):
     """Differentiable in the weights (B, 6) alone."""
 
     @staticmethod
     def forward(ctx: Any, u: Tensor, weights: Tensor, tiling: Tiling) -> Tensor:
         remember(ctx, u, batch=len(weights), tiling=tiling)
-        out = heap.empty(*u.shape)
-        staples(*tables.by_plaquettes(tiling, rows(out), rows(u), to_lanes(weights, u.shape[-1])))
+        out = empty(u)
+        run([weighting(rows(out), rows(u), to_lanes(weights, u.shape[-1]), tiling)])
         return out
 
     @staticmethod
     @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
         (u,), table = ctx.saved_tensors, tables.plaquettes(ctx.tiling)
-        sums, operands = Sums(u, len(u) * chunks(len(table)), 6), (rows(gradient), rows(u), table)
+        sums, operands = Sums(u, len(u) * tasks_in(u, len(table)), 6), (rows(gradient), rows(u), table)
         staples_gradients(len(sums.cells), sums.cells, *operands, turns(ctx.tiling))
         return None, sums.totals(ctx.batch), None
 

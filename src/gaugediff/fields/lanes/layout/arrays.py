@@ -3,52 +3,47 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.tracing import cell_dtype
-from gaugediff.fields.lanes.layout import heap
-
-_FLOAT = np.dtype(np.float32)
+from gaugediff.fields.lanes.compiler.launch import Array, cells
+from gaugediff.fields.lanes.layout.targets import Numbers, target_of
 
 
-def rows(field: Tensor) -> np.ndarray:
+def empty(like: Tensor, *shape: int) -> Tensor:
+    """Uninitialised, in the memory of a field's data, and by default in its shape."""
+    return target_of(like).empty(like, *(shape or like.shape))
+
+
+def copied(data: Tensor) -> Tensor:
+    """Contiguous and differentiable."""
+    return empty(data).copy_(data)
+
+
+def rows(field: Tensor) -> Array:
     """The cells of (blocks, channels, ...), with one row for each channel of each block."""
-    numbers = (field.detach() if field.requires_grad else field).contiguous().numpy()
-    blocks, channels, *rest, size, width = numbers.shape
-    return np.ndarray((blocks * channels, *rest), cell_dtype(numbers.dtype, size, width), numbers)
+    blocks, channels, *rest = (array := cells(field)).shape
+    return array.reshape(blocks * channels, *rest)
 
 
-def to_lanes(values: Tensor, width: int, pad: bool = True) -> np.ndarray:
-    """Real (B, ...) -> cells (blocks, ...). Spare lanes repeat the last one if `pad`, else are 0.
-
-    For a few numbers, which NumPy moves faster than torch.
-    """
-    array = np.asarray(values.numpy(force=True), np.float32)
-    if spare := -len(array) % width:
-        array = np.concatenate([array, (array[-1:] if pad else np.zeros_like(array[:1])).repeat(spare, 0)])
-    lanes = array.reshape(len(array) // width, width, -1).transpose(0, 2, 1).copy()
-    return np.ndarray((len(lanes), *array.shape[1:]), cell_dtype(lanes.dtype, 1, width), lanes)
+def to_lanes(values: Tensor, width: int, pad: bool = True) -> Array:
+    """`Target.to_lanes`, for a few numbers."""
+    return target_of(width).to_lanes(values, width, pad)
 
 
-def uniform_lanes(value: float, blocks: int, width: int) -> np.ndarray:
-    """`to_lanes` of one number for all."""
-    return np.ndarray(blocks, cell_dtype(_FLOAT, 1, width), np.full(blocks * width, value, _FLOAT))
-
-
-def from_lanes(lanes: np.ndarray, batch: int) -> Tensor:
-    """Numbers (blocks, entries, lanes) -> (B, entries)."""
-    return torch.from_numpy(lanes.transpose(0, 2, 1).reshape(-1, lanes.shape[1])[:batch])
+def from_lanes(lanes: Numbers, batch: int) -> Tensor:
+    """(blocks, entries, lanes) -> (B, entries)."""
+    plain = lanes.swapaxes(1, 2).reshape(-1, lanes.shape[1])[:batch]
+    return plain if isinstance(plain, Tensor) else torch.from_numpy(plain)
 
 
 class Sums:
     """A `cells` array of doubles, with `terms` for each task to add to."""
 
     def __init__(self, field: Tensor, tasks: int, *terms: int) -> None:
-        self._numbers = np.zeros((len(field), tasks // len(field), math.prod(terms), field.shape[-1]))
-        kind = cell_dtype(self._numbers.dtype, 1, field.shape[-1])
-        self.cells = np.ndarray((tasks, *terms), kind, self._numbers)
+        blocks, *_, width = field.shape
+        self._numbers = target_of(width).zeros(field, blocks, tasks // blocks, math.prod(terms), width)
+        self.cells = cells(self._numbers.reshape(tasks, *terms, 1, width))
 
     def totals(self, batch: int) -> Tensor:
         """(B, terms)."""
@@ -60,16 +55,17 @@ def room(width: int, shapes: Sequence[Sequence[int]]) -> int:
     return width * sum(map(math.prod, shapes))
 
 
-def allocate(width: int, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[np.ndarray]]:
-    """One tensor, and in it an array of cells for each shape."""
-    memory = heap.floats(room(width, shapes))
-    return memory, carve(memory, width, shapes)
+def allocate(like: Tensor, shapes: Sequence[Sequence[int]]) -> tuple[Tensor, list[Array]]:
+    """One tensor, and in it an array of cells for each shape, with the lanes of a field's data."""
+    memory = empty(like, room(like.shape[-1], shapes))
+    return memory, carve(memory, like.shape[-1], shapes)
 
 
-def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[np.ndarray]:
+def carve(memory: Tensor, width: int, shapes: Sequence[Sequence[int]]) -> list[Array]:
     """The arrays of `allocate` again, from its tensor."""
-    buffer, arrays, offset = memory.numpy(), [], 0
-    for *shape, size in shapes:
-        arrays.append(np.ndarray(shape, cell_dtype(_FLOAT, size, width), buffer, offset))
-        offset += arrays[-1].nbytes
+    numbers, arrays, start = target_of(width).numbers(memory), [], 0
+    for shape in shapes:
+        end = start + width * math.prod(shape)
+        arrays.append(cells(numbers[start:end].reshape(*shape, width)))
+        start = end
     return arrays

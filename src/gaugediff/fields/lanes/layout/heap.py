@@ -46,11 +46,6 @@ def empty(*shape: int) -> Tensor:
     return torch.empty(shape, dtype=torch.float32, device="cpu")
 
 
-def copy(data: Tensor) -> Tensor:
-    """Contiguous and differentiable."""
-    return empty(*data.shape).copy_(data)
-
-
 def room_for(first: Tensor, second: Tensor) -> Tensor | None:
     """The `out` of an elementwise operation of torch, or None to let it allocate."""
     if first.nbytes < LARGE or first.shape != second.shape or first.requires_grad or second.requires_grad:

@@ -8,7 +8,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from gaugediff.fields.lanes.compiler.formulas import add_staples, load
-from gaugediff.fields.lanes.compiler.lowering import inlined
+from gaugediff.fields.lanes.compiler.lowering import FOR_WARPS, inlined
 from gaugediff.fields.lanes.compiler.machine import cpu
 from gaugediff.fields.lanes.compiler.tracing import adjoint, ahead, cell_at
 from gaugediff.fields.lanes.compiler.values import INT
@@ -53,6 +53,10 @@ def across(_: Any, field: Any, place: Any, lanes: Any) -> Any:
             )
         own = _item(context, builder, field, values[0], builder.and_(word, word.type(CELL)))
         turn, source = builder.lshr(word, word.type(TURN)), cell_at(context, builder, field.dtype, own)
+        if FOR_WARPS.get():  # a thread reads another's lane where it lies
+            offset = cell_at(context, builder, lanes.dtype, _item(context, builder, lanes, values[2], turn))
+            moved = builder.gep(source.pointer, [builder.extract_element(offset.read(0), INT(0))])
+            return builder.bitcast(moved, context.get_value_type(field.dtype))
         vector, turned = source.pointer.type.pointee, builder.icmp_unsigned("!=", turn, word.type(0))
         copy = cell_at(context, builder, field.dtype, cgutils.alloca_once(builder, vector, source.size))
         with builder.if_then(turned):

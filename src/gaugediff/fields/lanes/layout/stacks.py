@@ -8,12 +8,14 @@ from functools import cached_property, lru_cache
 from typing import Literal, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from gaugediff.fields.devices import lasting
+from gaugediff.fields.lanes.compiler.launch import Array
 from gaugediff.fields.lanes.compiler.threads import threads
 from gaugediff.fields.lanes.layout.arrays import carve, room
-from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, chunks
+from gaugediff.fields.lanes.layout.targets import WARPS, by_target
+from gaugediff.fields.lanes.layout.tasks import LAYER_CHUNK, tasks_in
 from gaugediff.fields.lanes.layout.tiling import Tiling, tiled
 from gaugediff.fields.lattice import halves
 
@@ -30,15 +32,12 @@ class Step(NamedTuple):
     """Of its output."""
     place: Hashable
     """The name of its output's array."""
+    chunks: int
+    """A layer's tasks for one block."""
 
     @property
     def links(self) -> int:
         return self.tiling.tile.links
-
-    @property
-    def chunks(self) -> int:
-        """A layer's tasks for one block."""
-        return chunks(self.links, LAYER_CHUNK)
 
 
 class Memory:
@@ -55,8 +54,20 @@ class Memory:
     def room(self) -> int:
         return room(self.width, list(self.shapes.values()))
 
-    def carved(self, memory: Tensor) -> dict[Hashable, np.ndarray]:
+    def carved(self, memory: Tensor) -> dict[Hashable, Array]:
         return dict(zip(self.shapes, carve(memory, self.width, list(self.shapes.values())), strict=True))
+
+
+@by_target
+def _together(_: int, blocks: int, threads: int) -> int:
+    """The next ones find their scratch space in the cache."""
+    turns = [n for n in range(1, _MOST_TURNS + 1) if blocks % (n * threads) == 0]
+    return blocks // max(turns, default=1)
+
+
+@WARPS.replaces(_together)
+def _together_in_warps(_: int, blocks: int, threads: int) -> int:
+    return blocks
 
 
 @dataclass(eq=False)
@@ -86,9 +97,8 @@ class Plan:
 
     @cached_property
     def together(self) -> int:
-        """The blocks that are worked on at one time. The next ones find their scratch space in the cache."""
-        turns = [n for n in range(1, _MOST_TURNS + 1) if self.blocks % (n * self.threads) == 0]
-        return self.blocks // max(turns, default=1)
+        """The blocks that are worked on at one time."""
+        return _together(self.width, self.blocks, self.threads)
 
     @property
     def turns(self) -> list[slice]:
@@ -117,7 +127,9 @@ class Plan:
         steps, done = list[Step](), Counter[Tiling]()
         for kind, outputs, tiling in self._walk():
             place = tiling, done[tiling] if self.keep else done[tiling] % 2
-            steps.append(Step(kind, steps[-1].outputs if steps else self.inputs, outputs, tiling, place))
+            inputs = steps[-1].outputs if steps else self.inputs
+            chunks = tasks_in(self.width, tiling.tile.links, LAYER_CHUNK)
+            steps.append(Step(kind, inputs, outputs, tiling, place, chunks))
             done[tiling] += 1
         return steps
 
@@ -192,10 +204,10 @@ class Plan:
         return np.concatenate(parts)
 
     @cached_property
-    def weight_order(self) -> Tensor:
+    def weight_order(self) -> np.ndarray:
         """Takes plain weights to `weights`. Spare lanes repeat the last row."""
         lanes = np.arange(self.blocks * self.width).clip(max=self.batch - 1)
-        return torch.from_numpy(self._sources(self.weights, lanes))
+        return lasting(self._sources(self.weights, lanes))
 
     @cached_property
     def gradient_targets(self) -> np.ndarray:

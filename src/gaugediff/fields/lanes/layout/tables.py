@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gaugediff.fields.lanes.compiler.threads import fills_threads, threads
+from gaugediff.fields.lanes.layout.targets import WARPS, by_target
 from gaugediff.fields.lanes.layout.tasks import STREAM
 from gaugediff.fields.lanes.layout.tiling import CELL, Tiling, members, places, turns
 from gaugediff.fields.lattice import (
@@ -85,6 +86,18 @@ def _walk(tiling: Tiling, parts: int, plane: int | None) -> tuple[Table, NDArray
     return np.ascontiguousarray(np.concatenate(columns, 1)), np.searchsorted(part, np.arange(parts + 1))
 
 
+@by_target
+def _parts(_: Any, rows: int, sites: int) -> int:
+    if fills_threads(rows):
+        return 1
+    return max(1, min(threads() // math.gcd(rows, threads()), sites // _FEWEST_SITES))
+
+
+@WARPS.replaces(_parts)
+def _parts_for_warps(_: Any, rows: int, sites: int) -> int:
+    return sites
+
+
 def by_plaquettes(
     tiling: Tiling, *arguments: Any, plane: int | None = None, channels: int = 1
 ) -> tuple[Any, ...]:
@@ -93,9 +106,8 @@ def by_plaquettes(
     If rows are too few for the threads, each is cut into parts. A task writes only to the links of its part,
     and each link gets its terms in the same order, so the result does not depend on the parts.
     """
-    rows, parts = len(arguments[0]) * channels, 1
-    if not fills_threads(rows):
-        parts = max(1, min(threads() // math.gcd(rows, threads()), tiling.tile.sites // _FEWEST_SITES))
+    rows = len(arguments[0]) * channels
+    parts = _parts(arguments[0], rows, tiling.tile.sites)
     return rows * parts, *arguments, *_walk(tiling, parts, plane), turns(tiling)
 
 
@@ -141,8 +153,9 @@ def _columns(tile: Lattice) -> list[Table]:
     return sets
 
 
+@by_target
 @cache
-def sweep(tiling: Tiling, order: str) -> list[tuple[Table, int]]:
+def sweep(_: int, tiling: Tiling, order: str) -> list[tuple[Table, int]]:
     """The sets of links that are updated one after another, each with the number of links in a task.
 
     The `order` is of "independent" or "distant" links. A small lattice is one task, which takes its links by
@@ -159,6 +172,8 @@ def sweep(tiling: Tiling, order: str) -> list[tuple[Table, int]]:
     return [(whole.astype(np.uint32), tile.links)]
 
 
-def by_channels(tiling: Tiling, channels: int, *fields: np.ndarray) -> tuple[Any, ...]:
-    """The call of a staple kernel, for the first `channels` of fields of cells (blocks, channels, links)."""
-    return by_plaquettes(tiling, *fields, channels, channels=channels)
+@WARPS.replaces(sweep)
+@cache
+def _sweep_for_warps(_: int, tiling: Tiling, order: str) -> list[tuple[Table, int]]:
+    sets = distant_links(tiling.tile) if order == "distant" else independent_links(tiling.tile)
+    return [(links.astype(np.uint32), 1) for links in sets]

@@ -11,12 +11,14 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gaugediff.fields.lanes.compiler.tracing import WARP, cell_dtype
 from gaugediff.fields.lattice import Lattice
 
-TURN = 28
+TURN = 27
 CELL = (1 << TURN) - 1
 _SEAM = 0.8  # the further time that a link takes if it has neighbours in other tiles on all sides
 
@@ -26,6 +28,8 @@ class Tiling:
     lattice: Lattice
     cuts: tuple[int, ...]
     """The number of tiles along each axis."""
+    in_warps: bool = False
+    """Whether the lanes are a GPU's threads."""
 
     @property
     def tiles(self) -> int:
@@ -46,6 +50,11 @@ class Tiling:
         return [n for n, cut in zip(self.tile.extents, self.cuts, strict=True) if cut > 1]
 
     @property
+    def is_chequered(self) -> bool:
+        """Whether a cell's lanes have one parity, and none is left over, since a solver sums them all."""
+        return self.tiles == self.width and not any(n % 2 for n in self.tile.extents)
+
+    @property
     def cost(self) -> float:
         """About the time for one configuration, where a block of whole ones takes 1."""
         return (1 + _SEAM * sum(1 / n for n in self.thicknesses) / self.lattice.dimension) / self.tiles
@@ -59,7 +68,7 @@ class Tiling:
         )
         moved = moved.reshape(batch, self.tiles, channels, -1, size)
         if self.tiles < self.width:
-            moved = moved[:, np.arange(self.width) % self.tiles]
+            moved = torch.cat([moved, moved[:, : self.width - self.tiles]], 1)
         return moved.flatten(0, 1)
 
     def glue(self, tiles: Tensor) -> Tensor:
@@ -113,12 +122,18 @@ def places(tiling: Tiling, per_site: int) -> NDArray[np.uint32]:
 
 
 @cache
-def turns(tiling: Tiling) -> NDArray[np.int32] | None:
-    """[k, j] is the tile that lies as far from tile j as tile k does from the first. None for one tile."""
+def turns(tiling: Tiling) -> np.ndarray | None:
+    """[k, j] is the tile that lies as far from tile j as tile k does from the first. None for one tile.
+
+    For warps, [k] is a cell that tells each thread how many lanes further on that tile is.
+    """
     if tiling.tiles == 1:
         return None
     position = np.indices(tiling.cuts).reshape(len(tiling.cuts), -1)
     ends = tuple(position[:, :, None] + position[:, None, :])
     lanes = np.tile(np.arange(tiling.width, dtype=np.int32), (tiling.tiles, 1))
     lanes[:, : tiling.tiles] = np.ravel_multi_index(ends, tiling.cuts, mode="wrap")
-    return lanes
+    if not tiling.in_warps:
+        return lanes
+    offsets = (lanes - np.arange(tiling.width, dtype=np.int32))[:, np.arange(WARP) % tiling.width].copy()
+    return offsets.view(cell_dtype(offsets.dtype, 1, WARP))[:, 0]
