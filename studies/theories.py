@@ -7,6 +7,7 @@ import numpy as np
 import gaugediff
 from gaugediff.analysis.verdict import judge
 from gaugediff.physics.theory import Theory
+from studies.anisotropy import anisotropic_action, anisotropic_files, asymmetry_alarms
 from studies.fermions import fermion_models, fermion_references
 from studies.freezing import charge_cost, frozen
 from studies.jobs import LOOPS, Jobs, biases, run_study, spreads, weights_of
@@ -97,6 +98,9 @@ if __name__ == "__main__":
         improved,
         unknown_action,
         windows,
+        anisotropic_action,
+        anisotropic_files,
+        asymmetry_alarms,
         couplings,
         fermion_references,
         preconditioning,

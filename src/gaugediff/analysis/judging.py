@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from gaugediff.analysis import verdict
+from gaugediff.analysis.asymmetries import lacking_in_data
 from gaugediff.analysis.errors import Series
+from gaugediff.analysis.invariance import classes_in_theory, classes_without
 from gaugediff.analysis.series import series_of
 from gaugediff.arrays import takes_arrays
 from gaugediff.diffusion.drawing import SampleSet
@@ -17,11 +19,13 @@ from gaugediff.fields.randomness import chosen_seed
 from gaugediff.montecarlo.generation import run_chains
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
+from gaugediff.networks.axes import Classes
 from gaugediff.physics.exact import exact_mean, exact_spread
 from gaugediff.physics.observables import (
     ObservableChoice,
     Observables,
     observables_for,
+    plaquettes_apart,
 )
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_count
@@ -32,6 +36,15 @@ from gaugediff.storage.repeats import Repeats, require_apart
 def needs_reference(theory: Theory, names: Iterable[str]) -> bool:
     """Whether exact values leave a mean or a spread unknown."""
     return any(None in (exact_mean(theory, name), exact_spread(theory, name)) for name in names)
+
+
+def _classes(theory: Theory, reference: object) -> Classes:
+    """Of the axes that are alike. Without an action, the reference tells them."""
+    if theory.is_known or not isinstance(reference, Tensor):
+        return classes_in_theory(theory)
+    theory.require_fit(reference)
+    lacks = lacking_in_data(reference, theory.group, theory.lattice.extents)
+    return classes_without(lacks, theory.lattice.dimension)
 
 
 def _series(
@@ -79,6 +92,7 @@ def judge(
         samples = samples.links
     theory.require_fit(samples)
     names = observables_for(theory, observables)
+    names |= {name: None for name in plaquettes_apart(_classes(theory, reference)) if name not in names}
     weights = None if log_weights is None else checked_weights(log_weights, len(samples))
     series = _series(theory, samples, names, weights, chains, backend := Backend.of(samples))
     if isinstance(reference, Tensor):

@@ -11,7 +11,7 @@ from gaugediff.analysis.errors import Array
 from gaugediff.analysis.invariance import Symmetries
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import SU
-from gaugediff.physics.observables import line, shifted
+from gaugediff.physics.observables import axis_name, line, shifted
 from gaugediff.physics.topology import energy_and_charge
 
 SHAPES = ((1, 1), (2, 1))
@@ -23,7 +23,7 @@ Densities = Mapping[Plane, np.ndarray]
 Found = Iterator[tuple[str, Array]]
 
 
-def _densities(links: Field, m: int, n: int) -> Densities:
+def densities(links: Field, m: int, n: int) -> Densities:
     lines, found = cache(partial(line, links)), {}
     for mu, nu in (combinations if m == n else permutations)(range(links.lattice.dimension), 2):
         along, across = lines(mu, m), lines(nu, n)
@@ -32,11 +32,7 @@ def _densities(links: Field, m: int, n: int) -> Densities:
     return found
 
 
-def _axis(mu: int, dimension: int) -> str:
-    return ("xyz"[: dimension - 1] + "t")[mu] if dimension < 5 else str(mu)
-
-
-def _mean(density: np.ndarray, kept: Sequence[int] = ()) -> Array:
+def mean_over_sites(density: np.ndarray, kept: Sequence[int] = ()) -> Array:
     """Over all sites, but for the `kept` axes."""
     return density.mean(tuple(1 + mu for mu in range(density.ndim - 1) if mu not in kept), dtype=np.float64)
 
@@ -59,7 +55,7 @@ def _grids(loops: Densities, m: int, n: int, axes: Sequence[int]) -> Found:
     """The momenta with components 0 or pi along `axes`, summed over those that look alike from the loop."""
     sums: dict[str, list[Array]] = {}
     for (mu, nu), density in loops.items():
-        blocks = _mean(density, axes)
+        blocks = mean_over_sites(density, axes)
         for place in range(1, 1 + len(axes)):  # to the even and the odd sites, and on to their two momenta
             even, odd = (np.moveaxis(blocks, place, 0)[start::2].mean(0) for start in (0, 1))
             blocks = np.stack([even + odd, even - odd], place) / 2
@@ -74,12 +70,12 @@ def _grids(loops: Densities, m: int, n: int, axes: Sequence[int]) -> Found:
 def _profile(loops: Densities, mu: int, across: bool, staggered: Sequence[int] = ()) -> Array:
     """(B, L): the loops between each slice of mu and the next, or unless `across` those within it."""
     chosen = [density for plane, density in loops.items() if (mu in plane) == across]
-    return np.mean([_mean(_staggered(density, staggered), [mu]) for density in chosen], 0)
+    return np.mean([mean_over_sites(_staggered(density, staggered), [mu]) for density in chosen], 0)
 
 
-def _slices(plaquettes: Densities, mu: int, dimension: int) -> Found:
+def slices(plaquettes: Densities, mu: int, dimension: int) -> Found:
     """Waves, and seams. Each is the difference of two equal parts, so that no skewness feigns a bias."""
-    axis = _axis(mu, dimension)
+    axis = axis_name(mu, dimension)
     for words, across in [("between", True), ("within", False)][: 1 + (dimension > 2)]:
         profile, subject = _profile(plaquettes, mu, across), f"the 1x1 loop {words} the slices of {axis}"
         extent = profile.shape[1]
@@ -115,15 +111,15 @@ def _hidden_grids(loops: Densities, m: int, n: int, axes: Sequence[int], allowan
 
 
 def _directions(loops: Densities, m: int, n: int, pairs: Sequence[Plane], dimension: int) -> Found:
-    means = {plane: _mean(density) for plane, density in loops.items()}
+    means = {plane: mean_over_sites(density) for plane, density in loops.items()}
     means |= {plane[::-1]: mean for plane, mean in means.items()} if m == n else {}
     for mu, nu in pairs:
-        a, b = _axis(mu, dimension), _axis(nu, dimension)
+        a, b = axis_name(mu, dimension), axis_name(nu, dimension)
         others = [rho for rho in range(dimension) if rho not in (mu, nu)]
         changes = [means[mu, rho] - means[nu, rho] for rho in others]
         if m == n:
             for rho, change in zip(others, changes, strict=True):
-                c = _axis(rho, dimension)
+                c = axis_name(rho, dimension)
                 yield f"the {m}x{n} loop differs between the planes {a}{c} and {b}{c}", change
         else:
             changes.append(means[mu, nu] - means[nu, mu])
@@ -131,28 +127,35 @@ def _directions(loops: Densities, m: int, n: int, pairs: Sequence[Plane], dimens
             yield f"the {m}x{n} loop differs along {a} and along {b}", np.mean(changes, 0)
 
 
-def _handedness(links: Field, plaquettes: Densities, axes: Sequence[int]) -> Found:
+def handedness(links: Field, plaquettes: Densities, axes: Sequence[int]) -> Found:
     """Each changes its sign under the reflection of one of the `axes`."""
-    extents, dimension = links.lattice.extents, links.lattice.dimension
+    extents, dimension = next(iter(plaquettes.values())).shape[1:], links.lattice.dimension
     forwards: dict[int, list[Array]] = {mu: [] for mu in axes if extents[mu] > 2}
     for (mu, nu), traces in plaquettes.items():
         if not {mu, nu} & {*axes}:
             continue
-        plane, sites = _axis(mu, dimension) + _axis(nu, dimension), tuple(range(1, 1 + dimension))
+        plane, sites = axis_name(mu, dimension) + axis_name(nu, dimension), tuple(range(1, 1 + dimension))
         if links.group != SU(2):
-            yield f"the 1x1 loop in the plane {plane} has an imaginary part", _mean(traces.imag)
+            yield f"the 1x1 loop in the plane {plane} has an imaginary part", mean_over_sites(traces.imag)
         local = traces - traces.mean(sites, keepdims=True)
         local /= np.maximum(local.std(sites, keepdims=True), 1e-6)
         if min(extents[mu], extents[nu]) > 2:
             ahead = np.roll(local, -1, 1 + mu).conj()
-            slant = _mean((local * (np.roll(ahead, -1, 1 + nu) - np.roll(ahead, 1, 1 + nu))).real)
+            slant = mean_over_sites((local * (np.roll(ahead, -1, 1 + nu) - np.roll(ahead, 1, 1 + nu))).real)
             yield f"the 1x1 loops in the plane {plane} are correlated along one diagonal", slant
         for axis in forwards.keys() & {mu, nu}:
             here, there = local.real, np.roll(local.real, -1, 1 + axis)
-            forwards[axis].append(_mean(here * there * (here - there)))
+            forwards[axis].append(mean_over_sites(here * there * (here - there)))
     for mu, terms in forwards.items():
-        yield f"the 1x1 loops tell forwards from backwards along {_axis(mu, dimension)}", np.mean(terms, 0)
-    if dimension == 4 and axes and min(extents) > 2:
+        yield (
+            f"the 1x1 loops tell forwards from backwards along {axis_name(mu, dimension)}",
+            np.mean(terms, 0),
+        )
+
+
+def charge_sign(links: Field) -> Found:
+    """Any reflection changes it."""
+    if links.lattice.dimension == 4 and min(links.lattice.extents) > 2:
         yield "the topological charge prefers one sign", energy_and_charge(links)[1].cpu().numpy()
 
 
@@ -172,7 +175,7 @@ def patterns(links: Field, symmetries: Symmetries, shapes: Sequence[Plane] = SHA
     for m, n in shapes if dimension > 1 else ():
         if m >= min(extents):
             continue
-        traces = _densities(links, m, n)
+        traces = densities(links, m, n)
         loops = {plane: density.real for plane, density in traces.items()}
         add("translation", _grids(loops, m, n, even))
         if n == 1 and (long := [mu for mu in even if extents[mu] > 2]):
@@ -180,6 +183,7 @@ def patterns(links: Field, symmetries: Symmetries, shapes: Sequence[Plane] = SHA
         add("rotation", _directions(loops, m, n, symmetries.rotations, dimension))
         if m == 1:
             for mu in symmetries.translations:
-                add("translation", _slices(loops, mu, dimension))
-            add("reflection", _handedness(links, traces, symmetries.reflections))
+                add("translation", slices(loops, mu, dimension))
+            add("reflection", handedness(links, traces, symmetries.reflections))
+            add("reflection", charge_sign(links) if symmetries.reflections else iter(()))
     return found

@@ -25,6 +25,7 @@ from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.fields.transforms import is_transforming, refuse_transforms
 from gaugediff.functions import FunctionChoice, name_of
 from gaugediff.montecarlo.hmc import require_group
+from gaugediff.networks.axes import axes_in_words, classes_in
 from gaugediff.networks.building import build_network
 from gaugediff.networks.couplings import require_betas
 from gaugediff.networks.interface import Network, as_network, evaluate
@@ -62,13 +63,13 @@ class ScoreModel(nn.Module):
         self._place = [backend]  # shared by all models on these weights, which move together
         self.recipe = recipe or Recipe({"_target_": class_path(network)}, {"_target_": class_path(schedule)})
         self.conditions: dict[str, Any] = {}
-        # The steepness of the force, so that the network's output is of order one at any beta.
-        self.size = theory.stiffness
+        self._size = None if theory.has_own_action else theory.stiffness
 
     def __repr__(self) -> str:
         name, weights = self.recipe.network.get("name", type(self.network).__name__), self.parameters()
         size, sampler = sum(weight.numel() for weight in weights), name_of(self.recipe.sampler)
-        return f"<model of {self.subject}; network {name} with {size} weights; sampler {sampler}>"
+        apart = f" that tell {axes_in_words(classes)} apart" if (classes := classes_in(self.network)) else ""
+        return f"<model of {self.subject}; network {name} with {size} weights{apart}; sampler {sampler}>"
 
     @property
     def backend(self) -> Backend:
@@ -77,6 +78,17 @@ class ScoreModel(nn.Module):
     @backend.setter
     def backend(self, backend: Backend) -> None:
         self._place = [backend]
+
+    @property
+    def size(self) -> float:
+        """The steepness of the force. It sizes steps, and makes the network's output of order one."""
+        if self._size is not None:
+            return self._size
+        return self.theory.steepest if classes_in(self.network) else self.theory.stiffness
+
+    @size.setter
+    def size(self, size: float) -> None:
+        self._size = size
 
     @property
     def subject(self) -> str:

@@ -1,12 +1,14 @@
 """How well a module respects the symmetries of a gauge theory."""
 
+import cmath
 import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -49,21 +51,82 @@ def _as_links(module: Any, t: Tensor, links: Field, transforms_as: str) -> Tenso
 def _gauge(g: Tensor, links: Tensor) -> Tensor:
     """On a coarser lattice, the sites that it keeps decide."""
     kept = [slice(None, None, a // b) for a, b in zip(g.shape[1:-2], Lattice.of(links).extents, strict=True)]
-    return symmetries.gauge_transform(links, g[:, *kept].repeat_interleave(len(links) // len(g), 0))
+    return symmetries.gauge_transform(links, g[:, *kept].to(links).expand(len(links), *[-1] * (g.ndim - 1)))
 
 
 def _translation(fine: Lattice, mu: int, stride: int, links: Tensor) -> Tensor:
     return symmetries.translate(links, mu, stride * links.shape[1 + mu] // fine.extents[mu])
 
 
-def _rotations(lattice: Lattice) -> list[Transformation]:
-    """Those that keep the extents, if there are any: a module may be made for one lattice."""
-    planes = list(combinations(range(lattice.dimension), 2))
-    square = [(mu, nu) for mu, nu in planes if lattice.extents[mu] == lattice.extents[nu]]
-    return [partial(symmetries.rotate, mu=mu, nu=nu) for mu, nu in square or planes]
+def _centre(phase: complex, mu: int, links: Tensor) -> Tensor:
+    turned = links.clone()
+    turned.select(1 + mu, 0)[..., mu, :, :] *= phase
+    return turned
+
+
+class Move(NamedTuple):
+    """One of the `SYMMETRIES` or "centre", with the axis or the plane that it acts on."""
+
+    symmetry: str
+    axes: tuple[int, ...] = ()
+
+    def of(self, theory: Theory, stride: int = 1, seed: int = 0) -> Transformation:
+        group, lattice = theory.group, theory.lattice
+        match self:
+            case "translation", (mu,):
+                return partial(_translation, lattice, mu, stride)
+            case "rotation", (mu, nu):
+                return partial(symmetries.rotate, mu=mu, nu=nu)
+            case "reflection", (mu,):
+                return partial(symmetries.reflect, mu=mu)
+            case "centre", (mu,):
+                return partial(_centre, cmath.exp(2j * math.pi / group.n if group.special else 1j), mu)
+            case "gauge", ():
+                return partial(
+                    _gauge, group.haar((1, *lattice.extents), generator(seed, "gauge"), torch.cdouble)
+                )
+        return symmetries.conjugate
+
+
+def moves_on(lattice: Lattice) -> list[Move]:
+    axes = range(lattice.dimension)
+    along = [Move(symmetry, (mu,)) for symmetry in ("translation", "reflection", "centre") for mu in axes]
+    return [Move("gauge"), Move("conjugation"), *along, *(Move("rotation", x) for x in combinations(axes, 2))]
 
 
 @torch.no_grad()
+def violations(
+    module: Any,
+    theory: Theory,
+    transformations: Iterable[Transformation],
+    transforms_as: str = "score",
+    backend: str = "auto",
+    seed: int = 0,
+) -> list[float]:
+    """|f(T U) - T f(U)| / |f(U)| for each, as `equivariance` describes."""
+    is_own = isinstance(module, ScoreModel) and backend == "auto"
+    chosen = module.backend if is_own else _backend_of(module, backend)
+    t = torch.tensor(_TIMES, dtype=chosen.dtype.to_real(), device=chosen.device)
+    rng = generator(seed, "equivariance", device=chosen.device)
+    links = chosen.haar(theory.group, theory.lattice, len(t), rng).unpack()
+
+    def result(u: Tensor) -> Tensor:
+        return _as_links(module, t, chosen.pack(u, theory.group), transforms_as)
+
+    def violation(transform: Transformation) -> float:
+        moved = transform(links)
+        try:
+            return ((result(moved) - transform(plain)).norm() / plain.norm()).item()
+        except (RuntimeError, ValueError):
+            if moved.shape == links.shape:
+                raise
+            return math.nan
+
+    with evaluating(module) if isinstance(module, nn.Module) else nullcontext():
+        plain = result(links)
+        return list(map(violation, transformations))
+
+
 @takes_arrays
 def equivariance(
     module: Callable[..., Any],
@@ -97,41 +160,14 @@ def equivariance(
     kind = transforms_as or (module.transforms_as if isinstance(module, Layer) else "score")
     if kind not in ("score", "links"):
         raise unknown("transforms_as", kind, ("score", "links"))
-    chosen = (
-        module.backend
-        if isinstance(module, ScoreModel) and backend == "auto"
-        else _backend_of(module, backend)
-    )
-    group, lattice, rng = theory.group, theory.lattice, generator(seed, "equivariance", device=chosen.device)
-    t = torch.tensor(_TIMES, dtype=chosen.dtype.to_real(), device=chosen.device)
-    links = chosen.haar(group, lattice, len(t), rng).unpack()
-    axes, stride = range(lattice.dimension), require_count("stride", stride)
-    transformations: dict[str, list[Transformation]] = {
-        "gauge": [partial(_gauge, group.haar((len(t), *lattice.extents), rng, chosen.dtype))],
-        "translation": [partial(_translation, lattice, mu, stride) for mu in axes],
-        "rotation": _rotations(lattice),
-        "reflection": [partial(symmetries.reflect, mu=mu) for mu in axes],
-        "conjugation": [symmetries.conjugate],
-    }
-    wanted = [only] if isinstance(only, str) else list(only)
+    wanted, stride = [only] if isinstance(only, str) else list(only), require_count("stride", stride)
     for name in set(wanted) - set(SYMMETRIES):
         raise unknown("symmetry", name, SYMMETRIES)
-
-    def result(u: Tensor) -> Tensor:
-        return _as_links(module, t, chosen.pack(u, group), kind)
-
-    def violation(transform: Transformation) -> Tensor:
-        moved = transform(links)
-        try:
-            return (result(moved) - transform(plain)).norm() / plain.norm()
-        except (RuntimeError, ValueError):
-            if moved.shape == links.shape:
-                raise
-            return t.new_tensor(math.nan)
-
-    with evaluating(module) if isinstance(module, nn.Module) else nullcontext():
-        plain = result(links)
-        return {
-            name: torch.stack([t.new_zeros(()), *map(violation, transformations[name])]).max().item()
-            for name in wanted
-        }
+    moves, extents = [x for x in moves_on(theory.lattice) if x.symmetry in wanted], theory.lattice.extents
+    # Rotations that keep the extents, if there are any: a module may be made for one lattice.
+    oblong = [move for move in moves if len({extents[mu] for mu in move.axes}) > 1]
+    if len(set(extents)) < len(extents):
+        moves = [move for move in moves if move not in oblong]
+    found = violations(module, theory, [move.of(theory, stride, seed) for move in moves], kind, backend, seed)
+    by_move = list(zip(moves, found, strict=True))
+    return {name: float(np.max([0, *(x for move, x in by_move if move.symmetry == name)])) for name in wanted}

@@ -9,6 +9,7 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.multiscale.blocking import halved
 from gaugediff.multiscale.stages import FINAL, Stage, stages_for
+from gaugediff.networks.axes import ByAxis
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import (
     ConvStack,
@@ -45,6 +46,7 @@ class _Estimate(nn.Module):
         self.readout, self.force = Readout(), TimeWeights(0.0)
         self.pull = TimeWeights(torch.tensor([0.0, 0.5]), 0.5) if stage.is_given else None
         self.rectangles = TimeWeights(torch.zeros(2)) if rectangles else None
+        self.by_axis = nn.ModuleList(ByAxis() for _ in range(stage.is_given + rectangles))
 
     def forward(self, t: Tensor, links: Field, coarse: Field | None = None) -> Field:
         embedding, estimate, pulls = log_embedding(t, *self.span), links, []
@@ -58,6 +60,7 @@ class _Estimate(nn.Module):
             seen = [links, coarse] if coarse is not None and done else [links]
             estimate = block(embedding, estimate.join(seen, "channels"), estimate)
         score = self.readout(embedding, estimate, links) + unit_force(links) * self.force(embedding)
+        pulls = [factors(embedding, pull) for factors, pull in zip(self.by_axis, pulls, strict=False)]
         return sum((pull.product(links, adjoint_right=True).algebra() for pull in pulls), score)
 
 

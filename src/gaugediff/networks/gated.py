@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
+from gaugediff.networks.axes import ByAxis, PlaneForces
 from gaugediff.networks.fluxes import FluxExchange, flux_harmonics
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import TimeWeights, all_weights, beyond_force, variance_embedding
@@ -33,17 +34,22 @@ class _Tower(nn.Module):
         self.weights = nn.ModuleList(TimeWeights(part, 2 / math.sqrt(width), spread=0.05) for part in centre)
         self.start = TimeWeights(torch.linspace(0.5, 2.5, width))
         self.end = TimeWeights(torch.zeros(width), 1 / math.sqrt(width))
+        self.stretches, self.by_axis = nn.ModuleList(ByAxis(width) for _ in range(layers)), ByAxis(width)
 
     def begin(self, embedding: Tensor, links: Field) -> Field:
         return mix_channels(links.product(links, adjoint_right=True), self.start(embedding)[..., None, None])
 
     def advance(self, embedding: Tensor, state: Field, links: Field, layers: slice) -> Field:
         parts = cast(list[TimeWeights], list(self.weights))[layers]
-        weights = all_weights(embedding, parts)
-        return gated_layers(state, links, weights.view(len(weights), -1, *parts[0].shape))
+        weights = all_weights(embedding, parts).view(len(embedding), -1, *parts[0].shape)
+        if not self.by_axis.classes:
+            return gated_layers(state, links, weights)
+        for stretch, own in zip(list(self.stretches)[layers], weights.split(1, 1), strict=True):
+            state = gated_layers(stretch(embedding, state), links, own)
+        return state
 
     def read(self, embedding: Tensor, state: Field) -> Field:
-        return mix_channels(state, self.end(embedding)[:, None, :, None]).algebra()
+        return mix_channels(self.by_axis(embedding, state), self.end(embedding)[:, None, :, None]).algebra()
 
 
 @register("network", "gated")
@@ -69,7 +75,7 @@ class GaugeLinkGated(Network):
         layers = require_depth("model.layers", layers)
         width = require_width(width, layers, "model.layers", per_pair=64)
         self.anchored, self.force = anchored, TimeWeights(torch.ones(()))
-        self.tower, self.phases = _Tower(group.n, width, layers), None
+        self.tower, self.phases, self.planes = _Tower(group.n, width, layers), None, PlaneForces()
         if reach and (group.n, lattice.dimension) != (1, 2):
             raise InputError("model.reach is for U(1) in two dimensions")
         self.fluxes = nn.ModuleList(
@@ -95,7 +101,7 @@ class GaugeLinkGated(Network):
             learned = self.tower.read(embedding, self.tower.advance(embedding, state, links, slice(None)))
         else:
             learned = self._with_determinants(embedding, state, links, self.phases)
-        share = 1 / (1 + _STEEPNESS * t)
+        learned, share = self.planes(embedding, learned, links), 1 / (1 + _STEEPNESS * t)
         return beyond_force(t, links, self.force(embedding) * share, learned * (0.3 + share), self.anchored)
 
     def _with_determinants(self, embedding: Tensor, state: Field, links: Field, phases: _Tower) -> Field:

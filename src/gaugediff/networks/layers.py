@@ -13,18 +13,18 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.own import in_words
 from gaugediff.networks import operations
+from gaugediff.networks.axes import TERMS, ByAxis, PlaneForces, changes
 from gaugediff.networks.interface import Layer, Network, as_fields, require_alike, require_channels
 from gaugediff.networks.sizes import require_weights
 from gaugediff.problems import InputError, require_count
 
-_TERMS = 8
 _FIRST = 0.1  # in units of the plaquette's decay; below, `variance_embedding` is linear
 FAINT = 0.008  # below this signal the score is close to its first order in beta
 
 
 @table
 def _frequencies_and_damping(dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    order = torch.arange(_TERMS, dtype=dtype, device=device)
+    order = torch.arange(TERMS, dtype=dtype, device=device)
     return 2 * order, (1 + order) ** -2
 
 
@@ -104,7 +104,7 @@ class TimeWeights(nn.Module):
     def __init__(self, centre: float | Tensor, scale: float | Tensor = 1.0, spread: float = 0.0) -> None:
         super().__init__()
         centre, scale = (torch.as_tensor(x, dtype=torch.get_default_dtype()) for x in (centre, scale))
-        coefficients = torch.zeros(_TERMS, centre.numel())
+        coefficients = torch.zeros(TERMS, centre.numel())
         coefficients[0].normal_(std=spread)
         self.shape = centre.shape
         self.coefficients = nn.Parameter(coefficients)
@@ -115,11 +115,15 @@ class TimeWeights(nn.Module):
         return _evaluate(t, self.coefficients, self.centre, self.scale).view(-1, *self.shape)
 
 
-def _evaluate(t: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+def _embedded(t: Tensor, dtype: torch.dtype) -> Tensor:
     """`t` is times (B,), or an embedding (B, 8) of them such as those above."""
-    if not isinstance(t, Tensor) or t.shape[1:] not in ((), (_TERMS,)) or t.ndim == 0:
+    if not isinstance(t, Tensor) or t.shape[1:] not in ((), (TERMS,)) or t.ndim == 0:
         raise InputError(f"t must be a tensor (B,), one time for each configuration, not {in_words(t)}")
-    embedding = time_embedding(t.to(coefficients.dtype)) if t.ndim == 1 else t
+    return time_embedding(t.to(dtype)) if t.ndim == 1 else t
+
+
+def _evaluate(t: Tensor, coefficients: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
+    embedding = _embedded(t, coefficients.dtype)
     return torch.addcmul(centre, embedding @ coefficients.to(embedding.dtype), scale)
 
 
@@ -154,7 +158,7 @@ class GaugeLinkConv(Layer):
             4 + residual,
             require_count("a channel count", inputs),
         )
-        require_weights(_TERMS * math.prod(shape), f"the channel counts {inputs} and {outputs} of a layer")
+        require_weights(TERMS * math.prod(shape), f"the channel counts {inputs} and {outputs} of a layer")
         centre, scale = torch.zeros(shape), torch.full(shape, 1 / (2 * (dimension - 1) * math.sqrt(inputs)))
         if residual:
             centre[:, 4] = torch.eye(inputs) if inputs == outputs else 1 / inputs
@@ -163,6 +167,7 @@ class GaugeLinkConv(Layer):
             centre[:, 4] = nn.functional.one_hot(torch.arange(outputs) % inputs, inputs)
             centre[:, 0] = smearing * centre[:, 4]
         self.weights = TimeWeights(centre, scale, spread=0.03 if smearing else 0.1)
+        self.by_axis = nn.ModuleList(map(ByAxis, [inputs, outputs][: 1 + residual]))
 
     def forward(self, t: Tensor, channels: Field, base: Field | None = None) -> Field:
         _, kinds, inputs = self.weights.shape
@@ -172,7 +177,21 @@ class GaugeLinkConv(Layer):
         if base is not None:
             require_channels(self, base, 1, "its base")
         require_alike(self, weights := self.weights(t), channels, *([] if base is None else [base]))
-        return operations.layer(channels, weights, base)
+        if not _has_axes(self):
+            return operations.layer(channels, weights, base)
+        return _by_direction(_embedded(t, weights.dtype), [self], channels, weights.flatten(1), base)
+
+
+def _has_axes(layer: Any) -> bool:
+    return bool(next(iter(layer.by_axis)).classes)
+
+
+def _by_direction(
+    embedding: Tensor, layers: Sequence[Any], channels: Field, weights: Tensor, base: Field | None
+) -> Field:
+    factors = 1 + changes(embedding, [part for layer in layers for part in layer.by_axis])
+    outputs = [layer.weights.shape[0] for layer in layers]
+    return operations.layers_by_direction(channels, weights, factors, outputs, base)
 
 
 class ResidualLayer(GaugeLinkConv):
@@ -200,9 +219,15 @@ class ConvStack(nn.ModuleList):
     def parts(self) -> list[TimeWeights]:
         return [cast(GaugeLinkConv, layer).weights for layer in self]
 
+    @property
+    def has_axes(self) -> bool:
+        return _has_axes(next(iter(self)))
+
     def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        parts = self.parts
-        return operations.layers(channels, all_weights(embedding, parts), [x.shape[0] for x in parts], base)
+        weights = all_weights(embedding, parts := self.parts)
+        if self.has_axes:
+            return _by_direction(embedding, list(self), channels, weights, base)
+        return operations.layers(channels, weights, [part.shape[0] for part in parts], base)
 
 
 def residual_blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:
@@ -221,12 +246,16 @@ class Readout(Layer):
 
     def __init__(self) -> None:
         super().__init__()
-        self.log_gain = TimeWeights(torch.zeros(()))
+        self.log_gain, self.by_axis, self.planes = TimeWeights(torch.zeros(())), ByAxis(), PlaneForces()
 
     def forward(self, t: Tensor, output: Field, links: Field) -> Field:
         require_channels(self, output, 1)
         require_alike(self, gain := self.log_gain(t).exp(), output, links)
-        return operations.direction(links, output, gain)
+        score = operations.direction(links, output, gain)
+        if not self.by_axis.classes:
+            return score
+        embedding = _embedded(t, gain.dtype)
+        return self.planes(embedding, self.by_axis(embedding, score), links)
 
 
 def join(*channels: Any) -> Any:

@@ -155,6 +155,27 @@ def mix_channels(field: Field, weights: Tensor) -> Field:
 
 
 @fusable
+def by_direction(field: Field, factors: Tensor) -> Field:
+    """Each matrix times the real `factors` (B, channels, D) of its channel and its direction."""
+    on_links = factors.to(field.real_dtype).repeat(1, 1, field.lattice.sites)
+    return field.with_matrices(field.matrices() * on_links[..., None, None])
+
+
+@fusable
+def layers_by_direction(
+    field: Field, weights: Tensor, factors: Tensor, outputs: Sequence[int], base: Field | None = None
+) -> Field:
+    """`layers`, each with `factors` (B, all, D) on its inputs, and on how far its outputs are from a base."""
+    for count in outputs:
+        size, inputs = count * (4 if base is None else 5) * field.channels, field.channels
+        field = layers(by_direction(field, factors[:, :inputs]), weights[:, :size], [count], base)
+        weights, factors = weights[:, size:], factors[:, inputs:]
+        if base is not None:
+            field, factors = by_direction(field - base, factors[:, :count]) + base, factors[:, count:]
+    return field
+
+
+@fusable
 def centre_of(field: Field) -> Field:
     """Tr M / N, as a field of U(1)."""
     return field.with_matrices(trace(field.matrices())[..., None, None] / field.group.n)

@@ -67,7 +67,21 @@ class GaugeLinkUNet(Network):
 
     def forward(self, t: Tensor, links: Field) -> Field:
         self._check(links.lattice)
-        stacks = [cast(ConvStack, stack).parts for stack in (*self.down, self.bottom, *reversed(self.up))]
-        weights = all_weights(embedding := time_embedding(t), chain(*stacks))
-        output = nested_layers(links, weights, [[part.shape[0] for part in parts] for parts in stacks])
+        embedding = time_embedding(t)
+        output = self._by_stacks(embedding, links) if self.bottom.has_axes else self._fused(embedding, links)
         return self.readout(embedding, output, links)
+
+    def _by_stacks(self, embedding: Tensor, field: Field) -> Field:
+        skips = list[Field]()
+        for stack in self.down:
+            skips.append(stack(embedding, field))
+            field = downsample(skips[-1])
+        field = self.bottom(embedding, field)
+        for stack in reversed(self.up):
+            field = stack(embedding, upsample(field, skips.pop()))
+        return field
+
+    def _fused(self, embedding: Tensor, links: Field) -> Field:
+        stacks = [cast(ConvStack, stack).parts for stack in (*self.down, self.bottom, *reversed(self.up))]
+        weights = all_weights(embedding, chain(*stacks))
+        return nested_layers(links, weights, [[part.shape[0] for part in parts] for parts in stacks])

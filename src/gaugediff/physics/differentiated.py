@@ -66,9 +66,12 @@ class ByAutograd(Term):
         return (ahead + behind - 2 * self._values(links)) / _STEP**2
 
     def stiffness(self, group: Group, lattice: Lattice) -> float:
+        return self._stiffness_along(0, group, lattice)
+
+    def _stiffness_along(self, axis: int, group: Group, lattice: Lattice) -> float:
         unit = torch.eye(group.n, dtype=torch.complex128).repeat(1, *lattice.link_shape, 1, 1)
         direction = torch.zeros_like(unit)
-        direction.view(-1)[0].fill_(1j)
+        direction.view(-1)[axis * group.n**2].fill_(1j)
         direction = group.project_algebra(direction)
         self.kick(Backend("torch", dtype=unit.dtype).pack(unit, group), 1.0, None)  # faults show early
         return round(self._curvature(group, unit, direction / direction.norm()).item(), 3)
@@ -94,3 +97,6 @@ class Differentiated(ByAutograd):
         if links.requires_grad and torch.is_grad_enabled() and not value.requires_grad:
             raise InputError(f"the action {self.name} is not differentiable: compute it with PyTorch alone")
         return value
+
+    def steepest(self, group: Group, lattice: Lattice) -> float:
+        return max(abs(self._stiffness_along(mu, group, lattice)) for mu in range(lattice.dimension))

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial, reduce
 from itertools import combinations
 from typing import Any
@@ -95,6 +95,33 @@ def plaquette_temporal(links: Field) -> Tensor:
     return _mean_loop(links, 1, 1, [(mu, time) for mu in range(time)])
 
 
+def axis_name(mu: int, dimension: int) -> str:
+    return ("xyz"[: dimension - 1] + "t")[mu] if dimension < 5 else str(mu)
+
+
+def axes_name(dimension: int, *axes: int) -> str:
+    """Such as xt."""
+    return "".join(axis_name(mu, dimension) for mu in sorted(axes))
+
+
+def _planes(dimension: int) -> dict[str, tuple[int, int]]:
+    pairs = combinations(range(dimension), 2)
+    return {f"plaquette_{axes_name(dimension, *pair)}": pair for pair in pairs}
+
+
+def _plaquette_in(name: str, links: Field) -> Tensor:
+    if name not in (planes := _planes(links.lattice.dimension)):
+        raise unknown("plane of this lattice,", name, planes)
+    return _mean_loop(links, 1, 1, [planes[name]])
+
+
+def plaquettes_apart(classes: Sequence[int]) -> list[str]:
+    """The plaquettes that differ if only axes with the same number are alike."""
+    if len(classes) < 3:
+        return []
+    return ["plaquette_spatial", "plaquette_temporal"] if not any(classes[:-1]) else [*_planes(len(classes))]
+
+
 @table
 def _slice_links(lattice: Lattice, mu: int, place: int) -> np.ndarray:
     """The links along mu that start at this coordinate."""
@@ -103,11 +130,14 @@ def _slice_links(lattice: Lattice, mu: int, place: int) -> np.ndarray:
     )
 
 
-def polyakov_loop(links: Field, mu: int) -> Tensor:
-    """The site average of Tr / N of the line that winds round direction mu, complex (B,)."""
+def polyakov_lines(links: Field, mu: int) -> Tensor:
+    """Tr / N of each line that winds round direction mu, complex (B, sites of a slice)."""
     steps = (links.take(_slice_links(links.lattice, mu, place)) for place in range(links.lattice.extents[mu]))
-    product = reduce(Field.__matmul__, steps)
-    return product.traces().to(torch.complex128).mean(1) / links.group.n
+    return reduce(Field.__matmul__, steps).traces().to(torch.complex128) / links.group.n
+
+
+def polyakov_loop(links: Field, mu: int) -> Tensor:
+    return polyakov_lines(links, mu).mean(1)
 
 
 @register("observable", "polyakov_abs")
@@ -170,6 +200,8 @@ def observable(name: str, own: OwnFunction | None = None) -> Callable[[Field], T
     if own is None and (loop := _loop(name)):
         return partial(wilson_loop, m=int(loop[1]), n=int(loop[2]))
     if own is None and name not in parts("observable"):
+        if re.fullmatch(r"plaquette_([xyzt]{2}|\d\d)", name):
+            return partial(_plaquette_in, name)
         raise _unknown(name)
     function = own or _registered(name, parts("observable")[name])
     if own is None and not is_foreign("observable", {"name": name}):

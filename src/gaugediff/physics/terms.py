@@ -48,6 +48,10 @@ class Term(Potential):
     def stiffness(self, group: Group, lattice: Lattice) -> float:
         """The second derivative along one link of the unit field."""
 
+    def steepest(self, group: Group, lattice: Lattice) -> float:
+        """The greatest size of that derivative among the links of one site."""
+        return abs(self.stiffness(group, lattice))
+
     def refreshed(self, links: Field, rng: torch.Generator, shift: float = 0.0) -> Potential:
         """With any auxiliary fields drawn for these links. There, its force has this term's as its mean.
 

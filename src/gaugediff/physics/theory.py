@@ -16,7 +16,7 @@ from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.fields.randomness import seeded_by
-from gaugediff.physics.actions import UNKNOWN, WILSON, action_terms, canonical_action, describe
+from gaugediff.physics.actions import BUILT_IN, UNKNOWN, WILSON, action_terms, canonical_action, describe
 from gaugediff.physics.determinant import Determinant
 from gaugediff.physics.dirac import Fermions, require_chequered
 from gaugediff.physics.terms import PLAIN, Splitting, Sum, Term
@@ -134,6 +134,11 @@ class Theory:
         """Whether Wilson's action is all there is."""
         return self.gauge_action == WILSON and self.fermions is None
 
+    @cached_property
+    def has_own_action(self) -> bool:
+        """Whether it has a user's function, which may lack any symmetry."""
+        return self.gauge_action["name"] not in BUILT_IN
+
     @property
     def is_matrix_model(self) -> bool:
         return self.lattice == MATRIX
@@ -178,6 +183,11 @@ class Theory:
         if not self.is_known:
             return _USUAL_COUPLING * max(1, 2 * self.lattice.dimension - 2)
         return sum(abs(term.stiffness(self.group, self.lattice)) for term in self.terms)
+
+    @cached_property
+    def steepest(self) -> float:
+        """`stiffness` is that of a link along the first axis, and this the greatest along any."""
+        return sum(term.steepest(self.group, self.lattice) for term in self.terms)
 
     def require_fit(self, links: Tensor, any_extents: bool = False) -> None:
         """Refuse links (B, *L, D, N, N) of another group or lattice."""

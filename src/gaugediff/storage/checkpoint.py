@@ -22,6 +22,7 @@ from gaugediff.diffusion.recipe import Recipe
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.randomness import rewinding
 from gaugediff.functions import PLUGIN_PREFIX, holder_of, identity_of, name_of
+from gaugediff.networks.axes import prepare_for
 from gaugediff.networks.lines import matching_lines
 from gaugediff.physics.actions import BUILT_IN, kind_of
 from gaugediff.physics.theory import KEYS, Theory
@@ -214,6 +215,7 @@ class Checkpoint:
         return model.eval()
 
     def load_into(self, network: nn.Module) -> None:
+        prepare_for(network, self.weights)
         try:
             network.load_state_dict(matching_lines(self.weights, network.state_dict()))
         except RuntimeError:

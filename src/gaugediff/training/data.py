@@ -13,6 +13,7 @@ from lightning.pytorch import LightningDataModule
 from numpy.typing import NDArray
 from torch import Tensor
 
+from gaugediff.analysis.asymmetries import Lacks, lacking_in_data
 from gaugediff.analysis.inspection import contradiction, decorrelating_rows
 from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.drawing import SampleSet
@@ -72,6 +73,12 @@ def validation_size(count: int, val: int | None, own: bool) -> int:
     return size
 
 
+def _is_made_for(source: Source, theory: Theory) -> bool:
+    """What Monte Carlo made for this very theory needs no check."""
+    stated = source.attributes.get("theory")
+    return "monte_carlo" in source.attributes and stated == theory.on(source.lattice).to_dict()
+
+
 def _opened(data: Any, theory: Theory, any_extents: bool = False) -> Source:
     if isinstance(data := as_tensor(data), SampleSet):
         theory.require_fit(data.links, any_extents)
@@ -87,12 +94,9 @@ def _opened(data: Any, theory: Theory, any_extents: bool = False) -> Source:
     theory.require_fit(torch.empty(1, *source.row_shape, dtype=source.dtype, device="meta"), any_extents)
     if source.group != theory.group:
         raise InputError(f"the data are of {source.group}, not of {theory}")
-    # What Monte Carlo made for this very theory needs no check.
-    made = (
-        "monte_carlo" in source.attributes
-        and source.attributes.get("theory") == theory.on(source.lattice).to_dict()
-    )
-    if not made and (fault := contradiction(source, theory.on(source.lattice), Backend())):
+    if not _is_made_for(source, theory) and (
+        fault := contradiction(source, theory.on(source.lattice), Backend())
+    ):
         if not isinstance(source, _InMemory):
             raise InputError(fault)
         warnings.warn(fault, stacklevel=4)
@@ -217,6 +221,17 @@ class EnsembleDataModule(LightningDataModule):
         self._others = [_opened(data, theory, any_extents=True) for data in others]
         self._others_every = require_count("others_every", others_every, len(others) + 1)
         self._seed_is_given = seed is not None
+
+    @cached_property
+    def lacks(self) -> Lacks:
+        """The symmetries that the user's own training data lack."""
+        theory, found = self.theory, Lacks()
+        *space, time = theory.lattice.extents
+        sides = [*space, "antiperiodic" if theory.fermions else time]
+        for data in self._data.values():
+            if isinstance(data.train, Source) and not _is_made_for(data.train, data.theory):
+                found |= lacking_in_data(data.train, theory.group, sides, centre=not theory.is_known)
+        return found
 
     def setup(self, stage: str | None = None) -> None:
         if self.trainer is not None:  # each process has drawn its own

@@ -26,12 +26,14 @@ from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator, rewinding
 from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.functions import FunctionChoice, holder_of, is_note
+from gaugediff.networks.axes import prepare_for
 from gaugediff.networks.building import adapted_copy, default_network
 from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import Choice, as_part, build, canonical
 from gaugediff.storage.checkpoint import Checkpoint, below, load_states, plugins_of, readable, state_key
+from gaugediff.training.data import EnsembleDataModule
 from gaugediff.training.optimisation import (
     OPTIMIZERS,
     SCHEDULERS,
@@ -43,8 +45,16 @@ from gaugediff.training.optimisation import (
     set_peak,
 )
 from gaugediff.training.resuming import named_loss, require_same_parts
+from gaugediff.training.symmetries import Asymmetries
 from gaugediff.training.trainers import accumulated_in, require_averaging_in_time, require_fitting
-from gaugediff.training.weights import require_held, take_over, trainable, unmasked, warn_of_strays
+from gaugediff.training.weights import (
+    include_axis_weights,
+    require_held,
+    take_over,
+    trainable,
+    unmasked,
+    warn_of_strays,
+)
 from gaugediff.values import scalar
 
 NETWORK = "model.network."
@@ -192,6 +202,9 @@ class ScoreModule(LightningModule):
             take_over(optimizer, network, self.model)
         if isinstance(scheduler, LRScheduler) and scheduler.optimizer is not optimizer:
             raise InputError("the scheduler belongs to another optimiser: give that one as optimizer=")
+        self._asymmetries = Asymmetries(theory)
+        self._asymmetries.fit(self.model)
+        self._asymmetries.warn(self.model)
 
     def _build(
         self,
@@ -229,11 +242,13 @@ class ScoreModule(LightningModule):
         self.own_loss = holder.to(model.backend.device) if isinstance(holder, nn.Module) else None
         if self.own_loss is not None and model.backend.dtype == torch.complex128:
             self.own_loss.double()
-        # Not by `requires_grad`, which would outlast this training. DDP must not wait for their gradients.
-        left_out = self.loss.left_out(model)
-        self._resting = [name for name, weight in self.named_parameters() if weight in left_out]
-        self._ddp_params_and_buffers_to_ignore = self._resting
         self._unlearned: list[str] = []
+
+    @property
+    def _resting(self) -> list[str]:
+        """Not by `requires_grad`, which would outlast this training."""
+        left_out = self.loss.left_out(self.model)
+        return [name for name, weight in self.named_parameters() if weight in left_out]
 
     @property
     def theory(self) -> Theory:
@@ -252,7 +267,20 @@ class ScoreModule(LightningModule):
         """`model.score(t, links)`."""
         return self.model.score(t, links)
 
+    def _meet_data(self) -> None:
+        if self._trainer is None or self.trainer.state.fn != "fit":
+            return
+        if isinstance(data := getattr(self.trainer, "datamodule", None), EnsembleDataModule):
+            self._asymmetries.meet(data)
+        self._asymmetries.fit(self.model)
+        self._ddp_params_and_buffers_to_ignore = self._resting  # DDP must not wait for their gradients
+
+    def configure_callbacks(self) -> Any:
+        self._meet_data()  # callbacks that copy the weights are set up before the module is
+        return []
+
     def setup(self, stage: str) -> None:
+        self._meet_data()
         if self.trainer.strategy.root_device.type == "mps":
             _leave_apples_gpu(self.trainer.strategy)
         if not str(self.trainer.precision).startswith(("32", "64")):
@@ -264,6 +292,8 @@ class ScoreModule(LightningModule):
         weights = [weight for weight in dict.fromkeys(weights) if weight not in resting]
         optimizer = make_optimizer(self._optimizer, weights, self.learning_rate)
         require_held(optimizer, weights)
+        if optimizer is self._optimizer:
+            include_axis_weights(optimizer, self.model)
         require_fitting(self.trainer)
         scheduler = make_scheduler(self._scheduler, optimizer, self.trainer, self.warmup, self.loss.monitor)
         self._rate_in_use = self.learning_rate
@@ -314,6 +344,8 @@ class ScoreModule(LightningModule):
         # A training that resumes within an epoch misses the hook in which a callback sets this.
         self.trainer.accumulate_grad_batches = accumulated_in(self.trainer, self.current_epoch)
         self._check_gauge_symmetry()
+        if self.trainer.is_global_zero:
+            self._asymmetries.warn(self.model)
         self._origin = time.perf_counter() - self.seconds
 
     def on_train_end(self) -> None:
@@ -419,6 +451,7 @@ class ScoreModule(LightningModule):
         if self._trainer is not None and self.trainer.state.fn == "fit":
             self._go_on_from(checkpoint)
         load_states(checkpoint.get("states", {}), self.holders)
+        prepare_for(self.model, checkpoint["state_dict"])
         # The loss has its state by now, if it is the checkpoint's.
         state = {key: x for key, x in checkpoint["state_dict"].items() if not key.startswith(_OWN_LOSS)}
         own = {key: x for key, x in self.state_dict().items() if key.startswith(_OWN_LOSS)}

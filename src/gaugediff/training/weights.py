@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.networks.axes import axis_weights
 from gaugediff.networks.lines import WithLines
 from gaugediff.problems import InputError
 
@@ -84,6 +85,12 @@ def _include_lines(optimizer: Optimizer, given: object, model: nn.Module) -> Non
                 "give a function that makes the scheduler, as in scheduler=lambda optimizer: ..."
             )
         optimizer.add_param_group({"params": lines})
+
+
+def include_axis_weights(optimizer: Optimizer, model: nn.Module) -> None:
+    """Into the first group, which a scheduler knows already. The user has made the optimiser without them."""
+    held = _held(optimizer)
+    optimizer.param_groups[0]["params"] += [weight for weight in axis_weights(model) if weight not in held]
 
 
 def take_over(optimizer: Optimizer, given: object, model: ScoreModel) -> None:

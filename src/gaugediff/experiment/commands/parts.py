@@ -9,6 +9,7 @@ from torch import nn
 
 from gaugediff.analysis.finish.watch import Watch
 from gaugediff.analysis.inspection import require_theory_of
+from gaugediff.analysis.invariance import classes_in_theory
 from gaugediff.analysis.run import Run
 from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.own_sampler import build_sampler, is_own
@@ -24,9 +25,10 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.montecarlo.heatbath import fastest_algorithm
+from gaugediff.networks.axes import classes_in, finer
 from gaugediff.networks.interface import network_context
 from gaugediff.physics.actions import kind_of
-from gaugediff.physics.observables import Observables, observables_for, try_observables
+from gaugediff.physics.observables import Observables, observables_for, plaquettes_apart, try_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.ranks import ALONE, Ranks
@@ -166,6 +168,8 @@ def assess(
 ) -> Run:
     from gaugediff.experiment.runs.assessment import Assessment  # `generate` need not wait for matplotlib
 
-    settings, names = settled.settings, observables_of(settled, sampling.model.theory)
+    settings, theory = settled.settings, sampling.model.theory
+    classes = finer(classes_in(sampling.model), classes_in_theory(theory))
+    names = {**observables_of(settled, theory), **dict.fromkeys(plaquettes_apart(classes))}
     run = Assessment(sampling, names, reference, settings.flow, settings.lag).run(directory, out)
     return replace(run, **_record(settled, directory))

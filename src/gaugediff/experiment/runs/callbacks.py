@@ -13,7 +13,8 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
-from gaugediff.experiment.console import Terminated, handling, progress
+from gaugediff.experiment.console import Terminated, handling, progress, say
+from gaugediff.networks.axes import axes_in_words, classes_in
 from gaugediff.problems import Diverged
 from gaugediff.storage.checkpoint import save
 from gaugediff.training.trainers import planned_steps
@@ -69,6 +70,8 @@ class Progress(AfterSteps):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
+        if (classes := classes_in(pl_module)) and trainer.is_global_zero:
+            say(f"note: the axes {axes_in_words(classes)} differ, so each has weights of its own")
         total = planned_steps(trainer)
         options = {"initial": trainer.global_step, "disable": trainer.global_rank > 0}
         self.bar = progress("training", int(total) if total < math.inf else None, " steps", **options)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from gaugediff.fields.group import U
@@ -15,6 +17,7 @@ from gaugediff.fields.lanes.kernels.direction import Direction
 from gaugediff.fields.lanes.kernels.gated import GatedStack
 from gaugediff.fields.lanes.kernels.halving import Downsample, Upsample
 from gaugediff.fields.lanes.kernels.mixing import Mix
+from gaugediff.fields.lanes.kernels.packing import Pack
 from gaugediff.fields.lanes.kernels.stack import Stack
 from gaugediff.fields.lanes.kernels.weighted import Quadratic, WeightedStaples
 from gaugediff.fields.lanes.layout import tables
@@ -131,6 +134,37 @@ def gated_layers(state: LaneField, links: LaneField, weights: Tensor) -> LaneFie
 def mix_channels(field: LaneField, weights: Tensor) -> LaneField:
     checked = field._for_each(weights, weights.shape[1], field.channels, 2 if weights.shape[3] > 1 else 1)
     return field._with(Mix.run(field.data, checked.expand(-1, -1, -1, 2)))
+
+
+def _site_rows(field: LaneField, factors: Tensor) -> Tensor:
+    """(B, channels, D) as a factor for each number of a site, since torch is slow on shorter rows."""
+    shape = factors.shape[1], field.lattice.dimension
+    lanes = Pack.run(field._for_each(factors, *shape).float().flatten(1).contiguous(), field._width, True)
+    return lanes.view(-1, shape[0], 1, shape[1], 1, field._width).repeat(1, 1, 1, 1, field.data.shape[3], 1)
+
+
+def _by_site(field: LaneField) -> Tensor:
+    return field.data.unflatten(2, (-1, field.lattice.dimension))
+
+
+@fused
+def by_direction(field: LaneField, factors: Tensor) -> LaneField:
+    return field._with((_by_site(field) * _site_rows(field, factors)).flatten(2, 3))
+
+
+@fused
+def layers_by_direction(
+    field: LaneField, weights: Tensor, factors: Tensor, outputs: Sequence[int], base: LaneField | None = None
+) -> LaneField:
+    pairs = list(pairwise([field.channels, *outputs]))
+    rows = iter(_site_rows(field, factors).split([n for pair in pairs for n in pair[: 1 + bool(base)]], 1))
+    for own, count in zip(
+        weights.split([a * b * (4 + bool(base)) for a, b in pairs], 1), outputs, strict=True
+    ):
+        field = layers(field._with((_by_site(field) * next(rows)).flatten(2, 3)), own, [count], base)
+        if base is not None:
+            field = field._with(torch.lerp(_by_site(base), _by_site(field), next(rows)).flatten(2, 3))
+    return field
 
 
 def _diagonal(field: LaneField, data: Tensor) -> Tensor:
