@@ -43,6 +43,7 @@ _FILES = {
     "train and sample": "evaluation",
     "sample": "sample",
     "generate": "generate",
+    "refine": "refine",
 }
 
 _FURTHER = {

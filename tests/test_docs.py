@@ -61,7 +61,7 @@ def test_links_lead_somewhere_and_commands_compose(page, monkeypatch):
                 re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
             ]
     for command, rest in re.findall(
-        r"^(?:python train.py|gaugediff (train|sample|generate)) (.*)", text, re.MULTILINE
+        r"^(?:python train.py|gaugediff (train|sample|generate|refine)) (.*)", text, re.MULTILINE
     ):
         words = [word for word in shlex.split(rest, comments=True) if "=" in word and "mine" not in word]
         catalogue = Catalogue(command or "train")

@@ -10,16 +10,17 @@ from matplotlib.figure import Figure
 
 from gaugediff.analysis import plots
 from gaugediff.analysis.charges import charge_figure
-from gaugediff.analysis.costs import cost_sentence, cost_table, costs
+from gaugediff.analysis.costs import CostRow, cost_sentence, cost_table, costs, finish_costs
 from gaugediff.analysis.finish.figure import finish_figure
 from gaugediff.analysis.lag import lag_figure
 from gaugediff.analysis.naming import loss_of, parts_sentence, setting_text
 from gaugediff.analysis.pages import render
-from gaugediff.analysis.run import Run
+from gaugediff.analysis.run import Finish, Run
 from gaugediff.analysis.tables import MISSING, flatten, plain, with_error
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.loss import BUILT_IN_LOSS
 from gaugediff.physics.observables import CHARGES, has_integer_charge
+from gaugediff.physics.theory import Theory
 from gaugediff.storage.atomic import write_text
 
 SUMMARY_VERSION = 1
@@ -52,6 +53,18 @@ def write_report(run: Run, directory: Path | str, made: dict[str, Figure] | None
     )
     write_text(Path(directory, "report.html"), page)
     return summary
+
+
+def write_finish_report(theory: Theory, finish: Finish, path: Path) -> None:
+    """A page on an automatic finish alone."""
+    spent = {"finished": CostRow(finish.length, finish.cost.staples, finish.cost.seconds)} | finish_costs(
+        finish
+    )
+    figure = finish_figure(finish, "the refined configurations")
+    write_text(
+        path,
+        render("finish.html", theory=theory, seen=finish.convergence, figure=figure, costs=cost_table(spent)),
+    )
 
 
 def summarise(run: Run) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from gaugediff.analysis.conclusion import Status
 from gaugediff.analysis.errors import Array, Series
 from gaugediff.analysis.finish.convergence import Convergence
 from gaugediff.analysis.measurements import Measurements
@@ -165,5 +164,4 @@ class Run:
         worst = float(np.fmax(seen.bound, compared.worst_bias))
         if compared.status == "biased":
             return replace(compared, sentence=f"{compared.sentence} {seen.sentence}", worst_bias=worst)
-        status: Status = "biased" if seen.is_biased else "consistent" if seen.is_done else "unjudged"
-        return replace(compared, status=status, sentence=seen.sentence, worst_bias=worst)
+        return replace(compared, status=seen.status, sentence=seen.sentence, worst_bias=worst)

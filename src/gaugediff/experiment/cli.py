@@ -1,6 +1,7 @@
 """The `gaugediff` command. It imports the numerics only once it knows that they are needed."""
 
 import argparse
+import glob
 import io
 import os
 import sys
@@ -17,6 +18,7 @@ _CONFIGURED = {
     "train": ("train a model, sample from it and judge the samples", "model=unet beta=6"),
     "sample": ("sample from a checkpoint and judge the samples", "checkpoint=su3_2d_beta6 out=samples.h5"),
     "generate": ("make a Monte Carlo ensemble", "dimension=4 beta=6 algorithm=heatbath out=ensemble.h5"),
+    "refine": ("make an ensemble of twice the extents from a coarse one", "coarse.h5 beta=6.42 out=fine.h5"),
 }
 
 
@@ -88,7 +90,9 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         _add_hydra_options(parser)
 
     parser = add("resume", "go on with an interrupted job, or train a finished one longer")
-    parser.add_argument("path", type=Path, help="a run or sweep directory, or the `out` of generate")
+    parser.add_argument(
+        "path", type=Path, help="a run or sweep directory, or the `out` of generate or refine"
+    )
     parser.add_argument(
         "overrides", nargs="*", metavar="name=value", help="a greater length, such as steps=3000"
     )
@@ -138,6 +142,23 @@ def _complete(command: str | None, action: list[str], commands: Sequence[str]) -
     )
 
 
+def _with_coarse_files(words: Sequence[str]) -> list[str]:
+    """The words that are no settings. A path may look like one, as beta=5.96/coarse.h5 does."""
+    from gaugediff.experiment.config.arguments import written
+
+    def is_file(word: str) -> bool:
+        is_found = "/" in word and bool(glob.glob(word))  # noqa: PTH207
+        return (
+            is_found or ("=" not in word and not word.startswith("~")) or word.startswith(("/", "./", "~/"))
+        )
+
+    files = list(filter(is_file, words))
+    rest = [word for word in words if word not in files]
+    if files and any(word.startswith("coarse=") for word in rest):
+        raise InputError(f"give the coarse files either as arguments, such as {files[0]}, or as coarse=...")
+    return [f"coarse={written(files)}", *rest] if files else rest
+
+
 def _configured(command: str, parser: _Parser, options: argparse.Namespace, typed: Sequence[str]) -> None:
     from gaugediff.experiment.commands import showing
     from gaugediff.experiment.config.request import Request
@@ -147,6 +168,8 @@ def _configured(command: str, parser: _Parser, options: argparse.Namespace, type
         str(Path(name).expanduser().absolute()) for name in (options.config_dir, options.config_path) if name
     ]
     primary = options.config_name or (command if options.config_path else None)
+    if command == "refine" and not options.shell_completion:
+        options.overrides = _with_coarse_files(options.overrides)
     request = Request(command, options.overrides, folders, primary, typed)
     if options.help:
         parser.print_help()

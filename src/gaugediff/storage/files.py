@@ -160,6 +160,27 @@ def collect(source: Source, out: PathLike, overwrite: bool = False, progress: Pr
     return Ensemble(export(source, out, "hdf5", None, None, overwrite, progress)[0])
 
 
+def planned_files(
+    path: PathLike, format: str | None, precision: int | None, group: Group, lattice: Lattice, count: int
+) -> tuple[str, list[Path]]:
+    """The format and the names that `export` would write, if it can."""
+    target = Path(path).expanduser()
+    format = _SUFFIXES.get(target.suffix.lower()) if format is None else format.lower()
+    if format is None:
+        raise InputError(f"{path}: end the name in .h5, .nersc or .ildg, or give the format")
+    if format not in _SUFFIXES.values():
+        raise unknown("format", format, set(_SUFFIXES.values()))
+    if precision is not None and precision not in _PRECISIONS:
+        raise InputError(f"precision must be 32 or 64, got {precision!r}")
+    if format == "hdf5":
+        return format, [target]
+    if not group.special:
+        raise InputError(f"{format.upper()} files are for SU(N), and this is {group}: use HDF5")
+    if lattice.dimension != 4:
+        raise InputError(f"{format.upper()} files are four-dimensional, and this is {lattice}: use HDF5")
+    return format, _numbered(target, count)
+
+
 def export(
     source: Source,
     path: PathLike,
@@ -170,29 +191,16 @@ def export(
     progress: Progress,
 ) -> list[Path]:
     """Stream a source into `path`, with the options of `write`."""
-    target = Path(path).expanduser()
-    format = _SUFFIXES.get(target.suffix.lower()) if format is None else format.lower()
-    if format is None:
-        raise InputError(f"{path}: end the name in .h5, .nersc or .ildg, or give the format")
-    if format not in _SUFFIXES.values():
-        raise unknown("format", format, set(_SUFFIXES.values()))
-    if precision is not None and precision not in _PRECISIONS:
-        raise InputError(f"precision must be 32 or 64, got {precision!r}")
+    format, targets = planned_files(path, format, precision, source.group, source.lattice, len(source))
     dtype = source.dtype if precision is None else _PRECISIONS[precision]
     beta = source.beta if beta is None else require_positive("beta", np.asarray(beta).tolist(), or_zero=True)
     if source.beta not in (None, beta):
         warnings.warn(f"writing beta = {beta}, though the source states {source.beta}", stacklevel=3)
     if format == "hdf5":
-        _write_ensemble(source, target, beta, dtype, overwrite, progress)
-        return [target]
+        _write_ensemble(source, targets[0], beta, dtype, overwrite, progress)
+        return targets
 
-    if not source.group.special:
-        raise InputError(f"{format.upper()} files are for SU(N), and this is {source.group}: use HDF5")
-    if source.lattice.dimension != 4:
-        raise InputError(
-            f"{format.upper()} files are four-dimensional, and this is {source.lattice}: use HDF5"
-        )
-    targets, places = _numbered(target, len(source)), _lasting_places(source)
+    places = _lasting_places(source)
     writer = (
         partial(write_nersc, beta=beta)
         if format == "nersc"
@@ -221,7 +229,7 @@ def _lasting_places(source: Source) -> Places | None:
     return places
 
 
-def _chain_attributes(source: Source) -> dict[str, object]:
+def chain_attributes(source: Source) -> dict[str, object]:
     """The places are left out where `chains` implies them. It is 1 where it would misstate them."""
     chains, places = source.chains, source.places
     is_implied = (
@@ -247,7 +255,7 @@ def _numbered(target: Path, count: int) -> list[Path]:
     stem = target.name.removesuffix(suffix)
     *names, following = (target.with_name(f"{stem}.{row:04d}{suffix}") for row in range(count + 1))
     if following.exists():
-        warnings.warn(f"{following} is left from an earlier export, and is no part of this one", stacklevel=4)
+        warnings.warn(f"{following} is left from an earlier export, and is no part of this one", stacklevel=5)
     return names
 
 
@@ -281,7 +289,7 @@ def _write_ensemble(
             writer.append(links.to(dtype), None if weights is None else weights[rows])
             if progress:
                 progress(len(links))
-        attributes = source.attributes | {"beta": beta} | _chain_attributes(source)
+        attributes = source.attributes | {"beta": beta} | chain_attributes(source)
         if source.beta != beta and isinstance(theory := attributes.get("theory"), dict):
             attributes |= {"theory": theory | {"beta": beta}}
         writer.finish(attributes)

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gaugediff.analysis.breaking import Pattern, breaking
+from gaugediff.analysis.conclusion import Status
 from gaugediff.analysis.errors import Series, quotient
 from gaugediff.analysis.finish.drift import ENOUGH, Drift, Memory, spread
 from gaugediff.analysis.finish.watch import ENERGY, PATTERN, Look
@@ -83,8 +84,11 @@ class Convergence:
         return self._that_are("inherited")
 
     @property
-    def is_biased(self) -> bool:
-        return bool(self._that_are("drifting") or self.patterns)
+    def status(self) -> Status:
+        """That of a verdict which has nothing else to go by."""
+        if self.is_done:
+            return "consistent"
+        return "biased" if self._that_are("drifting") or self.patterns else "unjudged"
 
     @property
     def bound(self) -> float:

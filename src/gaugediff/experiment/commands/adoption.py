@@ -6,7 +6,7 @@ from typing import Any
 from gaugediff.analysis.naming import default_loss_of
 from gaugediff.diffusion.own_sampler import chosen_parts
 from gaugediff.experiment.config.layers import start_files
-from gaugediff.experiment.config.schema import Evaluation, Generate, Sample, Train
+from gaugediff.experiment.config.schema import Evaluation, Generate, Refine, Sample, Train
 from gaugediff.experiment.console import say
 from gaugediff.experiment.runs.plugins import targets, trusted_target
 from gaugediff.fields.group import Group
@@ -29,12 +29,12 @@ def _dimension(lattice: Lattice) -> int:
     return 0 if lattice == MATRIX else lattice.dimension
 
 
-def _place(draft: Train | Generate, group: Group, lattice: Lattice) -> None:
+def _place(draft: Train | Generate | Refine, group: Group, lattice: Lattice) -> None:
     draft.group, draft.dimension = group.name, _dimension(lattice)
     draft.lattice = None if lattice == MATRIX else str(lattice)
 
 
-def adopt_files(draft: Train | Generate, source: Source) -> None:
+def adopt_files(draft: Train | Generate | Refine, source: Source) -> None:
     """The group and the lattice. What the user gave as well must agree."""
     other_group = Group.parse(draft.group or source.group) != source.group
     if other_group or draft.dimension not in (None, _dimension(source.lattice)):
@@ -44,7 +44,7 @@ def adopt_files(draft: Train | Generate, source: Source) -> None:
     _place(draft, source.group, source.lattice)
 
 
-def adopt_theory(draft: Train | Generate, source: Source) -> None:
+def adopt_theory(draft: Train | Generate | Refine, source: Source) -> None:
     """The beta, the action and the fermions that the files state, unless the user states others."""
     if draft.action.get("name") == UNKNOWN["name"]:
         return
@@ -127,6 +127,12 @@ def leaves_nothing_open(draft: Train) -> bool:
     return bool(draft.group) and all(is_chosen(getattr(draft, kind)) for kind in _INHERITED)
 
 
+def adopt_dynamics(draft: Train | Refine, checkpoint: Checkpoint) -> None:
+    for kind in PLAIN_THEORY:
+        if "name" not in (given := getattr(draft, kind)):
+            setattr(draft, kind, _stored(checkpoint, kind) | given)
+
+
 def adopt_init(draft: Train, checkpoint: Checkpoint) -> None:
     adopt_network(draft, checkpoint)
     if "name" not in draft.schedule:
@@ -134,9 +140,7 @@ def adopt_init(draft: Train, checkpoint: Checkpoint) -> None:
         checkpoint.require_registered("schedule", draft.schedule)
     adopt_sampler(draft, checkpoint)
     theory, draft.betas = checkpoint.theory_on(), draft.betas or checkpoint.betas
-    for kind in PLAIN_THEORY:
-        if "name" not in (given := getattr(draft, kind)):
-            setattr(draft, kind, _stored(checkpoint, kind) | given)
+    adopt_dynamics(draft, checkpoint)
     if draft.data.path is None:  # own files decide the theory
         if draft.dimension is None or draft.lattice is None:
             if draft.dimension not in (None, _dimension(theory.lattice)):

@@ -17,12 +17,14 @@ from omegaconf import DictConfig, OmegaConf
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.composition import as_current, effective
-from gaugediff.experiment.config.schema import Generate, Sample, Train
+from gaugediff.experiment.config.schema import Generate, Refine, Sample, Train
 from gaugediff.experiment.console import Terminated, long_imports, say
 from gaugediff.experiment.runs import slurm
 from gaugediff.ranks import ALONE, Ranks
 
 SWEEP = "sweep.json"
+REFINING = ".settings.partial"
+"""The suffix of the settings that lie beside the `out` of a `refine` until it is done."""
 _WILD = "<time>"
 
 
@@ -48,6 +50,13 @@ def execute(settled: Any, job: Any, ranks: Ranks = ALONE) -> None:
             ensemble = generate(settled, job.command, ranks)
         if ensemble is not None:
             print(described(ensemble))
+    elif isinstance(settings, Refine):
+        from gaugediff.experiment.commands.refine import refine
+
+        with resumable(Path(settings.out)) if ranks.is_first else nullcontext():
+            text = refine(settled, job.command, ranks)
+        if text is not None:
+            print(text)
 
 
 def follow(ranks: Ranks) -> None:
@@ -61,7 +70,8 @@ def resumable(path: Path) -> Iterator[None]:
     try:
         yield
     except (SystemExit, KeyboardInterrupt) as stop:
-        if any(file.exists() for file in (path / "config.yaml", path / SWEEP, Path(f"{path}.partial.state"))):
+        beside = (Path(f"{path}{suffix}") for suffix in (".partial.state", REFINING))
+        if any(file.exists() for file in (path / "config.yaml", path / SWEEP, *beside)):
             say(f"stopped; go on with: gaugediff resume {shlex.quote(str(path))}")
         if isinstance(stop, Terminated) and stop.number == signal.SIGUSR1:
             slurm.requeue()

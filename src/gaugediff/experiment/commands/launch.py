@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, follow, resumable
+from gaugediff.experiment.commands.jobs import REFINING, SWEEP, directory_of, execute, follow, resumable
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.commands.stored import stored_settings
 from gaugediff.experiment.commands.sweep import Sweep
@@ -27,7 +27,7 @@ from gaugediff.experiment.config.composition import (
 )
 from gaugediff.experiment.config.layers import LENGTH
 from gaugediff.experiment.config.request import Request
-from gaugediff.experiment.config.schema import Generate, Train, parse
+from gaugediff.experiment.config.schema import Generate, Refine, Train, parse
 from gaugediff.experiment.console import is_expected
 from gaugediff.experiment.runs.directory import CONFIG, Job, is_started, stored_config
 from gaugediff.experiment.runs.ranks import is_lost_peer, job_ranks
@@ -46,7 +46,7 @@ def _variables(request: Request) -> dict[str, str | None]:
 
 @plain_errors()
 def launch(request: Request, multirun: bool = False) -> None:
-    """Run `train`, `sample` or `generate` with the user's overrides. Lightning leads the ranks of `train`."""
+    """Run a command with the user's overrides. Lightning leads the ranks of `train`."""
     with (
         nullcontext(ALONE) if request.command == "train" else job_ranks(lambda: _variables(request)) as ranks
     ):
@@ -60,6 +60,8 @@ def _require_one(ranks: Ranks) -> None:
 
 def _sweep(request: Request, ranks: Ranks) -> None:
     _require_one(ranks)
+    if request.command == "refine":
+        raise InputError("refine cannot be swept: run it once for each out")
     Sweep(request).run()
 
 
@@ -72,7 +74,7 @@ def _lead(request: Request, multirun: bool, ranks: Ranks) -> None:
     if config.hydra.mode == RunMode.MULTIRUN:
         return _sweep(request, ranks)
     require_single(overrides, "add -m to run them all")
-    if request.command == "generate":  # it has no run directory
+    if request.command in ("generate", "refine"):  # they have no run directory
         with as_current(config):
             settled = settle(settings_from(catalogue, config, config.hydra))
             return execute(settled, Job(Path(), request.typed), ranks)
@@ -105,7 +107,7 @@ def _longer(settings: object, path: Path, arguments: Sequence[str]) -> Train:
 
 @plain_errors()
 def resume(path: Path, arguments: Sequence[str] = (), typed: Sequence[str] = ()) -> None:
-    """Go on with an interrupted run, sweep or `generate`. A training may be given a greater length."""
+    """Go on with an interrupted run, sweep or ensemble. A training may be given a greater length."""
     path = path.expanduser().absolute()
     trains = is_started(path) and stored_config(path)["command"] == "train"
     with nullcontext(ALONE) if trains else job_ranks() as ranks:
@@ -124,7 +126,12 @@ def _resume(path: Path, arguments: Sequence[str], typed: Sequence[str], ranks: R
     elif (path / SWEEP).is_file():
         _require_one(ranks)
         Sweep.resume(path, json.loads((path / SWEEP).read_bytes()), typed)
+    elif (record := Path(f"{path}{REFINING}")).is_file():
+        settings = parse(Refine, json.loads(record.read_bytes()) | {"out": str(path)})
+        execute(settle(settings), Job(Path(), typed), ranks)
     elif "generate" in (job := pending_job(out := str(path).removesuffix(".partial")) or {}):
         execute(settle(parse(Generate, job["generate"] | {"out": out})), Job(Path(), typed), ranks)
     else:
-        raise InputError(f"nothing to resume at {path}: give a run or sweep directory, or generate's out")
+        raise InputError(
+            f"nothing to resume at {path}: give a run or sweep directory, or the out of generate or refine"
+        )

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Generic
 
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, is_function
-from gaugediff.experiment.commands import adoption
+from gaugediff.experiment.commands import adoption, doubling
 from gaugediff.experiment.commands.hardware import follow_trainer, make_backend
 from gaugediff.experiment.commands.sizing import is_cascade, suit_files
 from gaugediff.experiment.config.files import CONF, read_yaml
@@ -18,6 +18,7 @@ from gaugediff.experiment.config.schema import (
     Evaluation,
     Generate,
     Loss,
+    Refine,
     Sample,
     Settings,
     Train,
@@ -49,7 +50,7 @@ from gaugediff.problems import InputError
 from gaugediff.registry import Part, canonical, factory_of, truth
 from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
-from gaugediff.storage.files import stamps
+from gaugediff.storage.files import open_source, stamps
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Settled(Generic[Settings]):
     data: Collection | None = None
     reference: Collection | None = None
     start: Collection | None = None
-    """What `algorithm.start` names."""
+    """What `algorithm.start` names, or the coarse files of `refine`."""
     files: Mapping[str, str] = field(default_factory=dict)
     """A stamp of each file that decides the result, but for the plugins and `init`."""
     stages: tuple["Settled[Train]", ...] = ()
@@ -222,6 +223,21 @@ def _generate(draft: Generate) -> Settled[Generate]:
     return Settled(draft, theory, _backend(draft), start=start)
 
 
+def _refine(draft: Refine) -> Settled[Refine]:
+    draft.coarse, draft.out = list(map(absolute, draft.coarse)), absolute(draft.out)
+    draft.report, backend, opened = draft.report and absolute(draft.report), _backend(draft), dict[str, Any]()
+    reading = {key: getattr(draft, key) for key in ("boundary", "group", "layout", "chains")}
+    source = open_source(draft.coarse, draft.lattice, **reading)
+    if (count := draft.samples or len(source)) > len(source):
+        raise InputError(f"samples={count}, and the files hold only {len(source)} configurations")
+    if draft.checkpoint is not None:
+        draft.checkpoint, opened = _open_checkpoint(draft.checkpoint)
+    theory = doubling.settle_theory(draft, source, opened.get("checkpoint"), backend)
+    doubling.settle_finish(draft, theory)
+    draft.samples, draft.sample_batch = count, draft.sample_batch or doubling.batch_for(theory)
+    return Settled(draft, theory, backend, start=source, files=opened.get("checkpoint_stamp", {}), **opened)
+
+
 def _evaluation(draft: Train | Sample, theory: Theory, data: Collection | None) -> Collection | None:
     """Returns the reference."""
     draft.sampler = _canonical("sampler", draft.sampler)
@@ -241,7 +257,7 @@ def _evaluation(draft: Train | Sample, theory: Theory, data: Collection | None) 
     return open_files(draft.reference, None, theory.group)
 
 
-_COMMANDS: dict[type, Any] = {Train: _train, Sample: _sample, Generate: _generate}
+_COMMANDS: dict[type, Any] = {Train: _train, Sample: _sample, Generate: _generate, Refine: _refine}
 
 
 def settle(settings: Settings | Settled[Settings]) -> Settled[Settings]:

@@ -105,6 +105,8 @@ def _options(catalogue: Catalogue, group: str, text: str) -> str:
 def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
     if text == "null" or (text[0] in "'\"" and key != "plugins"):
         return text
+    if key == "coarse":  # a glob may have brackets too
+        return text if text.startswith(("['", '["')) else written(_words(text))
     if key == "plugins" or (key == "observables" and "{" not in text):
         return written(_words(text))
     if key in (*PATHS, "algorithm.start"):  # Hydra would take the folder 5.90 for a number

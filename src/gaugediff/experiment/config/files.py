@@ -18,7 +18,17 @@ _PACKAGE = Path(__file__).parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 """In the package when that came from a wheel, and else in the checkout."""
 
-PATHS = ("out", "cache", "checkpoint", "init", "reference", "data.path", "hydra.run.dir", "hydra.sweep.dir")
+PATHS = (
+    "out",
+    "cache",
+    "checkpoint",
+    "init",
+    "reference",
+    "report",
+    "data.path",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = "[0-9](?:_?[0-9])*"
 _NUMBERS = {

@@ -144,7 +144,7 @@ def settle_layers(
             if isinstance(lookup(config, group := key.rpartition(".")[0]), dict):
                 restart(group, {}, later)
     files = start_files(config.get("algorithm")) or lookup(config, "data.path")
-    if "beta" in config and "checkpoint" not in config and files:
+    if "coarse" in config or ("beta" in config and "checkpoint" not in config and files):
         _leave_open(config, layers, restart, ("action", "fermions"))
     if "trainer" in config:
         _lengths(config, layers)

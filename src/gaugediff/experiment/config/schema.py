@@ -152,6 +152,40 @@ class Generate(Physics, Common):
 
 
 @dataclass(kw_only=True)
+class Refine(Physics, Common):
+    """`lattice` and `chains` are those of the coarse files."""
+
+    coarse: list[str]
+    out: str
+    finish: Updates
+    finish_with: str | None
+    finish_limit: int
+    checkpoint: str | None
+    sampler: Part
+    smoothing: float | None
+    samples: int | None  # type: ignore[assignment]
+    sample_batch: int | None
+    report: str | None
+    format: str | None
+    precision: int | None
+    layout: str | None
+    boundary: str
+    chains: int | None  # type: ignore[assignment]
+
+    def check(self) -> None:
+        super().check()
+        _require_counts(self, sample_batch=1)
+        _check_finish(self)
+        require_positive("smoothing", self.smoothing or 0, or_zero=True)
+        if not self.coarse:
+            raise Unset("coarse")
+        if self.sampler and self.checkpoint is None:
+            raise InputError("sampler is for the refinement of a checkpoint")
+        if self.report and self.finish != "auto":
+            raise InputError("report shows what finish=auto has seen")
+
+
+@dataclass(kw_only=True)
 class Sample(Evaluation):
     checkpoint: str
     model: Part = field(default_factory=dict)
@@ -241,7 +275,7 @@ _NEVER_NULL = (
     *("trainer.accelerator", "loss", "optimizer"),
 )
 
-SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate}
+SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate": Generate, "refine": Refine}
 Settings = TypeVar("Settings", bound=Common)
 
 
