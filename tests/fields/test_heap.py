@@ -1,9 +1,11 @@
 """The memory of large fields."""
 
+import ctypes
 import platform
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import torch
 from checks import random_links, scrambled_model
@@ -32,6 +34,18 @@ def test_large_fields_fill_the_holes_of_their_like():
     assert float(span) < 6
 
 
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="another allocator")
+def test_holes_that_nothing_fits_are_handed_back(monkeypatch):
+    monkeypatch.setattr(heap, "_SLACK", 0)
+    monkeypatch.setattr(heap, "_OTHERS", 0)
+    heap.keep_freed_memory()
+    fields = [heap.empty(1 << 22).zero_() for _ in range(3)]
+    hole = np.ctypeslib.as_array((ctypes.c_float * (1 << 22)).from_address(fields.pop(1).data_ptr()))
+    assert heap._glibc().absent(hole) == 0
+    heap.empty(1 << 29)  # never touched
+    assert heap._glibc().absent(hole) > 0.5 * hole.nbytes
+
+
 def test_large_fields_are_aligned():
     assert all(field.data_ptr() % 64 == 0 for field in [heap.empty(heap.LARGE + k) for k in range(8)])
 
@@ -49,5 +63,5 @@ def test_the_source_of_the_memory_changes_no_bit(rng, monkeypatch):
 
     from_torch = results()
     monkeypatch.setattr(heap, "LARGE", 1)
-    monkeypatch.setattr(heap, "_GIANT", 1 << 17)
+    monkeypatch.setattr(heap, "_WATCHED", 1 << 17)
     assert all(map(torch.equal, from_torch, results()))

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -109,7 +110,8 @@ def draw_batch(
 
     start = time.perf_counter()
     with count_staples() as cost, model.evaluating():
-        samples = sampler(model, model.backend.haar(theory.group, theory.lattice, count, rng), rng, observe)
+        haar = partial(model.backend.haar, theory.group, theory.lattice, count, rng)
+        samples = sampler.run_from(model, haar, rng, observe)
     links, weights = samples.links.unpack().cpu(), samples.log_weights
     seconds = (time.perf_counter() - start - aside) / count
     return SampleSet(

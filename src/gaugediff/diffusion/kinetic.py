@@ -65,13 +65,12 @@ class Kinetic(Sampler):
         previous = 0.0
         for start, end in self.intervals():
             t = start + self.lead * (end - start)
-            score = model(t, links)
             stride = self.stride * (1 - self.taper * (end == 0))
             step = stride / math.sqrt(1 + model.size * model.schedule.signal(t).item())
             kick, previous = (previous + step) / 2, step
             transport = (start - end) * model.schedule.rate(max(end, 2 * t - start)).item() / 2
             links, momentum = kinetic_step(
-                links, momentum, score, links.noise(rng), kick, kept, step, transport
+                links, momentum, model(t, links), links.noise(rng), kick, kept, step, transport
             )
             links = self.correct(model, end, links, rng)
             observe(end, links)

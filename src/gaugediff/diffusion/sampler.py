@@ -69,16 +69,25 @@ class Sampler(ABC):
             samples = self(model, model.pack(links), rng, observe)
             drawn = samples.links.unpack()
             return drawn if samples.log_weights is None else (drawn, samples.log_weights)
+        return self.run_from(model, lambda: links, rng, observe or (lambda t, links: None))
+
+    def run_from(
+        self, model: ScoreModel, start: Callable[[], Field], rng: torch.Generator, observe: Observer
+    ) -> Samples:
+        """Only `run` then holds the start, whose memory is free after the first step."""
+
+        def observed(links: Field) -> Field:
+            observe(1.0, links)
+            return links
+
         self.require_model(model)
-        observe = observe or (lambda t, links: None)
-        observe(1.0, links)
         if self.extrapolation:
             if "extrapolation" not in model.condition_names:
                 raise InputError(
                     "sampler.extrapolation needs an early readout, as in model=deep with model.shallow > 0"
                 )
             model = model.given(extrapolation=(self.extrapolation, self.extrapolation_start))
-        return self.run(model, links, rng, observe)
+        return self.run(model, observed(start()), rng, observe)
 
     @abstractmethod
     def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples: ...

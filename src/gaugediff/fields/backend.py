@@ -89,6 +89,13 @@ class Backend:
             return TorchField.of(links, group)
         return _lane_field(name == "emulated" or links.is_cuda).of(links, group)
 
+    def padded(self, group: Group, lattice: Lattice, batch: int) -> float:
+        """The configurations for which a field of this batch has room."""
+        if (name := self.resolve(group)) == "torch":
+            return batch
+        in_warps = name == "emulated" or torch.device(self.device).type == "cuda"
+        return _lane_field(in_warps).padded(lattice, batch)
+
     def unit(self, group: Group, lattice: Lattice, batch: int) -> Field:
         """The cold start."""
         identity = torch.eye(group.n, dtype=self.dtype, device=self.device)

@@ -105,6 +105,11 @@ class Field(ABC):
 
     # What follows from those.
 
+    @classmethod
+    def padded(cls, lattice: Lattice, batch: int) -> float:
+        """The configurations for which a field of this batch has room."""
+        return batch
+
     def pack(self, links: Tensor) -> Self:
         """A field of this backend and group, from (B, *L, D, N, N)."""
         return self.of(links, self.group)

@@ -52,16 +52,18 @@ class _Estimate(nn.Module):
         embedding, estimate, pulls = log_embedding(t, *self.span), links, []
         if self.pull is not None and coarse is not None:
             share, pull = self.pull(embedding).unbind(1)
-            estimate, pulls = coarse + links * share, [coarse * pull]
+            estimate, pulls = coarse + links * share, [(coarse, pull)]
         if self.rectangles is not None:
             paths, (share, pull) = rectangle_paths(links), self.rectangles(embedding).unbind(1)
-            estimate, pulls = estimate + paths * share, [*pulls, paths * pull]
+            estimate, pulls = estimate + paths * share, [*pulls, (paths, pull)]
         for done, block in enumerate(self.blocks):
             seen = [links, coarse] if coarse is not None and done else [links]
-            estimate = block(embedding, estimate.join(seen, "channels"), estimate)
+            estimate = block(embedding, estimate, estimate, seen)
         score = self.readout(embedding, estimate, links) + unit_force(links) * self.force(embedding)
-        pulls = [factors(embedding, pull) for factors, pull in zip(self.by_axis, pulls, strict=False)]
-        return sum((pull.product(links, adjoint_right=True).algebra() for pull in pulls), score)
+        del estimate  # a field of a large lattice takes gigabytes
+        for factors, (goal, pull) in zip(self.by_axis, pulls, strict=False):
+            score = score + factors(embedding, goal * pull).product(links, adjoint_right=True).algebra()
+        return score
 
 
 class _Coarsest(nn.Module):

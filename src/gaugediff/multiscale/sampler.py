@@ -146,14 +146,16 @@ class CascadeSampler(Sampler):
         given, handover = interpolate(coarse), self._handover(coarse.lattice.dimension)
         span, gain = ((BLUR, self.start), self.smooth_gain) if level else ((handover, self.start), self.gain)
         stage = stage_model(model, refining(level), given, span, gain)
-        links = with_noise(model, given, self.start + SPREAD, rng)
+        start = partial(with_noise, model, given, self.start + SPREAD, rng)
         if level:
-            return self._coarse(self.coarse_steps).run(stage, links, rng, _unobserved).links
+            return self._coarse(self.coarse_steps).run(stage, start(), rng, _unobserved).links
+        links = self._fine().run(stage, start(), rng, partial(_in_whole_time, observe, model, stage)).links
+        del given, stage, start  # a field of a large lattice takes gigabytes
         relaxing = self.relaxations(model)
         span = self.relax_start if relaxing else 0.0, handover
         final = stage_model(model, FINAL, span=span, gain=self.final_gain)
-        for sampler, each in ((self._fine(), stage), (ODE(steps=self.final_steps), final)):
-            links = sampler.run(each, links, rng, partial(_in_whole_time, observe, model, each)).links
+        observed = partial(_in_whole_time, observe, model, final)
+        links = ODE(steps=self.final_steps).run(final, links, rng, observed).links
         if relaxing:
             last = stage_model(model, FINAL, span=(0.0, self.relax_start), gain=self.relax_gain)
             observe(0.0, links := self._relaxing(relaxing).run(last, links, rng, _unobserved).links)

@@ -223,11 +223,17 @@ class ConvStack(nn.ModuleList):
     def has_axes(self) -> bool:
         return _has_axes(next(iter(self)))
 
-    def forward(self, embedding: Tensor, channels: Field, base: Field | None = None) -> Field:
-        weights = all_weights(embedding, parts := self.parts)
+    def forward(
+        self, embedding: Tensor, channels: Field, base: Field | None = None, others: Sequence[Field] = ()
+    ) -> Field:
+        """The channels of any `others` are further inputs."""
+        weights, outputs = all_weights(embedding, parts := self.parts), [x.shape[0] for x in parts]
         if self.has_axes:
-            return _by_direction(embedding, list(self), channels, weights, base)
-        return operations.layers(channels, weights, [part.shape[0] for part in parts], base)
+            joined = channels.join(others, "channels") if others else channels
+            return _by_direction(embedding, list(self), joined, weights, base)
+        if others:
+            return operations.joined_layers(channels, others, weights, outputs, base)
+        return operations.layers(channels, weights, outputs, base)
 
 
 def residual_blocks(lattice: Lattice, channels: Sequence[Sequence[int]]) -> nn.ModuleList:

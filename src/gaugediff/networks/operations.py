@@ -51,6 +51,14 @@ def layers(field: Field, weights: Tensor, outputs: Sequence[int], base: Field | 
 
 
 @fusable
+def joined_layers(
+    field: Field, others: Sequence[Field], weights: Tensor, outputs: Sequence[int], base: Field | None
+) -> Field:
+    """`layers` on the channels of several fields, which a backend need not copy into one."""
+    return layers(field.join(others, "channels"), weights, outputs, base)
+
+
+@fusable
 def downsample(fine: Field) -> Field:
     """U^c_mu(x) = U_mu(x) U_mu(x + mu), on the sites with even coordinates."""
     coarse, first, second, _ = halves(fine.lattice)

@@ -29,6 +29,7 @@ from gaugediff.fields.lanes.layout.tasks import STREAM, chunks, tasks_in, tasks_
 from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, places, tiled, turns
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.matrices import SHORT_STEP, matmul, norm2
+from gaugediff.fields.transforms import is_traced
 
 SMALL, LARGE = 1 << 10, 1 << 14  # links from which it pays to cut for eight or more lanes, and for any
 _GAIN = 1.1  # that tiles must promise, since some operations are not fused for them
@@ -68,6 +69,7 @@ class LaneField(Field):
     def _of(cls, matrices: Tensor, group: Group, lattice: Lattice, most: int | None = None) -> Self:
         """From (B, channels, entries, N, N), in the usual layout or in at `most` so many tiles."""
         heap.keep_freed_memory()
+        heap.make_room(matrices.nbytes)
         plain = torch.view_as_real(matrices.to(torch.complex64).resolve_conj()).flatten(3)
         batch = len(matrices)
         width, span = cls._layout(batch, lattice, plain.shape[2], most)
@@ -85,6 +87,11 @@ class LaneField(Field):
     @classmethod
     def _holding(cls, data: Tensor, group: Group, lattice: Lattice, batch: int, span: int) -> "LaneField":
         return (TiledField if span > 1 else LaneField)(data, group, lattice, batch)
+
+    @classmethod
+    def padded(cls, lattice: Lattice, batch: int) -> float:
+        width, span = cls._layout(batch, lattice, lattice.links)
+        return width * chunks(batch * span, width) / tiled(lattice, span).tiles
 
     def _plain(self, packed: Tensor) -> Tensor:
         """(blocks, channels, cells, size, lanes) -> (B, channels, entries, size)."""
@@ -120,9 +127,12 @@ class LaneField(Field):
         )
 
     def join(self, others: Sequence[Self], axis: str) -> Self:
-        if axis == "channels":
-            return super().join(others, axis)
         fields = self, *others
+        if axis == "channels":
+            if self.data.nbytes < heap.LARGE or not self.data.is_cpu or is_traced(*(x.data for x in fields)):
+                return super().join(others, axis)
+            out = heap.empty(len(self.data), sum(x.channels for x in fields), *self.data.shape[2:])
+            return self._with(torch.cat([x.data for x in fields], 1, out=out))
         entries = sum(field._entries for field in fields)
         if all(self._keeps_layout(self.lattice, n) for n in (entries, *(f._entries for f in fields))):
             return super().join(others, axis)
@@ -302,7 +312,9 @@ class TiledField(LaneField):
         return super()._for_each(values, *shape).repeat_interleave(self._span, 0)
 
     def _plain(self, packed: Tensor) -> Tensor:
-        return self._tiling.glue(super()._plain(packed))
+        tiles = super()._plain(packed)
+        heap.make_room(2 * tiles.nbytes)  # and for what the caller does with it
+        return self._tiling.glue(tiles)
 
     def whole(self) -> LaneField:
         return self._of(self.matrices(), self.group, self.lattice, 1)

@@ -10,7 +10,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from gaugediff.fields.footprint import is_giant
 from gaugediff.fields.group import U
+from gaugediff.fields.lanes.compiler.tracing import WARP
+from gaugediff.fields.lanes.fused.lean import lean_stack
 from gaugediff.fields.lanes.fused.shared import fused, require_moments
 from gaugediff.fields.lanes.kernels import moments
 from gaugediff.fields.lanes.kernels.direction import Direction
@@ -26,6 +29,7 @@ from gaugediff.fields.lanes.layout.stacks import plan_for
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 from gaugediff.fields.lattice import halves
+from gaugediff.fields.transforms import is_traced
 
 if TYPE_CHECKING:
     from gaugediff.fields.lanes.field import LaneField
@@ -101,6 +105,27 @@ def layers(
     if base is not None and base.data.shape != (len(field.data), 1, *field.data.shape[2:]):
         raise ValueError("expected a base of one channel, and else like the input")
     return _stacked(field, weights, [outputs], base)
+
+
+@fused
+def joined_layers(
+    field: LaneField,
+    others: Sequence[LaneField],
+    weights: Tensor,
+    outputs: Sequence[int],
+    base: LaneField | None,
+) -> LaneField:
+    if base is None or field._width == WARP or not is_giant(base.data.nbytes // len(base.data)):
+        return NotImplemented
+    inputs, like = [x.data for x in (field, *others)], base.data
+    if is_traced(like, *inputs, weights):
+        return NotImplemented
+    if any(x[:, :1].shape != like.shape for x in inputs):
+        raise ValueError("expected inputs of one shape, and a base of one channel")
+    joined = like.expand(-1, sum(x.shape[1] for x in inputs), -1, -1, -1)
+    plan = plan_for(joined, field._filled, (tuple(outputs),), field._tiling, True)
+    field._charge(plan.staple_sums)
+    return field._with(lean_stack(inputs, field._for_each(weights, plan.weight_count), like, plan))
 
 
 @fused
