@@ -69,8 +69,7 @@ def check_evaluation(settled: Settled[Any], theory: Theory) -> None:
     """Find now whatever would stop the evaluation later."""
     settings, backend, reference = settled.settings, settled.backend, settled.reference
     backend.resolve(theory.group)
-    batches = {"sample_batch": min(settings.sample_batch, settings.samples)}
-    require_memory(theory, backend, **batches, chains=min(settings.chains, settings.test))
+    require_memory(theory, backend, chains=min(settings.chains, settings.test))
     build_sampler(*sampling_parts(settled))
     if settings.sampler.get("name") == "exact":
         theory.require_value("sampler=exact")
@@ -104,6 +103,7 @@ def _try_observables(names: Observables, theory: Theory, backend: Backend, latti
 def check_model(settled: Settled[Any], model: ScoreModel) -> None:
     """Likewise, once there is a model."""
     build_sampler(*sampling_parts(settled)).require_model(model)
+    sampling_of(settled, model).require_memory()
     if settled.settings.lag:
         model.require_whole("lag=true")
 

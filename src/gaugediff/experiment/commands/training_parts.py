@@ -1,13 +1,10 @@
 """From settled settings to the module, the data, the callbacks and the Trainer's arguments."""
 
-import copy
 import math
-from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import (
     BackboneFinetuning,
@@ -23,25 +20,21 @@ from gaugediff.diffusion.own_sampler import QUICK_SAMPLER
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.settle import Settled
 from gaugediff.experiment.commands.sizing import is_cascade
+from gaugediff.experiment.commands.trials import rehearse_loss, require_training_memory
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.schema import TRAINING_FILES, Train
 from gaugediff.experiment.runs.assessment import measured_reference
 from gaugediff.experiment.runs.dashboards import Dashboard
 from gaugediff.experiment.runs.ensembles import MonteCarlo
-from gaugediff.experiment.runs.memory import require_memory, require_training_memory
+from gaugediff.experiment.runs.memory import require_memory
 from gaugediff.experiment.runs.plugins import imported, imported_observables, instantiate
 from gaugediff.experiment.runs.processes import listed
 from gaugediff.experiment.runs.userdata import files_ensemble
-from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
-from gaugediff.fields.rehearsal import rehearsed
-from gaugediff.fields.windows import Window
-from gaugediff.networks.sharing import evaluating
 from gaugediff.physics.actions import UNKNOWN
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
 from gaugediff.registry import as_declared, call
-from gaugediff.storage.checkpoint import LAST, load_states
+from gaugediff.storage.checkpoint import LAST
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Slice, Source
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
@@ -78,12 +71,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
 
     require_memory(settled.theory, backend, chains=min(settings.chains, settings.data.train or 0))
     parts.check_evaluation(settled, theory)
-    models = []
-    for lattice in (None, *settings.data.lattices):
-        require_training_memory(
-            theory.on(lattice or settings.data.window), backend, settings.batch_size, build
-        )
-        models.append(build(theory.on(lattice)))
+    models = [build(theory.on(lattice)) for lattice in (None, *settings.data.lattices)]
     parts.check_model(settled, models[0])
     optimizer = _factory("optimizer", settings.optimizer)
     scheduler = _factory("scheduler", settings.scheduler)
@@ -109,6 +97,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
                 scheduler(made)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot build the optimizer or the scheduler: {error}") from None
+    require_training_memory(settled, module)
     if isinstance(settings.loss, dict) or not module.model.is_whole:
         _rehearse_loss(settled, module)
     return module
@@ -116,21 +105,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
 
 def _rehearse_loss(settled: Settled[Train], module: ScoreModule) -> None:
     """A user's loss shows its faults before any data are made."""
-    data, theory = settled.settings.data, module.model.theory
-    states = copy.deepcopy({key: holder.state_dict() for key, holder in module.holders.items()})
-
-    def attempt(lattice: Lattice) -> Mapping[str, Any]:
-        model, rng = module.model.on(lattice), generator(0, device=settled.backend.device)
-        is_cut = data.window and not is_cascade(settled.settings)
-        inside = Window(settled.theory.lattice, lattice, data.margin).inside if is_cut else None
-        links = model.backend.haar(theory.group, lattice, min(2, settled.settings.batch_size), rng)
-        with seeded(0, "rehearsal"), evaluating(module):
-            module.loss.terms(model, links, rng, inside)
-            with torch.no_grad():
-                return module.loss.validation(model, links, rng, inside)
-
-    metrics = rehearsed(attempt, theory.lattice, halvings=not module.model.is_whole)
-    load_states(states, module.holders)
+    metrics = rehearse_loss(settled, module)
     watched = [getattr(callback, "monitor", None) for callback in own_callbacks(settled)]
     if "val/loss" in watched and "val/loss" not in metrics:
         raise InputError(

@@ -1,32 +1,42 @@
 """Refusing a job that cannot fit in memory."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 
 import torch
 
-from gaugediff.diffusion.loss import ScoreMatching
-from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.own_loss import build_loss
 from gaugediff.experiment.console import say
 from gaugediff.fields.backend import Backend
+from gaugediff.fields.footprint import peak_of
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
+from gaugediff.fields.rehearsal import stand_ins
 from gaugediff.machine import available
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
-_LIBRARIES = 0.5e9
+Trial = Callable[[Lattice, int], object]
+"""A short piece of a job that takes as much memory as any, for a lattice and a batch size."""
+
+_LIBRARIES, _IDLE, _TABLES = 0.55e9, 1.1, 0.6
+"""Bytes, the factor for freed memory that waits to be used again, and copies of one configuration."""
 _COPIES = {
-    "numba": {"chains": 3, "sample_batch": 18, "batch_size": 20, "backward": 1.15},
-    "torch": {"chains": 25, "sample_batch": 65, "batch_size": 60, "backward": 1.5},
+    "numba": {"chains": 3, "sample_batch": 12, "batch_size": 20},
+    "torch": {"chains": 25, "sample_batch": 65, "batch_size": 60},
 }
-"""Peak memory in copies of the batch, measured on 32x32. `backward` is the peak over what autograd keeps."""
-_DEEPEST = 2000
+"""The peak in copies of the batch, where it is not counted."""
+_MOST_COPIES = {"sample_batch": 200, "batch_size": 2000}
+_MOST_TRIED, _CHEAP_LINKS = 32, 1 << 16
 _WINDOW_LINKS = 1 << 14
 
 
-def bytes_of(theory: Theory, backend: Backend, count: int) -> int:
-    return count * theory.lattice.links * theory.group.n**2 * backend.dtype.itemsize
+def bytes_of(theory: Theory, backend: Backend, count: float) -> int:
+    return round(count * theory.lattice.links * theory.group.n**2 * backend.dtype.itemsize)
+
+
+def _packed(theory: Theory, backend: Backend, count: int) -> int:
+    return bytes_of(theory, backend, backend.padded(theory.group, theory.lattice, count))
 
 
 def _limit(backend: Backend) -> int:
@@ -35,8 +45,23 @@ def _limit(backend: Backend) -> int:
     return available()
 
 
-def _require(theory: Theory, backend: Backend, setting: str, count: int, copies: float) -> None:
-    need, limit = _LIBRARIES + copies * bytes_of(theory, backend, count), _limit(backend)
+def _usual(theory: Theory, backend: Backend, setting: str, count: int) -> float:
+    kind = "torch" if backend.resolve(theory.group) == "torch" else "numba"
+    return _COPIES[kind][setting] * _packed(theory, backend, count)
+
+
+def _counted(theory: Theory, backend: Backend, count: int, trial: Trial, halvings: int) -> float | None:
+    """The trial's peak on a small lattice, scaled up. None if it runs on none."""
+    lattices, tried = [*islice(stand_ins(theory.lattice, halvings), 2)], min(count, _MOST_TRIED)
+    for small in lattices + [theory.lattice] * (theory.lattice.links <= _CHEAP_LINKS):
+        with suppress(Exception):  # the rehearsal will say what is wrong
+            peak = peak_of(partial(trial, small, tried), theory.lattice.links / small.links)
+            return peak * _packed(theory, backend, count) / _packed(theory.on(small), backend, tried)
+    return None
+
+
+def _require(theory: Theory, backend: Backend, setting: str, count: int, fields: float) -> None:
+    need, limit = _LIBRARIES + _IDLE * fields + bytes_of(theory, backend, _TABLES), _limit(backend)
     if need > limit:
         raise InputError(
             f"{setting}={count} on {theory.lattice} needs about {need / 1e9:,.1f} GB of memory, and "
@@ -45,9 +70,19 @@ def _require(theory: Theory, backend: Backend, setting: str, count: int, copies:
 
 
 def require_memory(theory: Theory, backend: Backend, **batches: int) -> None:
-    """Refuse a batch, given under the name of its setting, that is too large."""
+    """Refuse a batch, given under the name of its setting, that is too large for the usual work."""
     for setting, count in batches.items():
-        _require(theory, backend, setting, count, _COPIES[backend.resolve(theory.group)][setting])
+        if count:
+            _require(theory, backend, setting, count, _usual(theory, backend, setting, count))
+
+
+def require_trial_memory(
+    theory: Theory, backend: Backend, setting: str, count: int, trial: Trial, halvings: int = 0
+) -> None:
+    """The same for work that depends on a network. If that could be too much, it is counted."""
+    if _LIBRARIES + _MOST_COPIES[setting] * _packed(theory, backend, count) > _limit(backend):
+        fields = _counted(theory, backend, count, trial, halvings)
+        _require(theory, backend, setting, count, fields or _usual(theory, backend, setting, count))
 
 
 def window_if_needed(theory: Theory, backend: Backend, batch_size: int, margin: int) -> Lattice | None:
@@ -62,36 +97,3 @@ def window_if_needed(theory: Theory, backend: Backend, batch_size: int, margin: 
             say(f"a batch of {theory.lattice} does not fit in memory: training on data.window={window}")
             return window
     return None
-
-
-def require_training_memory(
-    theory: Theory, backend: Backend, batch_size: int, build: Callable[[Theory], ScoreModel]
-) -> None:
-    """Training keeps every layer's input. If that could be too much, count it on a small lattice."""
-    require_memory(theory, backend, batch_size=batch_size)
-    if _DEEPEST * bytes_of(theory, backend, batch_size) > _limit(backend):
-        copies = kept_copies(theory, backend, build) * _COPIES[backend.resolve(theory.group)]["backward"]
-        _require(theory, backend, "batch_size", batch_size, copies)
-
-
-def kept_copies(
-    theory: Theory, backend: Backend, build: Callable[[Theory], ScoreModel], side: int = 4
-) -> float:
-    """How many copies of the batch one training step keeps for its backward pass."""
-    small = theory.on([min(extent, side) for extent in theory.lattice.extents])
-    try:
-        model = build(small)
-    except InputError:
-        if small == theory:
-            raise
-        return kept_copies(theory, backend, build, 2 * side)  # too small for this network
-    kept = {}
-
-    def count(tensor: torch.Tensor) -> torch.Tensor:
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor
-
-    rng, (loss, _) = generator(0, device=backend.device), build_loss(ScoreMatching(), model)
-    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        loss.terms(model, backend.haar(theory.group, small.lattice, 16, rng), rng)
-    return sum(kept.values()) / bytes_of(small, backend, 16)

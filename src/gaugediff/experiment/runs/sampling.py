@@ -19,6 +19,7 @@ from gaugediff.diffusion.weights import independence_chain
 from gaugediff.experiment.console import progress
 from gaugediff.experiment.runs.directory import TRACE, run_id
 from gaugediff.experiment.runs.finishing import Finishing, Target, is_done, turns
+from gaugediff.experiment.runs.memory import require_trial_memory
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
 from gaugediff.fields.rehearsal import rehearsed
@@ -70,15 +71,21 @@ class Sampling:
     """They take the batches in turn, and the first one writes them all."""
     finish_limit: int = LIMIT
 
+    def trial(self, lattice: Lattice, count: int, traced: bool = False) -> SampleSet:
+        """One batch, in few steps."""
+        sampler = build_sampler(_shortened(self.sampler, self.corrector), self.corrector)
+        rng, tracers = generator(0, device=self.model.backend.device), [Tracer(sampler.steps)] * traced
+        return draw_batch(self.model.on(lattice), sampler, count, rng, *tracers)
+
+    def require_memory(self) -> None:
+        model, count = self.model, min(self.batch_size, self.samples)
+        trial, halvings = partial(self.trial, traced=self.traced), not model.is_whole and count < 8
+        require_trial_memory(model.theory, model.backend, "sample_batch", count, trial, halvings)
+
     def rehearse(self) -> SampleSet:
         """A short, small run, which shows faults early and compiles the kernels before anything is timed."""
-        model, sampler = self.model, build_sampler(_shortened(self.sampler, self.corrector), self.corrector)
-
-        def attempt(lattice: Lattice) -> SampleSet:
-            count, rng = min(self.batch_size, self.samples, 16), generator(0, device=model.backend.device)
-            return draw_batch(model.on(lattice), sampler, count, rng)
-
-        samples = rehearsed(attempt, model.theory.lattice, halvings=not model.is_whole)
+        trial = partial(self.trial, count=min(self.batch_size, self.samples, 16))
+        samples = rehearsed(trial, self.model.theory.lattice, halvings=not self.model.is_whole)
         if self.chain and samples.log_weights is None:
             raise InputError(NEEDS_WEIGHTS)
         return samples
