@@ -75,7 +75,7 @@ def _row(jobs: Jobs, label: str, action: dict[str, object]) -> str:
 
 def anisotropic_action(jobs: Jobs) -> str:
     action = {"plugins": _PLUGIN, "action": "anisotropic", "beta": BETA, "action.beta_axis": BETA_TIME}
-    return _row(jobs, "known", action)
+    return _row(jobs, "known", action | {"tune": 0})
 
 
 def anisotropic_files(jobs: Jobs) -> str:

@@ -12,7 +12,7 @@ from torch import nn
 
 import gaugediff as gd
 from gaugediff.analysis.asymmetries import lacking_in_data
-from gaugediff.analysis.invariance import classes_in_theory, lacking_in_action
+from gaugediff.analysis.invariance import classes_in_theory, classes_without, lacking_in_action
 from gaugediff.diffusion.symmetry import Move
 from gaugediff.networks.axes import axis_weights, classes_in
 from gaugediff.training import EnsembleDataModule, ScoreModule
@@ -81,6 +81,10 @@ def rough(extents, count, widths, seed=0, group="su2"):
 def test_an_action_tells_its_axes_on_any_extents(theory, classes):
     assert classes_in_theory(theory) == classes
     assert bool(lacking_in_action(theory)) == bool(classes)
+
+
+def test_one_difference_sets_both_of_its_axes_apart():
+    assert classes_without([Move("rotation", (0, 3))], 4) == (0, 1, 1, 2)
 
 
 @pytest.mark.parametrize(

@@ -65,23 +65,22 @@ class _Sample:
 
     def blocks(self, fields: Densities, whole: int | None = None) -> Densities:
         """(B, *L) -> (B blocks, *their extents). They span the axis `whole`."""
-        sides, units = list(next(iter(fields.values())).shape[1:]), 1 + self.groups.max()
+        extents = next(iter(fields.values())).shape[1:]
+        sides, units = list(extents), 1 + self.groups.max()
         while 2 * units <= _UNITS:
             mu = max(range(len(sides)), key=lambda nu: sides[nu] * (nu != whole))
             if mu == whole or sides[mu] < 4:
                 break
             sides[mu], units = sides[mu] // 2, 2 * units
 
-        def cut(field: np.ndarray) -> np.ndarray:
-            places = product(
-                *(
-                    [slice(x, x + side) for x in range(0, n - side + 1, side)]
-                    for n, side in zip(field.shape[1:], sides, strict=True)
-                )
-            )
-            return np.stack([field[:, *place] for place in places], 1).reshape(-1, *sides)
-
-        return {plane: cut(field) for plane, field in fields.items()}
+        pieces = [
+            [slice(x, x + side) for x in range(0, extent - side + 1, side)]
+            for extent, side in zip(extents, sides, strict=True)
+        ]
+        return {
+            plane: np.stack([field[:, *place] for place in product(*pieces)], 1).reshape(-1, *sides)
+            for plane, field in fields.items()
+        }
 
     def size(self, values: Array, chance: float) -> float:
         """That of the mean, if it is not small and no more likely than `chance`. Else 0."""

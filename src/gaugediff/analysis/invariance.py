@@ -112,12 +112,11 @@ def lacking_in_action(theory: Theory) -> list[Move]:
 
 
 def classes_without(moves: Container[Move], dimension: int) -> Classes:
-    """An axis joins the first class with whose every axis a rotation that is not among these exchanges it."""
-    labels = list[int]()
-    for nu in range(dimension):
-        apart = {label for mu, label in enumerate(labels) if Move("rotation", (mu, nu)) in moves}
-        labels.append(min(set(range(dimension)) - apart))
-    return classes_of(labels)
+    """Axes are alike if they differ from the same others. Data may show only some of the differences."""
+    axes = range(dimension)
+    return classes_of(
+        tuple(Move("rotation", (min(mu, nu), max(mu, nu))) in moves for nu in axes) for mu in axes
+    )
 
 
 def classes_in_theory(theory: Theory) -> Classes:

@@ -91,7 +91,7 @@ class ByAxis(nn.Module):
             self.classes = classes
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any, **options: Any) -> None:
-        if prefix + _CLASSES in state_dict:  # not integers, which an average of weights would round down
+        if prefix + _CLASSES in state_dict:  # an average over steps may have left 0.9999999
             self.follow(classes_of(state_dict[prefix + _CLASSES].round().tolist()))
             super()._load_from_state_dict(state_dict, prefix, *rest, **options)
 
@@ -104,9 +104,8 @@ def changes(embedding: Tensor, parts: Sequence[ByAxis]) -> Tensor:
     classes = parts[0].classes
     joined = torch.cat([part.coefficients.view(TERMS, 1 + max(classes), -1) for part in parts], 2)
     members = tuple(_SCALE * (number == k) for k in range(1 + max(classes)) for number in classes)
-    by_axis = joined.mT.to(embedding.dtype) @ constant(members, embedding.dtype, embedding.device).view(
-        -1, len(classes)
-    )
+    spread = constant(members, embedding.dtype, embedding.device).view(-1, len(classes))
+    by_axis = joined.mT.to(embedding.dtype) @ spread
     return (embedding @ by_axis.flatten(1)).unflatten(1, (-1, len(classes)))
 
 
