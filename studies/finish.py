@@ -121,17 +121,25 @@ def _finished(theory: gd.Theory, start: Start, algorithm: Any, count: int, runs:
     return outcomes
 
 
-def gauge_fields(jobs: Jobs) -> str:
+def _gauge_fields(jobs: Jobs, special: bool) -> str:
     """The bias is that of the finished configurations' own mean, and so includes its statistical error."""
     rows = []
     for (theory, words, start, name, algorithm), (count, runs) in product(_CASES, _RUNS.items()):
-        if not jobs.quick or (count == 4 and theory == _U1):
+        if theory.group.special == special and (count == 4 or not jobs.quick):
             measure = partial(
                 _finished, theory, start, algorithm, count, 2 if jobs.quick else runs, jobs.seed
             )
             found = jobs.kept("gauge_fields", f"{theory} {words} {name} {count}", measure)
             rows.append([theory, words, name, count, *_cells(found)])
     return table(["Theory", "Start", "Updates of", "Configurations", *_COLUMNS], rows)
+
+
+def special_unitary(jobs: Jobs) -> str:
+    return _gauge_fields(jobs, special=True)
+
+
+def abelian(jobs: Jobs) -> str:
+    return _gauge_fields(jobs, special=False)
 
 
 def two_modes(
@@ -164,4 +172,4 @@ def slow_modes(jobs: Jobs) -> str:
 
 
 if __name__ == "__main__":
-    run_study("finish", __doc__, [slow_modes, gauge_fields], seed=5, trains=False)
+    run_study("finish", __doc__, [slow_modes, special_unitary, abelian], seed=5, trains=False)

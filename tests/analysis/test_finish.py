@@ -74,21 +74,28 @@ def test_a_mode_that_is_still_spreading_is_known_to_be_slow():
     assert Memory.of(earlier, earlier + step).rho == pytest.approx(1, abs=0.1)
 
 
+def test_waves_that_forget_do_not_hide_a_mean_that_does_not():
+    earlier, later = np.random.default_rng(6).normal(size=(2, 16, 5))
+    later[:, 0] = earlier[:, 0] + 0.1 * later[:, 0]
+    assert Memory.of(earlier, later).rho > 0.9
+
+
 def test_a_defect_that_has_just_decayed_is_a_drift():
     earlier, later = np.random.default_rng(4).normal(size=(2, 64, 1))
     earlier[0] += 100
     assert Drift.of(earlier, later, 0.05).is_seen
 
 
-def test_what_a_frozen_charge_decides_is_inherited_without_waiting():
+@pytest.mark.parametrize(("count", "waves"), [(512, 0), (12, 6)])
+def test_what_a_frozen_charge_decides_is_inherited_without_waiting(count, waves):
     rng = np.random.default_rng(5)
-    charge = rng.normal(0, 1.5, (512, 1)).round()
+    charge = np.resize([0.0, 1, -2, 3], (count, 1))
 
     def look():
-        noise = rng.normal(size=(2, 512, 1))
+        noise = rng.normal(size=(2, count, 1 + waves))
         return {
             "x": noise[0],
-            "y": charge**2 + noise[1],
+            "y": noise[1] + np.pad(charge**2, ((0, 0), (0, waves))),
             "topological_charge": charge,
             "charge_squared": charge**2,
         }
@@ -143,6 +150,20 @@ def test_a_frozen_charge_is_inherited_and_one_that_moves_is_not():
     row = moving.observables["charge_squared"]
     assert not moving.inherited and "vouch" not in moving.sentence
     assert abs(row.means[-1] - exact_mean(ABELIAN, "charge_squared")) < row.bound * row.sigma
+
+
+@pytest.mark.filterwarnings("ignore:The finish reached")
+def test_with_fermions_it_watches_the_condensate():
+    theory = gd.Theory("u1", "4x4", 2.0, fermions={"name": "wilson", "kappa": 0.2})
+    done = gd.evolve(theory, cold(theory, 16), "auto", algorithm={"name": "hmc", "steps": 2}, limit=4, seed=1)
+    found = gd.measure(done.links, "condensate", fermions=theory.fermions)["condensate"].mean().item()
+    assert done.convergence.observables["condensate"].means[-1] == pytest.approx(found, rel=1e-4)
+
+
+def test_a_frozen_charge_in_four_dimensions_is_not_hidden_by_its_noise():
+    theory = gd.Theory("su2", "6x6x6x6", 3.0)
+    seen = gd.evolve(theory, cold(theory, 16), "auto", seed=1).convergence
+    assert seen.inherited == ["topological_charge", "charge_squared"]
 
 
 def test_the_limit_is_told_and_gives_no_bound():

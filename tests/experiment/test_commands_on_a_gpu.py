@@ -55,6 +55,7 @@ def test_every_command(cli, tiny, stop_at):
             "out=again.h5",
         )
         cli("generate", *small, "algorithm.start=again.h5", "device=cuda:1", "out=more.h5")
+        cli("refine", "more.h5", "samples=1", "finish_limit=2", "device=cuda", "out=fine.h5")
         found = json.loads(cli("measure", "more.h5", "device=cuda", "--kappa", "0.1", "--json").out)
         assert gpu.used == {0, 1}
     assert_near(gd.read("run/raw.h5"), gd.read("cpu/raw.h5"), 0.01)

@@ -20,6 +20,7 @@ from gaugediff.physics.observables import CHARGES
 
 _CHANCE = 0.05  # that any observable in equilibrium seems to drift
 _SIGNIFICANT = 3.0  # standard errors
+_FITTING = 16  # configurations
 _FROZEN = 0.9  # a memory
 _BEYOND_T0 = 0.056  # t^2 E over the Casimir, at about 0.4 t0
 
@@ -144,12 +145,13 @@ class Convergence:
         """The finding in words."""
         parts, (size, error, finding) = [self._outcome()], self._worst_at_start()
         if finding:
-            least = "" if self.is_done else "at least "
-            found = f": {finding}" if size > _SIGNIFICANT * error else ", which is not significant"
+            is_significant = size > _SIGNIFICANT * error
+            least = "at least " * (is_significant and not self.is_done)
+            found = f": {finding}" if is_significant else ", which is not significant"
             parts.append(f"The start's worst bias was {least}{plus_minus(size, error)} sigma{found}.")
         if self.inherited:
             parts.append(self._inheritance())
-        if unresolved := self._that_are("unresolved"):
+        if unresolved := [name for name in self._that_are("unresolved") if name not in self.awaited]:
             parts.append(f"There are too few configurations to vouch for {listed(unresolved)}.")
         return " ".join(parts)
 
@@ -242,10 +244,11 @@ def convergence(looks: Mapping[int, Look], group: Group, own: Collection[str] = 
         charge = earlier[CHARGES[0]]
         memories = dict.fromkeys(CHARGES, Memory.of(charge, later[CHARGES[0]]))
     is_charged = bool(memories) and not memories[CHARGES[0]].is_gone
-    if (
-        is_charged and len(charge) >= 16
-    ):  # there is no waiting for the part that a frozen charge has in others
+    # There is no waiting for the part that a frozen charge has in others. Too few to fit it leave the waves.
+    if is_charged and len(charge) >= _FITTING:
         given = np.hstack([np.abs(charge), charge**2])
+    elif is_charged and memories[CHARGES[0]].is_unmoved:
+        given = np.eye(len(charge))
     rows, awaited, may_freeze = {}, [], {*own, *_topological(later, group)}
     for name in names:
         drift = Drift.of(earlier[name], later[name], _CHANCE / len(names))

@@ -18,6 +18,7 @@ ENOUGH = 24
 _MOST_MEMORY = 0.7
 _NEGLIGIBLE = 0.1  # any more memory may be that of a part of the observable that is nearly frozen
 _COLLAPSE = 3.0  # in equilibrium, changes have at most twice the spread of the values
+_TELLING = 8  # configurations, whose means can show a memory by themselves
 _UNMOVED = 0.75  # of the configurations
 
 
@@ -55,6 +56,9 @@ class Memory:
         unmoved = bool(np.mean(earlier[:, 0] == later[:, 0]) >= _UNMOVED)
         if not np.isfinite(earlier + later).all():
             return cls(math.nan, math.nan, 0, False)
+        has_both = earlier.shape[1] > 1 and len(earlier) >= _TELLING
+        if has_both and (alone := cls.of(earlier[:, :1], later[:, :1], given)).is_seen:
+            return alone  # a conserved quantity slows the mean, and not the waves
         (x, freedom), (y, _) = deviations(earlier, given), deviations(later, given)
         if freedom < 3 or not (x.any() and y.any()):
             return cls(math.nan, math.nan, freedom, unmoved)

@@ -34,7 +34,7 @@ Look = dict[str, Array]
 
 PATTERN, ENERGY = "pattern of ", "flowed_energy_"
 LIMIT = 1024
-MOST_WATCHED = 4096
+_WATCHED_ROWS, _WATCHED_LINKS = (32, 4096), 1 << 25  # on a large lattice a look costs a dozen updates
 _FIRST_JUDGED = 16  # updates
 _WANTED, _MOST_WAVES = 64, 32  # values of an observable in all, and waves of one configuration
 _LARGEST_LOOP = 8
@@ -90,7 +90,8 @@ class Watch:
     """
 
     def __init__(self, theory: Theory, count: int, limit: int = LIMIT) -> None:
-        self.theory, self.rows = theory, min(count, MOST_WATCHED)
+        most = int(np.clip(_WATCHED_LINKS // theory.lattice.links, *_WATCHED_ROWS))
+        self.theory, self.rows = theory, min(count, most)
         self.limit = require_count("the limit of an automatic finish", limit, least=2)
         self._symmetries, lattice = symmetries_of(theory), theory.lattice
         waves = self._longest_waves()

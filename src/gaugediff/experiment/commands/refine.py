@@ -129,7 +129,8 @@ class _Output:
         if self.path not in self.files:
             self.path.unlink()
         names = " to ".join(dict.fromkeys(map(str, (self.files[0], self.files[-1]))))
-        return "\n".join([f"{names}: {len(fine)} configurations of {theory}", *_lines(done, settings)])
+        count = f"{len(fine)} configuration{'s' * (len(fine) > 1)}"
+        return "\n".join([f"{names}: {count} of {theory}", *_lines(done, settings)])
 
 
 def _warn(message: str | None) -> None:
@@ -153,7 +154,7 @@ def _lines(done: dict[str, Any], settings: Refine) -> list[str]:
         for name, key in parts.items()
         if done[f"{key}seconds"]
     ]
-    seen = f"Nothing was watched in the {done['updates']} updates: finish=auto would bound their bias."
+    seen = f"With finish={done['updates']} the bias is unknown: finish=auto would bound it."
     if "convergence" in done:
         seen = str(found := Convergence.from_dict(done["convergence"]))
         _warn(
