@@ -109,6 +109,16 @@ class Jobs:
     def residual_layers(self) -> Results:
         return self._stack([[self.width, self.width]], True)
 
+    def directions(self) -> Results:
+        def network(v: Field, w: Tensor, factors: Tensor) -> Field:
+            wide = operations.layers_by_direction(v, w, factors, [self.width])
+            return (
+                operations.add_to_centre(operations.by_direction(v, factors), operations.centre_of(v)) + wide
+            )
+
+        factors = self._weights(1, self.theory.lattice.dimension) + 1
+        return self._with_gradients(network, self.u, self._weights(4 * self.width), factors)
+
     def halving(self) -> Results:
         return self._stack([[self.width]] * 3)
 

@@ -22,4 +22,4 @@ def test_the_pages_own_test_passes_on_its_kernel(any_group, rng, monkeypatch):
             exec(code, vars(module))
         FUSED["transported"] = Mock(wraps=FUSED["transported"])
         module.test_transport_agrees_with_torch(any_group, rng)
-        FUSED["transported"].assert_called_once()
+        assert FUSED["transported"].call_count == 2  # on both targets

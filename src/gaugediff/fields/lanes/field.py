@@ -129,9 +129,9 @@ class LaneField(Field):
     def join(self, others: Sequence[Self], axis: str) -> Self:
         fields = self, *others
         if axis == "channels":
-            if self.data.nbytes < heap.LARGE or not self.data.is_cpu or is_traced(*(x.data for x in fields)):
+            if self.data.nbytes < heap.LARGE or is_traced(*(x.data for x in fields)):
                 return super().join(others, axis)
-            out = heap.empty(len(self.data), sum(x.channels for x in fields), *self.data.shape[2:])
+            out = empty(self.data, len(self.data), sum(x.channels for x in fields), *self.data.shape[2:])
             return self._with(torch.cat([x.data for x in fields], 1, out=out))
         entries = sum(field._entries for field in fields)
         if all(self._keeps_layout(self.lattice, n) for n in (entries, *(f._entries for f in fields))):

@@ -23,14 +23,18 @@ from gaugediff.fields.lanes.layout.tiling import CELL, TURN, Tiling, members, pl
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.matrices import SHORT_STEP
 
+BY_PARTS = "plaquette_update", "joined_layers"
+"""Their definitions call other kernels. A CPU joins those to save time in Python, or to save memory."""
+
+
+def _decline(*_: Any) -> Any:
+    return NotImplemented
+
 
 class WarpField(LaneField):
     """One configuration in each lane. With its data on the CPU, the GPU is emulated."""
 
-    # The parts of an HMC update are kernels too, and between them torch decides on the device.
-    fused: ClassVar[Mapping[str, Any]] = ChainMap[str, Any](
-        {"plaquette_update": lambda *_: NotImplemented}, FUSED
-    )
+    fused: ClassVar[Mapping[str, Any]] = ChainMap[str, Any](dict.fromkeys(BY_PARTS, _decline), FUSED)
 
     @classmethod
     def _layout(cls, batch: int, lattice: Lattice, entries: int, most: int | None = None) -> tuple[int, int]:

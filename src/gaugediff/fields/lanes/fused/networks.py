@@ -12,7 +12,6 @@ from torch import Tensor
 
 from gaugediff.fields.footprint import is_giant
 from gaugediff.fields.group import U
-from gaugediff.fields.lanes.compiler.tracing import WARP
 from gaugediff.fields.lanes.fused.lean import lean_stack
 from gaugediff.fields.lanes.fused.shared import fused, require_moments
 from gaugediff.fields.lanes.kernels import moments
@@ -115,7 +114,7 @@ def joined_layers(
     outputs: Sequence[int],
     base: LaneField | None,
 ) -> LaneField:
-    if base is None or field._width == WARP or not is_giant(base.data.nbytes // len(base.data)):
+    if base is None or not is_giant(base.data.nbytes // len(base.data)):
         return NotImplemented
     inputs, like = [x.data for x in (field, *others)], base.data
     if is_traced(like, *inputs, weights):
