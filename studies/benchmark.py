@@ -20,6 +20,7 @@ from torch import Tensor
 import gaugediff
 from gaugediff.diffusion.ode import ODE
 from gaugediff.experiment.commands import training_parts
+from gaugediff.experiment.commands.hardware import make_backend
 from gaugediff.experiment.commands.parts import monte_carlo_of
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.overrides import settings_for
@@ -27,12 +28,14 @@ from gaugediff.experiment.runs.callbacks import LossLog
 from gaugediff.experiment.runs.processes import make_trainer
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
+from gaugediff.fields.group import SU
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import HeatBath
 from gaugediff.montecarlo.hmc import HMC
 from gaugediff.physics.dirac import conjugate_gradients
 from gaugediff.physics.theory import Theory
 from studies import peers
+from studies.gpu_speed import on_device
 from studies.kernels import kernel_rates, more_colours
 from studies.large import few_large, many_threads
 from studies.markdown import table
@@ -344,19 +347,31 @@ def main() -> None:
         help="yang_mills_local of claudio-bonati/yang-mills, for SU(3) in four dimensions",
     )
     parser.add_argument("--rounds", type=int, default=9, help="interleaved rounds to take medians over (9)")
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="tables to make")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, help="tables to make on a CPU (all)")
+    parser.add_argument("--device", default="cpu", help="cuda makes one table of both backends on that GPU")
     options = parser.parse_args()
     if options.rounds < 1 or (options.yang_mills and not options.yang_mills.is_file()):
         parser.error("--rounds must be positive, and --yang-mills a file")
     try:
+        make_backend("numba", options.device, "complex64").resolve(SU(3))
+        if options.device != "cpu" and (options.only or options.yang_mills):
+            parser.error("--only and --yang-mills are for a CPU")
         if options.peer:
             peers.import_lattice_ml(options.peer)
     except gaugediff.InputError as error:
         parser.error(str(error))
     warnings.filterwarnings("ignore", module="lightning")
-    print(f"{torch.get_num_threads()} threads, batches of {BATCH}, medians of {options.rounds} rounds\n")
-    for name in options.only:
-        headings, *rows = SECTIONS[name](options)
+    if options.device == "cpu":
+        print(f"{torch.get_num_threads()} threads, batches of {BATCH}, medians of {options.rounds} rounds\n")
+        sections = {name: SECTIONS[name] for name in options.only or SECTIONS}
+    else:
+        torch.cuda.set_device(Backend(device=options.device).gpu)  # the timers wait for that one
+        print(
+            f"{torch.cuda.get_device_name()}, torch {torch.__version__}, medians of {options.rounds} rounds\n"
+        )
+        sections = {options.device: on_device}
+    for name, section in sections.items():
+        headings, *rows = section(options)
         print(f"{name}\n\n{table(list(map(str, headings)), rows)}", flush=True)
 
 

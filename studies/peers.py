@@ -45,7 +45,7 @@ def lattice_ml_timers(theory: Theory, hidden: Sequence[int], links: Tensor) -> d
     from lattice_ml.gauge_tools import WilsonGaugeAction
     from lattice_ml.monte_carlo import SUnHMC
 
-    action, network = WilsonGaugeAction(theory.beta), _Score(theory, hidden)
+    action, network = WilsonGaugeAction(theory.beta), _Score(theory, hidden).to(links.device)
     hmc = SUnHMC(lambda t, q: action.algebra_force(q), (0, 0.9), 15, action)
     process, adam = SUnDiffusionProcess(network, sigma_0=0.43), torch.optim.Adam(network.parameters())
 
@@ -56,7 +56,7 @@ def lattice_ml_timers(theory: Theory, hidden: Sequence[int], links: Tensor) -> d
 
     return {
         "hmc": repeated(torch.no_grad()(lambda: hmc.step(links))),
-        "score": repeated(torch.no_grad()(lambda: network(torch.full((len(links),), 0.5), links))),
+        "score": repeated(torch.no_grad()(lambda: network(links.real.new_full((len(links),), 0.5), links))),
         "train": repeated(train),
     }
 

@@ -21,6 +21,8 @@ def repeated(work: Callable[[], object], units: float = 1) -> Timer:
         while sum(times) < 0.2:
             start = time.perf_counter()
             work()
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
             times.append(time.perf_counter() - start)
         return float(np.median(times)) / units
 
