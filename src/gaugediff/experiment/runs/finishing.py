@@ -7,6 +7,7 @@ the last round, and a record of all rounds.
 import io
 import json
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -279,10 +280,15 @@ class Finishing:
         finish = Finish(samples, updates, done["acceptance"], cost, self.algorithm["name"])
         if "convergence" not in done:
             return finish
-        starts = progress("cold and hot starts", iterable=("cold", "hot"), delay=2) if rivals else ()
+        found = {}
+        for start in progress("cold and hot starts", iterable=("cold", "hot"), delay=2) if rivals else ():
+            try:
+                found[start] = self._rival(start, done)
+            except InputError as error:  # so far from equilibrium, the solver may fail
+                warnings.warn(f"the report leaves out the {start} start: {error}", stacklevel=1)
         return replace(
             finish,
             convergence=Convergence.from_dict(done["convergence"]),
             watching=Cost(done["watch_staples"], done["watch_seconds"]),
-            rivals={start: self._rival(start, done) for start in starts},
+            rivals=found,
         )
