@@ -10,6 +10,7 @@ from torch import Tensor
 
 import gaugediff
 from gaugediff.analysis.asymmetries import lacking_in_data
+from gaugediff.analysis.run import Run
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Factor, Field
 from gaugediff.fields.group import SU
@@ -62,24 +63,36 @@ def ensemble(jobs: Jobs, name: str, count: int) -> Path:
     return path
 
 
-def _row(jobs: Jobs, label: str, action: dict[str, object]) -> str:
+def _trained(jobs: Jobs, label: str, action: dict[str, object]) -> Run:
     files = {"data.path": ensemble(jobs, "train", 1536), "reference": ensemble(jobs, "test", 1024)}
     training = {"model": "cascade", "steps": _STEPS, "batch_size": 8, "data.val": 16, "val_every": _STEPS}
     judging = {"samples": 256, "diagnostics": "false", "monitor.every": 0}
-    run = jobs.train(f"anisotropic_{label}", files | action | training | judging)
-    cells = [*means(run.verdict, _PLAQUETTES), *biases(run.verdict, (*_PLAQUETTES, *_OTHERS))]
-    reference = [f"{run.verdict.observables[name].target.mean:.4f}" for name in _PLAQUETTES]
-    header = ["Action", *_PLAQUETTES, *_PLAQUETTES, *_OTHERS, "Staple sums"]
-    return table(header, [["HMC", *reference, *[""] * 6], [label, *cells, f"{run.cost.staples:.0f}"]])
+    return jobs.train(f"anisotropic_{label}", files | action | training | judging)
+
+
+def _untuned(jobs: Jobs) -> Run:
+    """As `tune=0` would have left the sampler."""
+    plain = {"sampler.relax_steps": 0} | {f"sampler.{x}gain": 1 for x in ("", "rough_", "smooth_", "final_")}
+    judging = {"samples": 256, "reference": ensemble(jobs, "test", 1024)}
+    return jobs.sample("anisotropic_untuned", jobs.folder / "anisotropic_unknown", plain | judging)
+
+
+def _table(runs: dict[str, Run]) -> str:
+    verdicts = {label: run.verdict for label, run in runs.items()}
+    reference = [f"{next(iter(verdicts.values())).observables[name].target.mean:.4f}" for name in _PLAQUETTES]
+    names = (*_PLAQUETTES, *_OTHERS)
+    rows = [[label, *means(found, _PLAQUETTES), *biases(found, names)] for label, found in verdicts.items()]
+    return table(["Samples", *_PLAQUETTES, *names], [["HMC", *reference, *[""] * len(names)], *rows])
 
 
 def anisotropic_action(jobs: Jobs) -> str:
     action = {"plugins": _PLUGIN, "action": "anisotropic", "beta": BETA, "action.beta_axis": BETA_TIME}
-    return _row(jobs, "known", action | {"tune": 0})
+    return _table({"known, not tuned": _trained(jobs, "known", action | {"tune": 0})})
 
 
 def anisotropic_files(jobs: Jobs) -> str:
-    return _row(jobs, "unknown", {"action": "unknown"})
+    tuned = _trained(jobs, "unknown", {"action": "unknown"})
+    return _table({"unknown, not tuned": _untuned(jobs), "unknown, tuned": tuned})
 
 
 def asymmetry_alarms(jobs: Jobs) -> str:
