@@ -111,7 +111,10 @@ def draw_batch(
     start = time.perf_counter()
     with count_staples() as cost, model.evaluating():
         haar = partial(model.backend.haar, theory.group, theory.lattice, count, rng)
-        samples = sampler.run_from(model, haar, rng, observe)
+        if type(sampler).__call__ is Sampler.__call__:
+            samples = sampler.run_from(model, haar, rng, observe)
+        else:  # a user's subclass has its own
+            samples = sampler(model, haar(), rng, observe)
     links, weights = samples.links.unpack().cpu(), samples.log_weights
     seconds = (time.perf_counter() - start - aside) / count
     return SampleSet(

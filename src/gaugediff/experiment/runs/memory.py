@@ -22,7 +22,7 @@ Trial = Callable[[Lattice, int], object]
 _LIBRARIES, _IDLE, _TABLES = 0.55e9, 1.1, 0.6
 """Bytes, the factor for freed memory that waits to be used again, and copies of one configuration."""
 _COPIES = {
-    "numba": {"chains": 3, "sample_batch": 12, "batch_size": 20},
+    "numba": {"chains": 5, "sample_batch": 12, "batch_size": 20},
     "torch": {"chains": 25, "sample_batch": 65, "batch_size": 60},
 }
 """The peak in copies of the batch, where it is not counted."""
