@@ -37,7 +37,7 @@ from gaugediff.physics.theory import Theory
 from studies import peers
 from studies.gpu_speed import on_device
 from studies.kernels import kernel_rates, more_colours
-from studies.large import few_large, many_threads
+from studies.large import few_large, large_cascades, many_threads, one_large
 from studies.markdown import table
 from studies.ranks import two_ranks
 from studies.timing import Timer, alone, interleave, matrix_product, repeated, threads
@@ -330,6 +330,8 @@ SECTIONS = {
         more_colours,
         scaling,
         few_large,
+        one_large,
+        large_cascades,
         many_threads,
         two_ranks,
         memory,
