@@ -129,8 +129,7 @@ class LaneField(Field):
     def join(self, others: Sequence[Self], axis: str) -> Self:
         fields = self, *others
         if axis == "channels":
-            is_large = self.data.nbytes >= heap.LARGE and self.device.type == "cpu"
-            if not is_large or is_traced(*(x.data for x in fields)):
+            if self.data.nbytes < heap.LARGE or is_traced(*(x.data for x in fields)):
                 return super().join(others, axis)
             out = empty(self.data, len(self.data), sum(x.channels for x in fields), *self.data.shape[2:])
             return self._with(torch.cat([x.data for x in fields], 1, out=out))
