@@ -131,6 +131,6 @@ def tune(model: ScoreModel, links: Tensor, samples: int = 1024, *, seed: int | N
     data = model.backend.split(links)
     changes = tuned_settings(model.on(Lattice.of(links)), sampler, data, samples, chosen_seed(seed))
     if not changes:
-        raise Diverged("the sampler diverged: train for longer, or with a lower learning_rate")
+        raise Diverged("the tuning made the samples worse, or they diverged: train for longer")
     model.recipe = model.recipe.sampling_with(changes, None)
     return changes

@@ -38,6 +38,13 @@ def test_the_gains_are_found_and_a_slope_of_pure_noise_is_not_followed(seed, bes
     assert abs(trials.bias(change)).max() < 0.15 and abs(change[2]) < 0.5
 
 
+def test_a_tuning_that_runs_away_is_given_up():
+    trials = Curved(0, (0, 0))
+    true = trials(trials.best, 400, 9)
+    trials.bias = lambda change: 5 + trials.slopes @ abs(change)  # no change helps, whatever the slopes say
+    assert tuning._best_change(trials, true, 400, 400) is None
+
+
 @pytest.mark.parametrize("beta", [3.0, 16.0])
 def test_the_stride_for_an_unknown_action_follows_the_force(beta):
     """An untrained score with a force stands for one that has learned it, and has not been told its size."""

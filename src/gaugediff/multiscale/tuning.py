@@ -131,31 +131,32 @@ class _Trials:
         firsts, rows = range(0, count, size), []
         for first in (firsts[k] for k in self.ranks.share(len(firsts))):
             rng = generator(self.seed, "tuning", stream, first, device=model.backend.device)
-            samples = draw_batch(model, sampler, min(size, count - first), rng)
-            rows.append(
-                _Observables(model.theory.lattice)(model.pack(samples.links.to(model.backend.device)))
-            )
-            self.progress(len(samples) * self.ranks.size)
+            links = draw_batch(model, sampler, min(size, count - first), rng).links.to(model.backend.device)
+            rows.append(_Observables(model.theory.lattice)(model.pack(links)))
+            self.progress(len(links) * self.ranks.size)
         return np.concatenate([row for part in self.ranks.gathered(rows) for row in part])
 
 
 def _best_change(trials: _Trials, true: np.ndarray, count: float, samples: int) -> np.ndarray | None:
-    """For `true` values from as many links as `count` samples have. None if a sample is not finite."""
+    """For `true` values from the links of `count` samples. None if the samples get worse or diverge."""
     steps, change = np.eye(len(trials.knobs)), np.zeros(len(trials.knobs))
     few = max(2, round(_SLOPES * samples / (1 + len(steps))))
     start, *moved = (trials(step, few, 0) for step in (change, *steps))
     slopes, rounds = _Slopes(np.stack(moved, -1) - start[..., None]), [start]
+    last = start
     for share in (0, *_ROUNDS):
         if share:
-            rows = trials(change, max(2, round(share * samples)), len(rounds))
-            rounds.append(rows - slopes.matrix @ change)
-        if not np.isfinite(slopes.matrix.sum() + rounds[-1].sum()):
+            last = trials(change, max(2, round(share * samples)), len(rounds))
+            rounds.append(last - slopes.matrix @ change)
+        if not np.isfinite(slopes.matrix.sum() + last.sum()):
             return None
         spread = np.concatenate([rows - rows.mean(0) for rows in rounds]).std(0, ddof=len(rounds))
+        spread = np.sqrt((spread**2 + true.var(0) * count / len(true)) / 2)
         kept = np.concatenate(rounds[2:] or rounds[-1:])  # far from the goal, the slopes are other ones
-        error = np.sqrt((spread**2 + true.var(0) * count / len(true)) * (1 / len(kept) + 1 / count) / 2)
-        change = trials.possible(slopes.change_for(kept.mean(0) - true.mean(0), error))
-    return change
+        miss, error = kept.mean(0) - true.mean(0), spread * math.sqrt(1 / len(kept) + 1 / count)
+        change = trials.possible(slopes.change_for(miss, error))
+    before, after = (abs((rows.mean(0) - true.mean(0)) / spread).max() for rows in (start, last))
+    return change if after < before + 3 / math.sqrt(len(last)) else None
 
 
 @torch.no_grad()

@@ -43,7 +43,10 @@ def _changes(main: Stage, sampler: CascadeSampler, samples: int) -> dict[str, An
     pieces = np.array_split(rows, -(-len(rows) // settings.sample_batch))
     with progress("tuning the sampler", samples, " samples", disable=not ranks.is_first) as bar:
         data = map(source.read, pieces)
-        return tuned_settings(main.module.model, sampler, data, samples, settings.seed, ranks, bar.update)
+        changes = tuned_settings(main.module.model, sampler, data, samples, settings.seed, ranks, bar.update)
+    if not changes:
+        say("the sampler is not tuned, since that made the samples worse: train for longer")
+    return changes
 
 
 def tuned(stages: Sequence[Stage], session: Session, step: int) -> Settled[Train]:
