@@ -26,7 +26,7 @@ from studies.markdown import table
 BETA, BETA_TIME = 3.95, 8.55
 _PLUGIN = Path(__file__).parents[1] / "examples" / "anisotropic.py"
 _CHAINS, _THERMALISATION, _SPACING = 64, 120, 6
-_STEPS = 400
+_STEPS, _STEPS_FROM_FILES = 400, 1500
 _PLAQUETTES, _OTHERS = ("plaquette_spatial", "plaquette_temporal"), ("2x1", "2x2", "polyakov_abs")
 
 
@@ -63,9 +63,9 @@ def ensemble(jobs: Jobs, name: str, count: int) -> Path:
     return path
 
 
-def _trained(jobs: Jobs, label: str, action: dict[str, object]) -> Run:
+def _trained(jobs: Jobs, label: str, action: dict[str, object], steps: int) -> Run:
     files = {"data.path": ensemble(jobs, "train", 1536), "reference": ensemble(jobs, "test", 1024)}
-    training = {"model": "cascade", "steps": _STEPS, "batch_size": 8, "data.val": 16, "val_every": _STEPS}
+    training = {"model": "cascade", "steps": steps, "batch_size": 8, "data.val": 16, "val_every": steps}
     judging = {"samples": 256, "diagnostics": "false", "monitor.every": 0}
     return jobs.train(f"anisotropic_{label}", files | action | training | judging)
 
@@ -87,11 +87,11 @@ def _table(runs: dict[str, Run]) -> str:
 
 def anisotropic_action(jobs: Jobs) -> str:
     action = {"plugins": _PLUGIN, "action": "anisotropic", "beta": BETA, "action.beta_axis": BETA_TIME}
-    return _table({"known, not tuned": _trained(jobs, "known", action | {"tune": 0})})
+    return _table({"known, not tuned": _trained(jobs, "known", action | {"tune": 0}, _STEPS)})
 
 
 def anisotropic_files(jobs: Jobs) -> str:
-    tuned = _trained(jobs, "unknown", {"action": "unknown"})
+    tuned = _trained(jobs, "unknown", {"action": "unknown"}, _STEPS_FROM_FILES)
     return _table({"unknown, not tuned": _untuned(jobs), "unknown, tuned": tuned})
 
 

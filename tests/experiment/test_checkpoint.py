@@ -39,7 +39,8 @@ def test_ensembles_of_every_version_are_read(version):
     assert torch.equal(source.read(), torch.load(FIXTURES / "score_v1.pt", weights_only=True)["links"])
 
 
-def test_an_export_is_the_same_model_without_local_things(trained, cache):
+def test_an_export_is_the_same_model_without_local_things(trained):
+    cache = Path(Checkpoint.read(trained).config["cache"])  # that of whichever worker trained it
     export(trained, "small.ckpt", sampler={"name": "sde", "steps": 3})
     assert Path("small.ckpt").stat().st_size < (trained / LAST).stat().st_size / 2
     assert str(cache).encode() in (trained / LAST).read_bytes()

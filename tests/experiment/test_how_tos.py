@@ -34,7 +34,7 @@ def test_a_page(page, root, cli):
     for language, block in blocks:
         if block.startswith("# mine.py"):
             Path("mine.py").write_text(block)
-        if "dimension=4" in block:  # too large, and test_docs.py composes these commands
+        if "dimension=4" in block or "ensemble/" in block:  # too large, and test_docs.py composes these
             continue
         if language == "python":
             exec(block, namespace)

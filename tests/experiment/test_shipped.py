@@ -65,9 +65,9 @@ def cost_of(model):
     """From real samples on a small lattice. That of the exact sampler's many steps is extrapolated."""
     sampler = model.recipe.sampler
     small = model.on("4x4x4x4" if sampler["name"] == "cascade" else SMALL[model.theory.lattice.dimension])
+    model = model if model.theory.fermions else small  # determinants and lines depend on the lattice
     if sampler["name"] != "exact":
-        return small.sample(1, seed=0).staples
-    model = model if model.theory.fermions else small  # the cost of a determinant depends on the volume
+        return model.sample(1, seed=0).staples
     few, more = (model.sample(1, sampler={"steps": steps}, seed=0).staples for steps in (20, 40))
     return few + (more - few) * (sampler["steps"] - 20) / 20
 

@@ -133,7 +133,7 @@ def test_any_lattice_and_batch(extents, batch, n):
 
 
 @pytest.mark.parametrize(
-    ("extents", "lanes"), [((255, 129), 1), ((254, 129), 2), ((128, 64), vector_width())]
+    ("extents", "lanes"), [((257, 131), 1), ((254, 131), 2), ((128, 64), vector_width())]
 )
 def test_one_large_configuration_takes_a_lane_for_each_tile(extents, lanes, rng):
     assert NUMBA.unit(SU(2), Lattice(extents), 1).data.shape[-1] == lanes

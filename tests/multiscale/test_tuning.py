@@ -34,7 +34,7 @@ class Curved:
 @given(st.integers(0, 99), st.tuples(st.floats(-1, 1), st.floats(-1, 1)))
 def test_the_gains_are_found_and_a_slope_of_pure_noise_is_not_followed(seed, best):
     trials = Curved(seed, best)
-    change = tuning._best_change(trials, trials(trials.best, 4000, 9), 4000, 2000)
+    change = tuning._best_change(trials, trials(trials.best, 4000, 9), 4000, 2000, trials)
     assert abs(trials.bias(change)).max() < 0.15 and abs(change[2]) < 0.5
 
 
@@ -42,7 +42,18 @@ def test_a_tuning_that_runs_away_is_given_up():
     trials = Curved(0, (0, 0))
     true = trials(trials.best, 400, 9)
     trials.bias = lambda change: 5 + trials.slopes @ abs(change)  # no change helps, whatever the slopes say
-    assert tuning._best_change(trials, true, 400, 400) is None
+    assert tuning._best_change(trials, true, 400, 400, trials) is None
+
+
+def test_a_relaxation_that_ends_worse_than_none_is_left_out(rng, monkeypatch):
+    def measured(trials, change, count, stream):
+        return np.random.default_rng(stream).normal(9.0 * bool(trials.sampler.relax_steps), 1, (count, 5))
+
+    monkeypatch.setattr(tuning._Trials, "__call__", measured)
+    model = ScoreModule(gd.Theory("su2", "4x8", None, "unknown"), SMALL).model
+    links = random_links(PLANE.group, (4, 8), 8, rng).cfloat()
+    monkeypatch.setattr(tuning._Observables, "__call__", lambda *_: np.zeros((8, 5)))
+    assert gd.cascade.tune(model, links, 200).keys() == {*list(tuning.KNOBS)[:4], "tuned_on"}
 
 
 @pytest.mark.parametrize("beta", [3.0, 16.0])

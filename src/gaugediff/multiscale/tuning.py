@@ -110,10 +110,14 @@ class _Trials:
 
     model: ScoreModel
     sampler: CascadeSampler
-    knobs: dict[str, Knob]
     seed: int
     ranks: Ranks
     progress: Callable[[int], object]
+
+    @property
+    def knobs(self) -> dict[str, Knob]:
+        relaxes = self.sampler.relaxations(self.model)
+        return {name: knob for name, knob in KNOBS.items() if relaxes or not name.startswith("relax")}
 
     def settings(self, change: np.ndarray) -> dict[str, float]:
         return {
@@ -137,8 +141,13 @@ class _Trials:
         return np.concatenate([row for part in self.ranks.gathered(rows) for row in part])
 
 
-def _best_change(trials: _Trials, true: np.ndarray, count: float, samples: int) -> np.ndarray | None:
-    """For `true` values from the links of `count` samples. None if the samples get worse or diverge."""
+def _best_change(
+    trials: _Trials, true: np.ndarray, count: float, samples: int, untuned: _Trials
+) -> np.ndarray | None:
+    """For `true` values from the links of `count` samples.
+
+    None if the samples diverge, or end over a sigma off and worse than the `untuned` ones.
+    """
     steps, change = np.eye(len(trials.knobs)), np.zeros(len(trials.knobs))
     few = max(2, round(_SLOPES * samples / (1 + len(steps))))
     start, *moved = (trials(step, few, 0) for step in (change, *steps))
@@ -155,8 +164,13 @@ def _best_change(trials: _Trials, true: np.ndarray, count: float, samples: int) 
         kept = np.concatenate(rounds[2:] or rounds[-1:])  # far from the goal, the slopes are other ones
         miss, error = kept.mean(0) - true.mean(0), spread * math.sqrt(1 / len(kept) + 1 / count)
         change = trials.possible(slopes.change_for(miss, error))
-    before, after = (abs((rows.mean(0) - true.mean(0)) / spread).max() for rows in (start, last))
-    return change if after < before + 3 / math.sqrt(len(last)) else None
+
+    def distance(rows: np.ndarray) -> float:
+        return abs((rows.mean(0) - true.mean(0)) / spread).max()
+
+    if (reached := distance(last) - 3 / math.sqrt(len(last))) < 1:
+        return change
+    return change if reached < distance(untuned(np.zeros(len(untuned.knobs)), few, 0)) else None
 
 
 @torch.no_grad()
@@ -170,18 +184,20 @@ def tuned_settings(
     progress: Callable[[int], object] = lambda count: None,
 ) -> dict[str, Any]:
     """The settings to change, from batches of `data` and about as many `samples` of the `sampled_lattice`."""
-    small, rows, found = sampled_lattice(model), [], dict[str, Any]()
+    small, rows, relaxation = sampled_lattice(model), [], dict[str, Any]()
     for batch in data:
         links = model.pack(batch.to(model.backend.device, model.backend.dtype))
         require_group(links)
         rows.append(_Observables(small)(links))
-        if sampler.relax_steps is None and not model.theory.is_known and not found:
+        if sampler.relax_steps is None and not model.theory.is_known and not relaxation:
             with model.evaluating():
-                found = _with_relaxation(model, sampler, links)
-    sampler, measured = replace(sampler, **found), np.concatenate(rows)
-    knobs = {key: x for key, x in KNOBS.items() if sampler.relaxations(model) or not key.startswith("relax")}
-    trials = _Trials(model.on(small), sampler, knobs, seed, ranks, progress)
+                relaxation = _with_relaxation(model, sampler, links)
+    measured = np.concatenate(rows)
     count = len(measured) * links.lattice.sites / small.sites
-    if (change := _best_change(trials, measured, count, samples)) is None:
-        return {}
-    return found | trials.settings(change) | {"tuned_on": _Observables(small).names}
+    plain = _Trials(model.on(small), sampler, seed, ranks, progress)
+    # A force that is poorly learned does more harm in a relaxation than the grid does.
+    for added in [relaxation] * bool(relaxation) + [{}]:
+        trials = replace(plain, sampler=replace(sampler, **added))
+        if (change := _best_change(trials, measured, count, samples, plain)) is not None:
+            return added | trials.settings(change) | {"tuned_on": _Observables(small).names}
+    return {}
