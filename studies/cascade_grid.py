@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 import gaugediff as gd
 from gaugediff.analysis.breaking import breaking, pattern_in
@@ -12,7 +13,9 @@ from gaugediff.analysis.patterns import patterns
 from gaugediff.analysis.series import series_of
 from gaugediff.analysis.streaming import joined
 from gaugediff.analysis.tables import plus_minus
+from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.backend import Backend
+from studies.cascade_costs import UNRELAXED
 from studies.jobs import Jobs
 from studies.markdown import table
 from studies.shipped import digest
@@ -25,12 +28,10 @@ _COLUMNS = {
     "2x2": "the 2x2 loop has a grid of period 2 along one side",
 }
 _RUNS: tuple[tuple[str, dict[str, float], int], ...] = (  # the model, changes to its sampler, and the samples
-    ("su3_4d_beta6_cascade_small", {"relax_steps": 0}, 16),
+    ("su3_4d_beta6_cascade_small", UNRELAXED, 8),
     ("su3_4d_beta6_cascade_small", {}, 96),
-    ("su3_4d_beta6_cascade", {"relax_steps": 0}, 16),
-    ("su3_4d_beta6_cascade", {}, 96),
-    ("su3_4d_two_flavours_cascade", {}, 16),
-    ("su3_4d_two_flavours_cascade", {"relax_steps": 13, "relax_stride": 0.78, "relax_taper": 0.065}, 32),
+    ("su3_4d_beta6_cascade", {}, 192),
+    ("su3_4d_two_flavours_cascade", {}, 192),
 )
 _ENSEMBLES = (  # the theory, the size of an ensemble, and how many of them
     (gd.Theory("u1", "8x8", 2.0), 16, 500),
@@ -40,14 +41,18 @@ _ENSEMBLES = (  # the theory, the size of an ensemble, and how many of them
 )
 
 
+def sizes_in(model: ScoreModel, links: Tensor) -> list[str]:
+    symmetries = symmetries_of(model.theory)
+    found = joined(patterns(model.pack(x), symmetries, _SHAPES) for x in links.split(8))
+    series = Series({"row": np.arange(len(links), dtype=float)}, patterns=found)
+    sizes = [pattern_in(series, f"translation: {finding}") for finding in _COLUMNS.values()]
+    return [plus_minus(x.size, x.error) for x in sizes]
+
+
 def _cells(name: str, changes: dict[str, float], count: int, seed: int) -> list[str]:
     model = gd.load(name, lattice="8x8x8x8")
-    samples = model.sample(count, sampler=changes, seed=seed, batch_size=8)
-    symmetries = symmetries_of(model.theory)
-    found = joined(patterns(model.pack(x), symmetries, _SHAPES) for x in samples.links.split(8))
-    series = Series({"row": np.arange(count, dtype=float)}, patterns=found)
-    sizes = [pattern_in(series, f"translation: {finding}") for finding in _COLUMNS.values()]
-    return [f"{samples.staples:.0f}", *(plus_minus(x.size, x.error) for x in sizes)]
+    samples = model.sample(count, sampler=changes, seed=seed, batch_size=32)
+    return [f"{samples.staples:.0f}", *sizes_in(model, samples.links)]
 
 
 def grid(jobs: Jobs) -> str:

@@ -30,9 +30,7 @@ A * marks a model in which the [verdict](verdict.md#the-verdict) found no signif
 is then the largest of several statistical errors, and says how well the samples could test the model. The
 `exact` sampler gives weighted samples, and its means are taken with those weights.
 
-The figure of `su3_4d_two_flavours_cascade` leaves out
-[the grid of its blocks](cascade.md#the-grid-of-the-blocks), which is far larger. Those of the other
-two cascades include any significant pattern.
+A cascade's figure includes any significant [grid of its blocks](cascade.md#the-grid-of-the-blocks).
 
 The `paper_` models follow the recipe of [the paper](paper.md). [accuracy.md](accuracy.md) has more
 measurements of the SU(3) models, [cascade.md](cascade.md) of the cascades, [theories.md](theories.md) of
@@ -44,8 +42,8 @@ Each model ran its own sampler on its own lattice, with no Monte Carlo finish. A
 at the beta that is named first. The seed had no part in training or tuning any model.
 
 Samplers are tuned on the observables of a run's default verdict, above all on the four smallest loops. The
-others show whether the accuracy carries over. The cascades are also tuned on the larger loops and on
-`flowed_energy`.
+others show whether the accuracy carries over. The cascades are [tuned](cascade.md#tuning-the-sampler) on the
+larger loops too, and on the flowed plaquette, which is close to `flowed_energy`.
 
 | Observables | Models | In the default verdict |
 | --- | --- | --- |

@@ -30,6 +30,7 @@ stages:
     steps: 750
     learning_rate: 0.004
     loss: {name: cascade, only: [rough, smooth], repeats: 8}
+tune: 0.035
 sampler:
   power: 2.0
   lead: 0.255
@@ -38,6 +39,7 @@ sampler:
   final_steps: 1
   relax_steps: 13
   relax_stride: 0.78
+  relax_friction: 0.45
   relax_taper: 0.065
   coarse_steps: 56
   smooth_steps: 44

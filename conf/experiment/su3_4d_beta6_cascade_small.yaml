@@ -15,6 +15,7 @@ sampler:
   start: 1.4
   relax_steps: 16
   relax_stride: 0.7
+  relax_friction: 0.45
   relax_taper: 0.055
   smooth_steps: 16
   coarse_stride: 0.55

@@ -17,20 +17,27 @@ model:
   smooth_blocks: 3
   final_layers: 7
 algorithm:
-  steps: 30
+  steps: 44
+  hasenbusch: 0.7
+  thermalisation: 50
+  spacing: 3
 data:
-  train: 320
-  val: 8
+  train: 256
+  val: 0  # further chains would take as long to thermalise
 chains: 8
-steps: 3000
+steps: 600
 batch_size: 2
 learning_rate: 0.008
-val_every: 500
 monitor:
   every: 0
+tune: 0.25
 sampler:
   lead: 0.23
-  relax_steps: 0  # as the shipped model has it, which leaves the grid of its blocks
+  final_steps: 1
+  relax_steps: 14
+  relax_stride: 0.75
+  relax_friction: 0.45
+  relax_taper: 0.065
   coarse_steps: 36
   smooth_steps: 30
   coarse_stride: 0.45
