@@ -100,7 +100,7 @@ def test_the_action_is_that_of_the_files_and_other_files_get_other_random_number
 
 def test_a_cascade_replaces_the_interpolation(cli, small):
     gd.write("coarse.h5", small, beta=5.7)
-    words = ["checkpoint=su3_4d_beta6_cascade_small", "sampler.relax_steps=0", "finish=0", "out=fine.h5"]
+    words = ["checkpoint=su3_4d_beta6_cascade_small", "finish=0", "out=fine.h5"]
     cli("refine", "coarse.h5", *words)
     fine = Ensemble("fine.h5")
     assert fine.beta == 6 and 0.03 < fine.attributes["refined"]["smoothing"] < 0.2
