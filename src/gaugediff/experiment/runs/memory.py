@@ -12,6 +12,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.footprint import peak_of
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.rehearsal import stand_ins
+from gaugediff.fields.windows import usual_window
 from gaugediff.machine import available
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -28,7 +29,6 @@ _COPIES = {
 """The peak in copies of the batch, where it is not counted."""
 _MOST_COPIES = {"sample_batch": 200, "batch_size": 2000}
 _MOST_TRIED, _CHEAP_LINKS = 32, 1 << 16
-_WINDOW_LINKS = 1 << 14
 
 
 def bytes_of(theory: Theory, backend: Backend, count: float) -> int:
@@ -90,10 +90,7 @@ def window_if_needed(theory: Theory, backend: Backend, batch_size: int, margin: 
     try:
         require_memory(theory, backend, batch_size=batch_size)
     except InputError:
-        dimension = theory.lattice.dimension
-        side = max(2 * margin + 4, 4 * int((_WINDOW_LINKS / dimension) ** (1 / dimension) / 4 + 0.01))
-        window = Lattice(tuple(min(side, extent) for extent in theory.lattice.extents))
-        if window != theory.lattice:
+        if (window := usual_window(theory.lattice, margin)) != theory.lattice:
             say(f"a batch of {theory.lattice} does not fit in memory: training on data.window={window}")
             return window
     return None
