@@ -1,0 +1,126 @@
+"""SU(3) refined to a fine lattice: the ensembles, what is measured on them, and the heat bath's own rate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gaugediff.analysis.streaming import joined
+from gaugediff.experiment.cli import main
+from gaugediff.fields.backend import Backend
+from gaugediff.fields.field import Field
+from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.heatbath import HeatBath
+from gaugediff.physics.flow import along_flow
+from gaugediff.physics.observables import measure
+from gaugediff.physics.spacing import flow_scale
+from gaugediff.physics.theory import Theory
+from gaugediff.physics.topology import energy_and_charge
+from gaugediff.storage.hdf5 import Ensemble
+from studies.jobs import Jobs
+from studies.records import RESULTS, recorded
+
+LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
+CHAINS, THERMALISATION, SPACING = 4, 200, 20
+STRIDE, CHARGE_TIME = 60, 4.0
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two couplings whose lattice spacings differ by a factor of two."""
+
+    coarse: float
+    fine: float
+    extent: int
+    """Of the coarse lattice."""
+    count: int
+    updates: int
+
+
+FROZEN, CHECKED = Pair(5.96, 6.42, 12, 64, 40), Pair(5.8, 6.21, 9, 256, 20)
+
+
+def kept(jobs: Jobs, name: str, make: Callable[[], Any]) -> Any:
+    return recorded(
+        (jobs.folder if jobs.quick else RESULTS / "refinement") / f"{name}_{jobs.seed}.json", make
+    )
+
+
+def _made(jobs: Jobs, name: str, *words: object) -> Path:
+    """The `out` of a command, which goes on if it was stopped."""
+    out = jobs.folder / f"{name}_{jobs.seed}.h5"
+    if not out.exists() and (status := main([*map(str, words), f"seed={jobs.seed}", f"out={out}"])):
+        raise SystemExit(status)
+    return out
+
+
+def _size(jobs: Jobs, pair: Pair) -> tuple[str, str]:
+    extent, count = (4, 4) if jobs.quick else (pair.extent, pair.count)
+    return "lattice=" + "x".join([str(extent)] * 4), f"samples={count}"
+
+
+def coarse(jobs: Jobs, pair: Pair) -> Path:
+    lengths = f"algorithm.thermalisation={THERMALISATION}", f"algorithm.spacing={SPACING}", f"chains={CHAINS}"
+    words = "dimension=4", f"beta={pair.coarse}", "algorithm=heatbath", *lengths, *_size(jobs, pair)
+    return _made(jobs, f"coarse_{pair.coarse}", "generate", *words)
+
+
+def interpolated(jobs: Jobs, pair: Pair) -> Path:
+    words = coarse(jobs, pair), f"beta={pair.fine}", f"finish={pair.updates}"
+    return _made(jobs, f"fine_{pair.fine}_{pair.updates}", "refine", *words)
+
+
+def _flowed(links: Field, first: float, last: float) -> dict[str, np.ndarray]:
+    """The clover costs as much as a step of the flow, so it is left out before the time `first`."""
+    times, found = zip(
+        *((t, torch.stack(energy_and_charge(u))) for t, u in along_flow(links, last, None) if t >= first),
+        strict=True,
+    )
+    energies, charges = torch.stack(found, -1).numpy()
+    return {"times": np.array([times]), "t2e": np.square(times) * energies, "charges": charges}
+
+
+@torch.no_grad()
+def _measured(path: Path) -> dict[str, Any]:
+    """The loops of each configuration, and its flowed energy and charge around the expected t0."""
+    ensemble, backend, rows = Ensemble(path), Backend(), []
+    t0, size = flow_scale(ensemble.beta or 0), max(1, 2**18 // ensemble.lattice.links // 8 * 8)
+    for first in range(0, len(ensemble), size):
+        links = backend.pack(ensemble.read(slice(first, first + size)), ensemble.group)
+        rows.append(measure(links, LOOPS) | _flowed(links, 0.7 * t0, 1.12 * t0))
+    stated = ensemble.attributes
+    about = {
+        "beta": ensemble.beta,
+        "extent": ensemble.lattice.extents[0],
+        "staples": stated["staples_per_sample"],
+    }
+    return about | joined(rows) | {"times": rows[0]["times"][0]}
+
+
+def measured(jobs: Jobs, name: str, make: Callable[[], Path]) -> dict[str, Any]:
+    found = kept(jobs, name, lambda: _measured(make()))
+    return {key: np.array(x) if isinstance(x, list) else x for key, x in found.items()}
+
+
+@torch.no_grad()
+def _chain(jobs: Jobs, row: int) -> dict[str, np.ndarray]:
+    fine, rng, rows = Ensemble(interpolated(jobs, FROZEN)), generator(jobs.seed, "heat bath", row), []
+    bath, links = (
+        HeatBath(Theory.from_dict(fine.attributes["theory"])),
+        Backend().pack(fine.read([row]), fine.group),
+    )
+    for look in range(7 if jobs.quick else 11):
+        for _ in range((1 if jobs.quick else STRIDE) * bool(look)):
+            links = bath.update(links, rng)[0]
+        rows.append(measure(links, LOOPS) | _flowed(links, CHARGE_TIME, CHARGE_TIME))
+    return {name: values.ravel() for name, values in joined(rows).items() if name != "times"}
+
+
+def chains(jobs: Jobs) -> dict[str, np.ndarray]:
+    """The heat bath goes on from refined configurations. Each observable as (chains, looks)."""
+    found = [kept(jobs, f"heat_bath_{k}", partial(_chain, jobs, k)) for k in range(2 if jobs.quick else 8)]
+    return {name: np.array([chain[name] for chain in found]) for name in found[0]}
