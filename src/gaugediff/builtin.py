@@ -14,8 +14,8 @@ _HOMES = {
     "loss": ["diffusion", "multiscale"],
     "sampler": ["diffusion", "multiscale"],
     "corrector": ["diffusion"],
-    "field method": ["compat"],
-    "field function": ["compat"],
+    "field method": ["compat.names"],
+    "moved name": ["compat.names"],
 }
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from gaugediff.compat import stored
 from gaugediff.problems import InputError, null_setting, unknown, whole_number
 from gaugediff.values import is_array, scalar, spelled_number, spelled_truth
 
@@ -18,7 +19,6 @@ Choice = str | Mapping[str, Any]
 
 KINDS = ("network", "loss", "sampler", "corrector", "schedule", "algorithm", "observable", "term", "action")
 _PARTS: dict[str, dict[str, Callable[..., Any]]] = defaultdict(dict)
-_YIELDING: list[Callable[..., Any]] = []
 _LOADERS: list[Callable[[str], object]] = []
 _SEQUENCES = {"sequence", "list", "tuple", "iterable"}
 
@@ -40,6 +40,21 @@ def provide(kind: str, found: Mapping[str, Callable[..., Any]]) -> None:
     _PARTS[kind] |= found
 
 
+def moved_from(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for the names that `compat.names` says it once had."""
+
+    def find(name: str) -> Any:
+        if name.startswith("_") or f"{module}.{name}" not in parts("moved name"):
+            raise AttributeError(f"module '{module}' has no attribute '{name}'")
+        return parts("moved name")[f"{module}.{name}"]
+
+    return find
+
+
+def _is_ours(factory: Callable[..., Any]) -> bool:
+    return factory.__module__.startswith("gaugediff.")
+
+
 def register(kind: str, name: str) -> Callable[[Factory], Factory]:
     """Decorator: make a class or function available as `name`.
 
@@ -50,21 +65,12 @@ def register(kind: str, name: str) -> Callable[[Factory], Factory]:
 
     def add(factory: Factory) -> Factory:
         taken = _PARTS[kind].get(name, factory)
-        taken = factory if taken in _YIELDING else taken
-        if (taken.__module__, taken.__qualname__) != (factory.__module__, factory.__qualname__):
+        if (kind, name) in stored.YIELDING and _is_ours(taken) != _is_ours(factory):
+            _PARTS[kind][name] = taken if _is_ours(factory) else factory
+        elif (taken.__module__, taken.__qualname__) == (factory.__module__, factory.__qualname__):
+            _PARTS[kind][name] = factory
+        else:
             raise InputError(f"the {kind} '{name}' is already defined in {taken.__module__}")
-        _PARTS[kind][name] = factory
-        return factory
-
-    return add
-
-
-def offer(kind: str, name: str) -> Callable[[Factory], Factory]:
-    """`register` for a name that was free in an earlier release, and so yields to a user's part."""
-
-    def add(factory: Factory) -> Factory:
-        _YIELDING.append(factory)
-        _PARTS[kind].setdefault(name, factory)
         return factory
 
     return add
@@ -91,7 +97,7 @@ def factory_of(kind: str, name: object) -> Callable[..., Any]:
 
 def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
     """Whether a plugin defines the part."""
-    return not factory_of(kind, settings.get("name")).__module__.startswith("gaugediff.")
+    return not _is_ours(factory_of(kind, settings.get("name")))
 
 
 def truth(name: str, value: Any) -> bool:

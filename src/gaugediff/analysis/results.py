@@ -10,6 +10,7 @@ from urllib.parse import quote
 
 from gaugediff.analysis.report import SUMMARY_VERSION
 from gaugediff.analysis.tables import flatten
+from gaugediff.compat import stored
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
@@ -87,7 +88,7 @@ def _result(name: str, link: str, summary: dict[str, Any]) -> Result:
     numbers = {
         "worst_bias": raw["worst_bias"],
         "worst_z": max((abs(row["z"]) for row in rows.values() if row["z"] is not None), default=None),
-        "staples": None if "caveat" in summary["facts"] else cost["staples"],  # older summaries say 0
+        "staples": stored.staples_in(summary),
         "seconds": cost["seconds"],
         "samples": raw["samples"],
         "effective_fraction": (raw["weights"] or {}).get("effective_fraction"),

@@ -15,7 +15,7 @@ from gaugediff.fields.cost import charge
 from gaugediff.fields.devices import on_device
 from gaugediff.fields.group import Group, U, determinant
 from gaugediff.fields.lattice import Lattice
-from gaugediff.registry import parts
+from gaugediff.registry import moved_from, parts
 
 Factor = float | Tensor
 """One number, or one for each configuration."""
@@ -222,7 +222,5 @@ def fusable(plain: Operation) -> Operation:
     return cast(Operation, dispatch)
 
 
-def __getattr__(name: str) -> Any:
-    if name.startswith("_") or name not in parts("field function"):
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return parts("field function")[name]
+if not TYPE_CHECKING:
+    __getattr__ = moved_from(__name__)

@@ -9,9 +9,9 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from gaugediff.compat import stored
 from gaugediff.problems import InputError
 
-_SHORT_SEEDS = 2048
 _STATE_OFFSET, _STATE_WORDS = 24, 624  # of the Mersenne Twister in `Generator.get_state()`, 8 bytes a word
 _GLOBAL_STREAM = threading.RLock()
 
@@ -36,15 +36,14 @@ def chosen_seed(seed: int | None) -> int:
 def generator(seed: int, *stream: int | str, device: torch.device | str = "cpu") -> torch.Generator:
     """A generator that depends on the seed and on the stream's name, such as ("noise", step, rank).
 
-    On a CPU `manual_seed` keeps 32 bits, so two of 100000 streams would be the same. It serves only the
-    first few of a numbered family, whose results are released; all others fill the generator's whole state.
+    On a CPU `manual_seed` keeps 32 bits, so two of 100000 streams would be the same. We fill the generator's
+    whole state instead.
     """
     name = "/".join(map(str, (seed, *stream))).encode()
     rng = torch.Generator(device).manual_seed(
         int.from_bytes(hashlib.sha256(name).digest()[:8], "little") >> 1
     )
-    first, *rest = [part for part in stream if not isinstance(part, str)] or [0]
-    if rng.device.type == "cpu" and (not 0 <= first < _SHORT_SEEDS or any(rest)):
+    if rng.device.type == "cpu" and not stored.has_short_seed(stream):
         state = rng.get_state()
         words = state.numpy()[_STATE_OFFSET:][: 8 * _STATE_WORDS].view(np.uint64)
         words[:] = np.frombuffer(hashlib.shake_256(name).digest(4 * _STATE_WORDS), "<u4")

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gaugediff.compat import stored
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
@@ -248,7 +249,7 @@ class Chains:
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Another number of ranks goes on with new random streams."""
-        state = state if "rngs" in state else self._upgraded(state)
+        state = stored.chain_state(state, self.count, self.theory.lattice.links, self._pilots.state_dict())
         self._take(state["links"].to(self.backend.device))
         self.updates, self._plan, self._totals = state["updates"], dict(state["plan"]), dict(state["totals"])
         self._divisions = state["divisions"] + (len(state["rngs"]) != self.ranks.size)
@@ -259,23 +260,3 @@ class Chains:
             self._rng = stream_from(state["links"], *self._stream, *place, device=self.backend.device)
         set_tuning(self._algorithm, state["tuning"])
         self._pilots.load_state_dict(state["pilots"])
-
-    def _upgraded(self, state: Mapping[str, Any]) -> dict[str, Any]:
-        """A state from a release that saved only thermalised chains, of one process, with means as totals."""
-        plan, means, links = state["plan"], state["totals"], self.count * self.theory.lattice.links
-        found = {key: plan[key] for key in ("tau_int", "frozen_charge") if key in plan}
-        return {
-            "links": state["links"],
-            "rngs": [state["rng"]],
-            "divisions": 0,
-            "updates": plan["thermalisation"] + means["draws"] * plan["spacing"],
-            "tuning": {key: state[key] for key in ("step_size", "shift", "splitting") if key in state},
-            "pilots": self._pilots.state_dict() | {"finding": (plan["tau_int"], True)},
-            "plan": {"thermalisation": plan["thermalisation"], "spacing": plan["spacing"], "found": found},
-            "totals": {
-                "thermalising": plan["thermalisation_staples"] * links,
-                "staples": means["staples"] * links,
-                "seconds": means["seconds"] * self.count,
-                "accepted": means["accepted"] * self.count * plan["spacing"],
-            },
-        }

@@ -16,7 +16,7 @@ from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
 from gaugediff.multiscale.regions import Example, examples_in, region_for
 from gaugediff.multiscale.stages import BLUR, FINAL, Stage, refining, rough, smooth
 from gaugediff.problems import InputError, require_count, unknown
-from gaugediff.registry import offer
+from gaugediff.registry import register
 
 
 class _OneSign(ScoreMatching):
@@ -28,7 +28,7 @@ class _OneSign(ScoreMatching):
         return self._once(model, t, links, rng, inside, 1)
 
 
-@offer("loss", "cascade")
+@register("loss", "cascade")
 @dataclass(frozen=True)
 class CascadeLoss(ScoreMatching):
     """The sum of the stages' losses. Only the final stage has a force, so the others take the noise target.

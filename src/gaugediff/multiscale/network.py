@@ -24,7 +24,7 @@ from gaugediff.networks.lines import WindingLines
 from gaugediff.networks.rectangles import rectangle_paths
 from gaugediff.networks.sizes import require_depth, require_halvings, require_width
 from gaugediff.physics.theory import Theory
-from gaugediff.registry import offer
+from gaugediff.registry import register
 
 _FINAL_SPAN = FINAL.span
 _LONGEST_LINE = 6  # longer ones are lost in the noise, and would take a third of a training's time
@@ -93,7 +93,7 @@ class _Final(nn.Module):
         return beyond_force(t, links, self.force(embedding), learned, self.anchored)
 
 
-@offer("network", "cascade")
+@register("network", "cascade")
 class Cascade(Network):
     """Coarse to fine. The coarsest lattice is `levels` halvings away, and has a score from Haar noise.
 

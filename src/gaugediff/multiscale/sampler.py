@@ -15,7 +15,7 @@ from gaugediff.multiscale.blocking import block, halved, interpolate
 from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
 from gaugediff.multiscale.stages import BLUR, FINAL, SPREAD, refining, rough, smooth, time_of
 from gaugediff.problems import InputError, require_count, require_positive
-from gaugediff.registry import offer
+from gaugediff.registry import register
 
 _HAAR, _ROUGH = 6.0, 1.17  # decays at which the two stages of the coarsest lattice begin
 RELAX_STEPS = 24
@@ -29,7 +29,7 @@ def _in_whole_time(observe: Observer, model: ScoreModel, stage: ScoreModel, t: f
     observe(time_of(model.schedule, stage.schedule.variance(t).item()), links)
 
 
-@offer("sampler", "cascade")
+@register("sampler", "cascade")
 @dataclass(frozen=True, kw_only=True)
 class CascadeSampler(Sampler):
     """The kinetic sampler for the coarsest field and for each refinement, and the ODE for the final stage.

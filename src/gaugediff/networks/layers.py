@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +14,10 @@ from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.own import in_words
 from gaugediff.networks import operations
 from gaugediff.networks.axes import TERMS, ByAxis, PlaneForces, changes
-from gaugediff.networks.interface import Layer, Network, as_fields, require_alike, require_channels
+from gaugediff.networks.interface import Layer, as_fields, require_alike, require_channels
 from gaugediff.networks.sizes import require_weights
 from gaugediff.problems import InputError, require_count
+from gaugediff.registry import moved_from
 
 _FIRST = 0.1  # in units of the plaquette's decay; below, `variance_embedding` is linear
 FAINT = 0.008  # below this signal the score is close to its first order in beta
@@ -83,10 +84,6 @@ def beyond_force(t: Tensor, links: Field, gain: Tensor, learned: Field, anchored
     """`gain` times the Wilson force, plus what is `learned`. If `anchored`, at t = 0 it is that force."""
     onset = learned_share(t, anchored)
     return unit_force(links) * (1 + onset * (gain - 1)) + learned * onset
-
-
-FieldNetwork = Network
-"""Its first name, which plugins import from here."""
 
 
 class TimeWeights(nn.Module):
@@ -269,3 +266,7 @@ def join(*channels: Any) -> Any:
     first, *rest = as_fields(channels)
     joined = first.join(rest, "channels")
     return joined if any(isinstance(part, Field) for part in channels) else joined.unpack()
+
+
+if not TYPE_CHECKING:
+    __getattr__ = moved_from(__name__)

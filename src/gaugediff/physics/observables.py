@@ -22,7 +22,7 @@ from gaugediff.physics.quarks import measure_quarks, needs_quarks, quark_observa
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.wilson import plaquette_sum
 from gaugediff.problems import InputError, unknown
-from gaugediff.registry import is_foreign, offer, parts, register
+from gaugediff.registry import is_foreign, parts, register
 
 CHARGES = ("topological_charge", "charge_squared")
 _OF_ENSEMBLES = {
@@ -151,7 +151,7 @@ def polyakov_real(links: Field) -> Tensor:
     return polyakov_loop(links, links.lattice.dimension - 1).real
 
 
-@offer("observable", "polyakov_imag")
+@register("observable", "polyakov_imag")
 def polyakov_imag(links: Field) -> Tensor:
     return polyakov_loop(links, links.lattice.dimension - 1).imag
 

@@ -10,7 +10,7 @@ from gaugediff.fields.group import determinant
 from gaugediff.fields.lattice import Lattice
 from gaugediff.physics.observables import direction, has_integer_charge, shifted
 from gaugediff.problems import InputError
-from gaugediff.registry import offer, register
+from gaugediff.registry import register
 
 
 def require_four_dimensions(lattice: Lattice) -> None:
@@ -42,7 +42,7 @@ def energy_and_charge(links: Field) -> tuple[Tensor, Tensor]:
     return torch.stack(energies).sum(0) / links.lattice.sites, torch.stack(charges).sum(0) / (4 * math.pi**2)
 
 
-@offer("observable", "clover_energy")
+@register("observable", "clover_energy")
 def clover_energy(links: Field) -> Tensor:
     return energy_and_charge(links)[0]
 

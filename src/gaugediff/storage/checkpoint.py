@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from gaugediff.arrays import takes_arrays
+from gaugediff.compat import stored
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.diffusion.recipe import Recipe
@@ -164,14 +165,12 @@ class Checkpoint:
 
     @classmethod
     def of(cls, content: Mapping[str, Any], path: Path) -> "Checkpoint":
-        content = {"plugins": {}, "betas": [], "states": {}, **content}  # earlier versions lack them
+        content = stored.checkpoint(content)
         for entry in fields(cls):
             if not isinstance(content.get(entry.name), getattr(entry.type, "__origin__", entry.type)):  # type: ignore[arg-type]
                 raise InputError(f"{path} is damaged: it has no valid '{entry.name}'")
         if not {"group", "lattice", "beta"} <= content["theory"].keys() <= KEYS:
             raise InputError(f"{path} is damaged: it has no valid 'theory'")
-        if content.get("version", VERSION) < 4 and content["sampler"].get("name") == "cascade":
-            content["sampler"] = {"relax_steps": 0} | content["sampler"]  # its settings were tuned without
         # Lightning's entry has a schedule's state in every version, and averaged if the weights are.
         if learned := below("model.schedule.", content.get("state_dict", {})):
             content["states"] = content["states"] | {state_key("schedule", content["schedule"]): learned}
@@ -190,8 +189,7 @@ class Checkpoint:
         name = part.get("name")
         if name_of(part) != name_of(getattr(self, kind)) or (isinstance(name, str) and name in parts(kind)):
             return
-        recorded = self.config.get("plugins") or []  # all that version 1 knows
-        home = self.plugins.get(kind) or ",".join(map(str, recorded if isinstance(recorded, list) else []))
+        home = self.plugins.get(kind) or stored.plugins_in(self.config)
         if "_target_" in part:
             raise InputError(
                 f"the checkpoint's {kind} is {name_of(part)}, which a checkpoint may not import: give "

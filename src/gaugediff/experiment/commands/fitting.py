@@ -13,6 +13,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
 
+from gaugediff.compat import stored
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands import training_parts as setup
 from gaugediff.experiment.commands.settle import Settled
@@ -28,7 +29,6 @@ from gaugediff.problems import InputError
 from gaugediff.storage.checkpoint import LAST, Checkpoint, load_states, read_content, save
 from gaugediff.storage.source import Source
 from gaugediff.training import EnsembleDataModule
-from gaugediff.training.migration import resumable
 from gaugediff.training.trainers import searches_at_start
 
 if TYPE_CHECKING:
@@ -122,11 +122,11 @@ class Stage:
         pass_plugins_on(trainer, settings.plugins)
         with plain_objections(), warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder:
             warnings.filterwarnings("ignore", module="lightning")  # advice on features that are not used
-            if content.get("version") == 1:
+            if stored.lacks_trainer_state(content):
                 data.trainer = trainer
-                upgraded = resumable(content, trainer, module.seed, len(data.train_dataloader()))
-                upgraded["callbacks"] = {"LossLog": {"unlogged": content["training"]["unlogged"]}}
-                save(upgraded, path := Path(folder, "last.ckpt"))
+                loop, length = trainer.fit_loop.state_dict(), len(data.train_dataloader())
+                path = Path(folder, "last.ckpt")
+                save(content | stored.trainer_state(content, loop, module.seed, length), path)
             trainer.fit(module, datamodule=data, ckpt_path=path if content else None, weights_only=True)
         if not saver.path.exists():
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from gaugediff.compat import stored
 from gaugediff.experiment.console import held_signals, progress
 from gaugediff.montecarlo.chains import Chains
 from gaugediff.storage.partial import EnsembleWriter
@@ -31,7 +32,7 @@ class Generation:
         assert self.writer and self.writer.state
         state, count = self.writer.state, self.chains.count
         own = self.ranks.share(count, rank)
-        if "links" in state:  # an earlier release's
+        if stored.holds_all_chains(state):
             return state | {"links": state["links"][own.start : own.stop].clone()}
         return state | {"links": self.writer.saved_links(own, count)}
 

@@ -1,4 +1,4 @@
-"""Functions that plugins may call as methods of `Field`, as in `links.kick(0.1)`. Loaded on first use."""
+"""Names that programs of earlier releases use. The registry hands them to the layers below."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,7 @@ from gaugediff.diffusion.guided import guided_move
 from gaugediff.diffusion.ode import runge_kutta_stage
 from gaugediff.montecarlo.heatbath import subgroup_sweep
 from gaugediff.montecarlo.hmc import distance_from_group
+from gaugediff.networks.interface import Network
 from gaugediff.networks.operations import direction, layer, layers, quadratic, weighted_staples
 from gaugediff.physics.dynamics import leapfrog
 from gaugediff.physics.wilson import plaquette_kick, plaquette_leapfrog, plaquette_sum
@@ -28,6 +29,13 @@ _METHODS: dict[str, Callable[..., Any]] = {
     "subgroup_sweep": subgroup_sweep,
     "weighted_staples": weighted_staples,
 }
+"""In 0.3, these functions were methods of `Field`, as in `links.kick(0.1)`."""
+
+_MOVED: dict[str, Any] = {
+    "gaugediff.fields.field.leapfrog": leapfrog,  # 0.3
+    "gaugediff.networks.layers.FieldNetwork": Network,  # 0.3
+}
+"""By their former import paths. Each of those modules ends with `__getattr__ = moved_from(__name__)`."""
 
 provide("field method", _METHODS)
-provide("field function", {"leapfrog": leapfrog})  # imported from the module of `Field`
+provide("moved name", _MOVED)
