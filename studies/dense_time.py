@@ -10,12 +10,12 @@ from torch import Tensor, nn
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks import operations
-from gaugediff.networks.layers import FieldNetwork
+from gaugediff.networks.layers import Network
 
 _WIDTH = 32
 
 
-class DenseTime(FieldNetwork):
+class DenseTime(Network):
     frequencies: Tensor
 
     def __init__(self, lattice: Lattice, channels: Sequence[int] = (2, 4, 4)) -> None:
