@@ -25,6 +25,10 @@ def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} '{name}': {hint}")
 
 
+def shortened(text: str) -> str:
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
 def null_setting(name: str) -> InputError:
     return InputError(f"{name} cannot be null: give it a value, or leave it out")
 

@@ -1,15 +1,13 @@
 """Named parts. Configs and checkpoints hold names from here, never import paths."""
 
 import inspect
-import re
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gaugediff.compat import stored
-from gaugediff.problems import InputError, null_setting, unknown, whole_number
-from gaugediff.values import is_array, scalar, spelled_number, spelled_truth
+from gaugediff.problems import InputError, unknown
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 Part = dict[str, Any]
@@ -20,7 +18,6 @@ Choice = str | Mapping[str, Any]
 KINDS = ("network", "loss", "sampler", "corrector", "schedule", "algorithm", "observable", "term", "action")
 _PARTS: dict[str, dict[str, Callable[..., Any]]] = defaultdict(dict)
 _LOADERS: list[Callable[[str], object]] = []
-_SEQUENCES = {"sequence", "list", "tuple", "iterable"}
 
 
 @dataclass(frozen=True)
@@ -100,60 +97,10 @@ def is_foreign(kind: str, settings: Mapping[str, Any]) -> bool:
     return not _is_ours(factory_of(kind, settings.get("name")))
 
 
-def truth(name: str, value: Any) -> bool:
-    if value is None:
-        raise null_setting(name)
-    meant = spelled_number(spelled_truth(scalar(value)))
-    if is_array(meant) or meant not in (0, 1):
-        raise InputError(f"{name} must be true or false, got {value!r}")
-    return bool(meant)
-
-
-def _declaration(parameter: inspect.Parameter) -> str:
-    """Its type in lower case. Without an annotation, the default tells."""
-    default = parameter.default
-    if parameter.annotation is parameter.empty:
-        shown = [default, *default] if isinstance(default, list | tuple) else [default]
-        return " ".join([*(type(value).__name__.lower() for value in shown), "none"])
-    return str(parameter.annotation).lower() + " none" * (default is None)
-
-
-def _converted(name: str, value: Any, declared: str) -> Any:
-    """A value as the part declares it: the text "no" must not count as true, nor "0.5" be refused."""
-    words, value = set(re.findall(r"\w+", declared)), scalar(value)
-    kinds = words & {"bool", "int", "float", "str"}
-    if is_array(value) and words & _SEQUENCES and not words & {"tensor", "ndarray"}:
-        value = value.tolist()
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return [_converted(name, item, declared) for item in value]
-    if isinstance(value, Mapping):
-        keys, items = (
-            found.groups() if (found := re.search(r"(?:dict|mapping)\[(\w+),(.*)", declared)) else ("", "")
-        )
-        return {_converted(name, key, keys): _converted(name, item, items) for key, item in value.items()}
-    if value is None:
-        if kinds and not words & {"none", "nonetype", "optional", "any", "object"}:
-            raise null_setting(name)
-        return None
-    if kinds == {"bool"} and "literal" not in words:
-        return truth(name, value)
-    if "str" in kinds:
-        return value
-    value = spelled_truth(value) if "bool" in kinds else value
-    return spelled_number(value) if "float" in kinds else whole_number(value) if "int" in kinds else value
-
-
-def as_declared(factory: Callable[..., Any], label: str, settings: Mapping[str, Any]) -> Part:
-    """Settings as plain values of the types that a class or function declares for them."""
-    declared = {key: _declaration(p) for key, p in inspect.signature(factory).parameters.items()}
-    return {
-        key: _converted(f"{label}.{key}", value, declared[key]) if key in declared else scalar(value)
-        for key, value in settings.items()
-    }
-
-
 def canonical(kind: str, settings: Mapping[str, Any]) -> Part:
-    """`as_declared`, for a registered part."""
+    """The settings of a registered part, in the types that it declares."""
+    from gaugediff.conversion import as_declared  # `import gaugediff` need not wait for pydantic
+
     return as_declared(factory_of(kind, settings.get("name")), kind, settings)
 
 

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from gaugediff.conversion import as_declared
 from gaugediff.diffusion.forward import Inside, watch_noising
 from gaugediff.diffusion.loss import BUILT_IN_LOSS, Loss, ScoreMatching, Terms, default_loss
 from gaugediff.diffusion.model import ScoreModel
@@ -22,7 +23,7 @@ from gaugediff.functions import (
     noted,
 )
 from gaugediff.problems import InputError
-from gaugediff.registry import IfNeeded, Part, as_declared, call, factory_of
+from gaugediff.registry import IfNeeded, Part, call, factory_of
 
 
 class FunctionLoss(Loss):

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from gaugediff.conversion import truth
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count, unknown, whole_number
-from gaugediff.registry import build, factory_of, truth
+from gaugediff.registry import build, factory_of
 from gaugediff.values import scalar
 
 STARTS = ("hot", "cold")

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic
 
+from gaugediff.conversion import truth
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, is_function
 from gaugediff.experiment.commands import adoption, doubling
 from gaugediff.experiment.commands.hardware import follow_trainer, make_backend
@@ -47,7 +48,7 @@ from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.actions import UNKNOWN, canonical_action
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
-from gaugediff.registry import Part, canonical, factory_of, truth
+from gaugediff.registry import Part, canonical, factory_of
 from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
 from gaugediff.storage.files import open_source, stamps

@@ -15,6 +15,7 @@ from lightning.pytorch.callbacks import (
 )
 from lightning.pytorch.loggers import Logger
 
+from gaugediff.conversion import as_declared
 from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER
 from gaugediff.experiment.commands import parts
@@ -33,7 +34,7 @@ from gaugediff.experiment.runs.userdata import files_ensemble
 from gaugediff.physics.actions import UNKNOWN
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count
-from gaugediff.registry import as_declared, call
+from gaugediff.registry import call
 from gaugediff.storage.checkpoint import LAST
 from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Slice, Source

@@ -12,6 +12,7 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from gaugediff.conversion import truth
 from gaugediff.experiment.config.limits import nodes, require_resolvable
 from gaugediff.experiment.config.shapes import declared_types, require_shape
 from gaugediff.problems import (
@@ -22,7 +23,6 @@ from gaugediff.problems import (
     unknown,
     whole_number,
 )
-from gaugediff.registry import truth
 from gaugediff.values import plain, spelled_number, spelled_truth
 
 Part = dict[str, Any]

@@ -16,9 +16,10 @@ import hydra.utils
 from hydra.errors import InstantiationException
 from torch import nn
 
+from gaugediff.conversion import as_declared
 from gaugediff.functions import ARGUMENTS, PLUGIN_PREFIX, build_function
 from gaugediff.problems import InputError
-from gaugediff.registry import Part, as_declared
+from gaugediff.registry import Part
 
 _LIBRARIES = [
     Path(__file__).parents[2],

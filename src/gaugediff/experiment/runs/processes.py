@@ -24,6 +24,7 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.utilities import rank_zero_only
 
+from gaugediff.conversion import as_declared
 from gaugediff.experiment.console import say
 from gaugediff.experiment.runs import slurm
 from gaugediff.experiment.runs.callbacks import WholeFiles
@@ -31,7 +32,6 @@ from gaugediff.experiment.runs.plugins import load_plugins
 from gaugediff.experiment.runs.ranks import one_failure, share_cores
 from gaugediff.problems import InputError, unknown
 from gaugediff.ranks import Ranks
-from gaugediff.registry import as_declared
 from gaugediff.training.trainers import require_workable
 
 _OBJECTING = (
