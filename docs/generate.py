@@ -20,7 +20,24 @@ from gaugediff.fields.group import Group
 from gaugediff.montecarlo.evolution import Evolution
 from gaugediff.registry import parts
 
-_NOTE = "`python docs/generate.py` writes this page from {}.\n"
+_NOTE = "<!-- `python docs/generate.py` writes this page from {}. -->\n"
+_COMMON = (
+    '"auto", "numba", "emulated" or "torch".',
+    "Without one, it is drawn from torch's global generator.",
+)
+"""The meanings that the top of the page gives for all functions."""
+_RETURNED = {
+    "Model": ScoreModel,
+    "Group": Group,
+    "Samples": SampleSet,
+    "Verdict": Verdict,
+    "Evolution": Evolution,
+    "Convergence": Convergence,
+    "Watched": Watched,
+}
+_PROPERTIES: dict[Any, tuple[str, ...]] = {
+    Convergence: ("updates", "is_done", "start_bias", "bound", "inherited")
+}
 _METHODS: dict[Any, tuple[str, ...]] = {
     gaugediff.Theory: ("action", "force", "schwinger_dyson", "on", "at"),
     ScoreModel: ("sample", "score", "velocity", "noise", "log_prob", "given"),
@@ -51,14 +68,22 @@ _FURTHER = {
         [
             "`algorithm.thermalisation`",
             "`auto`",
-            "[updates](chains.md#setting-the-lengths) that are discarded",
+            "[updates](generate.md#setting-the-lengths) that are discarded",
         ],
         ["`algorithm.spacing`", "`auto`", "updates from one stored configuration of a chain to the next"],
-        ["`algorithm.start`", "`hot`", "where the chains start: hot, cold, or [your files](chains.md)"],
+        [
+            "`algorithm.start`",
+            "`hot`",
+            "where the chains start: hot, cold, or [your files](generate.md)",
+        ],
         ["`algorithm.winding`", "`false`", "add moves that change the charge, for U(N) in two dimensions"],
     ],
     "action": [
-        ["`action.c1`", "that of the option", "the [coefficient of the rectangles](theories.md#actions)"]
+        [
+            "`action.c1`",
+            "that of the option",
+            "the [coefficient of the rectangles](theories.md#improved-actions)",
+        ]
     ],
 }
 """Settings that every option of a group takes, and that no signature shows."""
@@ -68,71 +93,89 @@ def _table(headings: list[str], rows: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(row)} |\n" for row in (headings, ["---"] * len(headings), *rows))
 
 
-def _signature(name: str, function: Callable[..., Any]) -> str:
+def _list(items: dict[str, str]) -> str:
+    return "".join(f"- `{name}`: {' '.join(meaning.split())}\n" for name, meaning in items.items())
+
+
+def _call(name: str, function: Callable[..., Any]) -> str:
     whole = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in whole.parameters.values() if p.name != "self"]
-    text = f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}"
-    return f"```text\n{textwrap.fill(text, 100, subsequent_indent='    ')}\n```\n"
+    bare = [
+        p.replace(annotation=p.empty)
+        for p in whole.parameters.values()
+        if p.name not in ("self", "args", "kwargs")
+    ]
+    return f"{name}{whole.replace(parameters=bare, return_annotation=whole.empty)}"
 
 
-def _text(value: object) -> str:
-    """A docstring, with its arguments as a table."""
+def _text(value: object) -> Iterator[str]:
+    """A docstring, with its arguments as a list."""
     prose, _, arguments = (inspect.getdoc(value) or "").partition("\nArgs:\n")
-    found = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", arguments, re.MULTILINE)
-    rows = [[f"`{name}`", " ".join(meaning.split())] for name, meaning in found]
-    return f"{prose.strip()}\n" + (f"\n{_table(['Argument', 'Meaning'], rows)}" if rows else "")
+    found = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", arguments, re.MULTILINE))
+    yield f"{prose.strip()}\n"
+    if own := {name: text for name, text in found.items() if text not in _COMMON}:
+        yield _list(own)
 
 
-def _attributes(kind: type) -> list[list[str]]:
+def _members(kind: type) -> dict[str, str]:
+    """The public attributes that have a docstring, and the chosen properties."""
     (definition,) = ast.parse(inspect.getsource(kind)).body
-    return [
-        [f"`{ast.unparse(field.target)}`", " ".join(ast.literal_eval(note.value).split())]
+    found = {
+        ast.unparse(field.target): ast.literal_eval(note.value)
         for field, note in pairwise(getattr(definition, "body", []))
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr)
-    ]
+    }
+    found |= {name: inspect.getdoc(getattr(kind, name)) for name in _PROPERTIES.get(kind, ())}
+    return {f".{name}": text for name, text in found.items() if not name.startswith("_")}
 
 
 def _entry(name: str, value: Any, built: bool = True) -> Iterator[str]:
     yield f"### {name}\n"
     if built and not (isinstance(value, type) and issubclass(value, Exception)):
-        yield _signature(name, value)
-    yield _text(value)
-    if isinstance(value, type) and (rows := _attributes(value)):
-        yield _table(["Attribute", "Meaning"], rows)
+        yield f"```python\n{textwrap.fill(_call(name, value), 80, subsequent_indent='    ')}\n```\n"
+    yield from _text(value)
+    if isinstance(value, type) and (members := _members(value)):
+        yield _list(members)
     for method in _METHODS.get(value, ()):
-        yield _signature(f".{method}", getattr(value, method))
-        yield _text(getattr(value, method))
+        first, *rest = _text(getattr(value, method))
+        yield from (f"**`{_call(f'.{method}', getattr(value, method))}`** {first}", *rest)
 
 
 def api() -> Iterator[str]:
-    yield "# API reference\n"
     yield _NOTE.format("the docstrings")
+    yield "# API reference\n"
+    yield (
+        "Links are complex tensors [`(B, *L, D, N, N)`](conventions.md#fields). `backend` is one of\n"
+        '[these](gpus.md#choosing-the-device-and-the-backend). A `group` is a name such as `"u2"`.\n'
+        "A `seed` that is `None` is drawn from torch's global generator.\n"
+    )
     for package in (gaugediff, nn, cascade, training):
         yield f"## {package.__name__}\n"
         for name in package.__all__:
             if not inspect.ismodule(value := getattr(package, name)):
                 yield from _entry(name, value)
-    yield "## Results\n"
-    results = {"Model": ScoreModel, "Group": Group, "Samples": SampleSet, "Verdict": Verdict}
-    for name, kind in (
-        results | {"Evolution": Evolution, "Convergence": Convergence, "Watched": Watched}
-    ).items():
+    yield "## Returned objects\n"
+    for name, kind in _RETURNED.items():
         yield from _entry(name, kind, built=False)
+
+
+def _quoted(comment: str) -> str:
+    """With the names of settings as code. Markdown would make `_target_` italic."""
+    return re.sub(r"(?<![\w`])\w*(?:[a-z][._=][a-z]|_target_)(?:[\w.=]*\w)?", r"`\g<0>`", comment)
 
 
 def _commented(path: Path) -> list[list[str]]:
     """The settings of a file that have a comment."""
     rows, section = [], ""
     for line in path.read_text(encoding="utf-8").splitlines():
-        if match := re.fullmatch(r"( *)(\w+):(?: (.*?))?(?:  # (.*))?", line):
+        if match := re.fullmatch(r"( *)(\w+):(?: ([^ ].*?))?(?:  # (.*))?", line):
             indent, key, value, meaning = match.groups()
             section = section if indent else "" if value else f"{key}."
             prefix = "data." if path.stem == "montecarlo" else section
-            rows += [[f"`{prefix}{key}`", f"`{value}`", meaning]] if meaning else []
+            rows += [[f"`{prefix}{key}`", f"`{value}`", _quoted(meaning)]] if value and meaning else []
     return rows
 
 
-def _option(group: str, path: Path) -> list[str]:
+def _option(group: str, path: Path) -> str:
     values = read_yaml(path)[0]
     if group in _KINDS:
         parameters = inspect.signature(parts(_KINDS[group])[values.pop("name")]).parameters.values()
@@ -162,30 +205,29 @@ def _option(group: str, path: Path) -> list[str]:
         f"`{key}={value}`".replace("None", "null").replace("True", "true").replace("False", "false")
         for key, value in shown.items()
     )
-    return [f"`{path.stem}`", ", ".join(text.replace(" ", "") for text in texts)]
+    return ", ".join(text.replace(" ", "") for text in texts)
 
 
 def settings() -> Iterator[str]:
-    yield "# Settings reference\n"
     yield _NOTE.format("`conf/` and from the parts' signatures")
+    yield "# Settings reference\n"
+    yield "These are all the [settings](configuration.md). You must give those marked `???`.\n"
     for title, name in _FILES.items():
         yield f"## {title}\n"
         yield _table(["Setting", "Default", "Meaning"], _commented(CONF / f"{name}.yaml"))
     yield "## Groups\n"
-    yield "The default of `train` is bold. [networks.md](networks.md) and [method.md](method.md) explain the"
-    yield "settings of the parts.\n"
+    yield "The default of `train` is bold. Other pages explain the settings of [networks](networks.md),"
+    yield "[samplers](method.md#samplers), [the cascade](cascade.md) and [Monte Carlo](monte-carlo.md).\n"
     for entry in read_yaml(CONF / "train.yaml")[0]["defaults"]:
         for group, default in entry.items() if isinstance(entry, dict) else ():
             files = sorted((CONF / group).glob("*.yaml"))
             yield f"### {group}\n"
-            if group in ("group", "data", "experiment", "sweep"):
-                names = (f"**`{file.stem}`**" if file.stem == default else f"`{file.stem}`" for file in files)
+            names = [f"**`{file.stem}`**" if file.stem == default else f"`{file.stem}`" for file in files]
+            if group in ("group", "action", "data", "experiment", "sweep"):
                 yield textwrap.fill(", ".join(names), 110) + "\n"
-                continue
-            rows = [_option(group, file) for file in files]
-            yield _table(
-                ["Option", "Settings"], [[f"**{a}**" if a == f"`{default}`" else a, b] for a, b in rows]
-            )
+            else:
+                lines = (f"- {name}: {_option(group, file)}" for name, file in zip(names, files, strict=True))
+                yield "".join(f"{line.rstrip(': ')}\n" for line in lines)
             if group in _FURTHER:
                 yield _table(["Further setting", "Default", "Meaning"], _FURTHER[group])
 

@@ -1,4 +1,4 @@
-"""Our HDF5 ensembles: the attributes, and the reader. docs/files.md describes the format."""
+"""Our HDF5 ensembles: the attributes, and the reader. docs/formats.md describes the format."""
 
 import json
 import math
