@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.networks import operations
-from gaugediff.networks.layers import Network
+from gaugediff.networks.interface import Network
 
 _WIDTH = 32
 
