@@ -1,9 +1,4 @@
-"""A Monte Carlo algorithm from its settings, what it tunes, and its random numbers.
-
-An algorithm has `update(links, rng)`, which is exact and also says which chains accepted, `warm_up(links,
-rng, index)`, which may tune and need not be exact, and a `step_size` or None. One that tunes more than that
-has a `tuning` of plain values, which can be set.
-"""
+"""A Monte Carlo `Algorithm` from its settings, its tuning on several ranks, and its random numbers."""
 
 import hashlib
 import inspect
@@ -16,11 +11,12 @@ from torch import Tensor
 
 from gaugediff.conversion import truth
 from gaugediff.fields.randomness import generator
+from gaugediff.montecarlo.interface import Algorithm, OwnAlgorithm
 from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.winding import Winding
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError, require_count, unknown, whole_number
-from gaugediff.registry import build, factory_of
+from gaugediff.registry import build, factory_of, is_foreign
 from gaugediff.values import scalar
 
 STARTS = ("hot", "cold")
@@ -51,7 +47,7 @@ def lengths_of(settings: Mapping[str, Any]) -> Lengths:
     return Lengths(length("thermalisation", 0), length("spacing", 1))
 
 
-def build_update(theory: Theory, settings: Mapping[str, Any]) -> Any:
+def build_update(theory: Theory, settings: Mapping[str, Any]) -> Algorithm:
     """Every algorithm takes `winding`."""
     theory.require_known("Monte Carlo", "train on your own files, with data.path")
     if "thermalization" in settings.keys() - _parameters(settings):
@@ -60,37 +56,18 @@ def build_update(theory: Theory, settings: Mapping[str, Any]) -> Any:
     algorithm = build(
         "algorithm", {key: x for key, x in settings.items() if key not in others}, theory=theory
     )
+    algorithm = OwnAlgorithm(algorithm) if is_foreign("algorithm", settings) else algorithm
     winds = truth("algorithm.winding", settings.get("winding", False))
     return Winding(theory, algorithm) if winds else algorithm
 
 
-def build_algorithm(theory: Theory, settings: Mapping[str, Any]) -> Any:
+def build_algorithm(theory: Theory, settings: Mapping[str, Any]) -> Algorithm:
     """For chains, whose settings it checks too. Wilson's matrix model needs none."""
     algorithm = build_update(theory, settings)
     if (start := settings.get("start", "hot")) not in STARTS:
         raise InputError(f"algorithm.start is hot or cold, not '{start}': give your own links as start=")
     lengths_of(settings)
     return Rejection(theory) if theory.is_matrix_model and theory.is_wilson else algorithm
-
-
-def _tuned_part(algorithm: Any) -> Any:
-    return algorithm.inner if isinstance(algorithm, Winding) else algorithm
-
-
-def tuning_of(algorithm: Any) -> dict[str, Any]:
-    part = _tuned_part(algorithm)
-    return {"step_size": getattr(part, "step_size", None), **getattr(part, "tuning", {})}
-
-
-def has_tuning(algorithm: Any) -> bool:
-    return tuning_of(algorithm) != {"step_size": None}
-
-
-def set_tuning(algorithm: Any, tuning: Mapping[str, Any]) -> None:
-    part = _tuned_part(algorithm)
-    part.step_size = tuning["step_size"]
-    if hasattr(part, "tuning"):
-        part.tuning = dict(tuning)
 
 
 def common_tuning(tunings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

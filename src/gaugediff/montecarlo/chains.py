@@ -13,19 +13,10 @@ from gaugediff.compat import stored
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.algorithms import (
-    Lengths,
-    build_algorithm,
-    common_tuning,
-    has_tuning,
-    lengths_of,
-    set_tuning,
-    stream_from,
-    tuning_of,
-)
-from gaugediff.montecarlo.hmc import TUNING, UNTESTED, require_group
+from gaugediff.montecarlo.algorithms import Lengths, build_algorithm, common_tuning, lengths_of, stream_from
+from gaugediff.montecarlo.hmc import require_group
+from gaugediff.montecarlo.interface import TUNING, UNTESTED
 from gaugediff.montecarlo.pilots import Finding, Pilots, integrated_time
-from gaugediff.montecarlo.rejection import Rejection
 from gaugediff.montecarlo.support import UNCORRELATED, support
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import require_count
@@ -88,13 +79,11 @@ class Chains:
         self.theory, self.backend, self.ranks = theory, backend, ranks
         self.count, self.given = require_count("chains", count), lengths_of(algorithm)
         self._algorithm, self._stream = build_algorithm(theory, algorithm), (seed, "chains", stream)
-        self._pilots = Pilots(theory, backend, count, _PILOTS, ranks)
-        self._name, self._has_tuning = algorithm["name"], has_tuning(self._algorithm)
+        self._name, self._pilots = algorithm["name"], Pilots(theory, backend, count, _PILOTS, ranks)
         # An untested trajectory would spoil configurations that are already right.
         self._tuning = range(0 if start is None else UNTESTED, _TUNING)[: self.given.thermalisation]
-        if isinstance(self._algorithm, Rejection):
-            self._name, self._tuning, self._pilots.finding = "rejection", range(0), Finding(0.5, True)
-            self.given = Lengths()
+        if self._algorithm.is_direct:
+            self.given, self._tuning, self._pilots.finding = Lengths(), range(0), Finding(0.5, True)
         self.updates = self._divisions = 0
         self._plan: dict[str, Any] = {}
         self._totals = dict.fromkeys(("thermalising", "staples", "seconds", "accepted"), 0.0)
@@ -137,9 +126,9 @@ class Chains:
     def _tune(self) -> Any:
         index = self._tuning[self.updates]
         self._pieces = [self._algorithm.warm_up(piece, self._rng, index) for piece in self._pieces]
-        if self.ranks.size > 1 and (self._has_tuning or index == self._tuning[-1]):
-            tunings = self.ranks.gathered(tuning_of(self._algorithm))[: self.count]
-            set_tuning(self._algorithm, common_tuning(tunings))
+        if self.ranks.size > 1 and (self._algorithm.is_tunable or index == self._tuning[-1]):
+            tunings = self.ranks.gathered(self._algorithm.tuning)[: self.count]
+            self._algorithm.tuning = common_tuning(tunings)
 
     def _update(self) -> Any:
         """Returns how many chains accepted."""
@@ -218,12 +207,11 @@ class Chains:
         """tau_int and spacing are in updates; the costs per sample leave out thermalisation."""
         self.thermalise()
         self._pool()
-        plan, totals, tuning = self._plan, self._totals, tuning_of(self._algorithm)
+        plan, totals = self._plan, self._totals
         samples, links = self.count * max(1, self.draws), self.theory.lattice.links
-        ratio = tuning.get("splitting", [0])[0]
         return {
             "algorithm": self._name,
-            "step_size": tuning["step_size"],
+            **self._algorithm.summary(),
             "acceptance": totals["accepted"] / (samples * plan["spacing"]),
             "staples_per_sample": totals["staples"] / (samples * links),
             "seconds_per_sample": totals["seconds"] / samples,
@@ -231,7 +219,6 @@ class Chains:
             "thermalisation": plan["thermalisation"],
             "thermalisation_staples": totals["thermalising"] / (self.count * links),
             **(plan.get("found") or self._found()),
-            **({"hasenbusch": ratio} if ratio else {}),
         }
 
     def state_dict(self, links: bool = True) -> dict[str, Any]:
@@ -241,7 +228,7 @@ class Chains:
             "rngs": self.ranks.gathered(self._rng.get_state()),
             "divisions": self._divisions,
             "updates": self.updates,
-            "tuning": tuning_of(self._algorithm),
+            "tuning": self._algorithm.tuning,
             "pilots": self._pilots.state_dict(),
             "plan": dict(self._plan),
             "totals": dict(self._totals),
@@ -258,5 +245,5 @@ class Chains:
         else:
             place = self._divisions, self.ranks.rank
             self._rng = stream_from(state["links"], *self._stream, *place, device=self.backend.device)
-        set_tuning(self._algorithm, state["tuning"])
+        self._algorithm.tuning = state["tuning"]
         self._pilots.load_state_dict(state["pilots"])

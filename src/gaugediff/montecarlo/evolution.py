@@ -11,8 +11,7 @@ from torch import Tensor
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.field import Field
-from gaugediff.montecarlo.algorithms import has_tuning, tuning_of
-from gaugediff.montecarlo.hmc import TUNING
+from gaugediff.montecarlo.interface import TUNING, Algorithm
 from gaugediff.physics.observables import Observables, evaluate
 from gaugediff.physics.theory import Theory
 
@@ -55,9 +54,9 @@ class Evolution:
 
 
 @torch.no_grad()
-def tune(algorithm: Any, theory: Theory, backend: Backend, links: Tensor, rng: torch.Generator) -> None:
+def tune(algorithm: Algorithm, theory: Theory, backend: Backend, links: Tensor, rng: torch.Generator) -> None:
     """As thermalisation does, but on copies of a few of the links, since tuning is not exact."""
-    if not has_tuning(algorithm):
+    if not algorithm.is_tunable:
         return
     count = min(16, max(2, _TUNED_LINKS // theory.lattice.links))
     copies = backend.pack(links[torch.arange(count) % len(links)], theory.group)
@@ -67,7 +66,7 @@ def tune(algorithm: Any, theory: Theory, backend: Backend, links: Tensor, rng: t
 
 @torch.no_grad()
 def run_updates(
-    algorithm: Any,
+    algorithm: Algorithm,
     theory: Theory,
     links: Field,
     updates: int,
@@ -75,21 +74,20 @@ def run_updates(
     names: Observables,
     observe: Callable[[int, Field], None] = lambda updates, links: None,
 ) -> Evolution:
-    """The start may be far from equilibrium, so an algorithm's `cautious_update` serves if it has one."""
-    update = getattr(algorithm, "cautious_update", algorithm.update)
+    """Cautious ones, since the start may be far from equilibrium."""
     rows, accepted, staples, seconds = [evaluate(links, names, theory.fermions)], 0, 0.0, 0.0
     observe(0, links)
     for index in range(updates):
         start = time.perf_counter()
         with count_staples() as cost:
-            links, kept = update(links, rng)
+            links, kept = algorithm.cautious_update(links, rng)
         accepted, staples = accepted + kept.sum(), staples + cost.per_sample(theory.lattice, links.batch)
         seconds += (time.perf_counter() - start) / links.batch
         rows.append(evaluate(links, names, theory.fermions))
         observe(index + 1, links)
     history = {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
     acceptance = float(accepted) / (updates * links.batch) if updates else 1.0
-    return Evolution(links.unpack(), history, updates, acceptance, staples, seconds, tuning_of(algorithm))
+    return Evolution(links.unpack(), history, updates, acceptance, staples, seconds, dict(algorithm.tuning))
 
 
 def side_by_side(parts: list[Evolution]) -> Evolution:

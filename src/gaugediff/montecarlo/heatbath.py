@@ -9,6 +9,7 @@ from gaugediff.fields.cost import RECTANGLE_SWEEP
 from gaugediff.fields.field import Field, fusable
 from gaugediff.fields.group import matmul
 from gaugediff.fields.stencils import link_sets, loops_at, rectangle_staples, replaced, select
+from gaugediff.montecarlo.interface import Algorithm
 from gaugediff.montecarlo.subgroups import update_subgroups
 from gaugediff.physics.improved import Improved
 from gaugediff.physics.observables import has_integer_charge
@@ -54,7 +55,7 @@ def fastest_algorithm(theory: Theory) -> Part:
 
 @register("algorithm", "heatbath")
 @dataclass
-class HeatBath:
+class HeatBath(Algorithm):
     theory: Theory
     overrelaxations: int = 3
 
@@ -70,6 +71,3 @@ class HeatBath:
         for _ in range(self.overrelaxations):
             links = subgroup_sweep(links, self._coupling, None, self._share)
         return links.reunitarise(), torch.ones(links.batch, dtype=torch.bool, device=links.device)
-
-    def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
-        return self.update(links, rng)[0]

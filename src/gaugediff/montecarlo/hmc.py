@@ -16,6 +16,7 @@ from gaugediff.fields.field import Factor, Field, fusable
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import chosen_seed, generator
+from gaugediff.montecarlo.interface import UNTESTED, Algorithm
 from gaugediff.montecarlo.splitting import LONGEST, cheapest_splitting
 from gaugediff.physics.terms import PLAIN, Splitting
 from gaugediff.physics.theory import Theory
@@ -24,8 +25,6 @@ from gaugediff.problems import InputError, require_count, require_positive
 from gaugediff.registry import Choice, register
 
 _ACCEPTANCE = 0.8
-TUNING, UNTESTED = 50, 5
-"""The updates that tune an algorithm, and those of them that HMC accepts without a test."""
 _CHOICE = 20  # the update of thermalisation at which the splitting is chosen
 _RESULTS: deque[tuple[Any, ...]] = deque(maxlen=64)  # marks of the latest seeded results of `hmc`
 
@@ -64,7 +63,7 @@ def plaquette_update(
 
 @register("algorithm", "hmc")
 @dataclass
-class HMC:
+class HMC(Algorithm):
     """With fermions, `hasenbusch` is the share of kappa for mass preconditioning, or 0 for none.
 
     Without it, thermalisation tries both and keeps the cheaper.
@@ -93,8 +92,7 @@ class HMC:
         self._has_chosen = self.theory.fermions is None
 
     @property
-    def tuning(self) -> dict[str, Any]:
-        """What thermalisation has chosen, as plain values."""
+    def tuning(self) -> Mapping[str, Any]:
         splitting = {"splitting": list(self.splitting), "has_chosen": self._has_chosen}
         return {"step_size": self.step_size, "shift": self.shift, **splitting}
 
@@ -103,6 +101,9 @@ class HMC:
         self.step_size, self.shift = values["step_size"], values.get("shift", 0.0)
         self.splitting = Splitting(*values.get("splitting", PLAIN))
         self._has_chosen = values.get("has_chosen", True)
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | ({"hasenbusch": self.splitting.ratio} if self.splitting.ratio else {})
 
     def _choose_splitting(self, links: Field, rng: torch.Generator) -> None:
         def trial(step: float, splitting: Splitting) -> Tensor:
@@ -123,7 +124,7 @@ class HMC:
         return _tested(links, *self._propose(links, step, rng), rng)
 
     def update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
-        """One exact update, and which chains accepted it. Steps vary by 20%, so that no mode resonates."""
+        """Steps vary by 20%, so that no mode resonates."""
         return self._advance(links, self.step_size * (0.8 + 0.4 * _uniform(links, rng)), rng)
 
     def cautious_update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
@@ -137,7 +138,7 @@ class HMC:
         )
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
-        """Update number `index` of thermalisation. Not exact: it skips the first tests, then tunes."""
+        """It skips the first tests, then tunes."""
         if index < UNTESTED or index % UNTESTED == 0:
             shift = max(term.safe_shift(links, rng) for term in self.theory.terms)
             self.shift = math.sqrt(shift * self.shift) if index > 2 * UNTESTED else shift

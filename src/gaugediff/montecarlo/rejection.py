@@ -1,12 +1,14 @@
 """Independent exact samples of the matrix model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import trace
+from gaugediff.montecarlo.interface import Algorithm
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
@@ -15,11 +17,11 @@ _ROUNDS = 200
 
 
 @dataclass
-class Rejection:
+class Rejection(Algorithm):
     """Keeps a Haar matrix with probability exp(-S - beta)."""
 
     theory: Theory
-    step_size: None = None
+    is_direct = True
 
     def update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
         theory, like = self.theory, links.unpack()
@@ -34,5 +36,5 @@ class Rejection:
                 )
         raise InputError(f"beta is too large to sample the {theory} exactly by rejection")
 
-    def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:
-        return self.update(links, rng)[0]
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | {"algorithm": "rejection"}

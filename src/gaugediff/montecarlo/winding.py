@@ -1,6 +1,7 @@
 """The winding move, which changes the charge of U(N) in two dimensions by one."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from gaugediff.fields.devices import table
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import matmul, normal_like
 from gaugediff.fields.lattice import Lattice
+from gaugediff.montecarlo.interface import Algorithm
 from gaugediff.physics.observables import has_integer_charge
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -86,16 +88,27 @@ def wind(links: Field, turns: Tensor, rng: torch.Generator) -> Field:
 
 
 @dataclass
-class Winding:
+class Winding(Algorithm):
     """Another algorithm, with one Metropolis-tested winding after each of its updates."""
 
     theory: Theory
-    inner: Any
+    inner: Algorithm
 
     def __post_init__(self) -> None:
         if not has_integer_charge(self.theory.group, self.theory.lattice):
             raise InputError(f"algorithm.winding is for U(N) in two dimensions, not for {self.theory}")
         self.theory.require_value("algorithm.winding")
+
+    @property
+    def tuning(self) -> Mapping[str, Any]:
+        return self.inner.tuning
+
+    @tuning.setter
+    def tuning(self, values: Mapping[str, Any]) -> None:
+        self.inner.tuning = values
+
+    def summary(self) -> dict[str, Any]:
+        return self.inner.summary()
 
     def _move(self, links: Field, rng: torch.Generator) -> Field:
         side, chance = torch.rand(2, links.batch, generator=rng, dtype=torch.float64, device=links.device)
@@ -107,7 +120,7 @@ class Winding:
         return self._move(links, rng), accepted
 
     def cautious_update(self, links: Field, rng: torch.Generator) -> tuple[Field, Tensor]:
-        links, accepted = getattr(self.inner, "cautious_update", self.inner.update)(links, rng)
+        links, accepted = self.inner.cautious_update(links, rng)
         return self._move(links, rng), accepted
 
     def warm_up(self, links: Field, rng: torch.Generator, index: int) -> Field:

@@ -13,7 +13,7 @@ from gaugediff.arrays import takes_arrays
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import chosen_seed, generator
-from gaugediff.montecarlo.algorithms import build_update, digest_of, of_chains, set_tuning, tuning_of
+from gaugediff.montecarlo.algorithms import build_update, digest_of, of_chains
 from gaugediff.montecarlo.evolution import Evolution, in_sequence, run_updates, side_by_side, tune
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.montecarlo.hmc import require_group
@@ -118,9 +118,9 @@ def evolve(
         require_group(pieces[place])
     seed, digest = chosen_seed(seed), digest_of(links)
     if tuning is not None:
-        if not isinstance(tuning, Mapping) or tuning.keys() != tuning_of(updater).keys():
+        if not isinstance(tuning, Mapping) or tuning.keys() != updater.tuning.keys():
             raise InputError(f"tuning must be that of an earlier result of this algorithm, got {tuning!r}")
-        set_tuning(updater, tuning)
+        updater.tuning = tuning
     elif count:
         tune(updater, theory, chosen, links, generator(seed, -1, "tuning", digest, device=links.device))
     rng = generator(seed, -1, "evolve", digest, device=links.device)

@@ -29,7 +29,7 @@ from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import count_staples
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.algorithms import build_update, has_tuning, set_tuning, tuning_of
+from gaugediff.montecarlo.algorithms import build_update
 from gaugediff.montecarlo.evolution import Evolution, run_updates, tune
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
@@ -200,15 +200,15 @@ class Finishing:
         """The tuning, and its cost for the whole run."""
         algorithm, rng = self._updater(None), generator(self.seed, "tuning", device=self.backend.device)
         rows = range(min(self.batch_size, self.count, 16))
-        links = self._start(target.read(rows), 0).unpack() if has_tuning(algorithm) else torch.empty(0)
+        links = self._start(target.read(rows), 0).unpack() if algorithm.is_tunable else torch.empty(0)
         with count_staples() as cost:
             tune(algorithm, self.theory, self.backend, links, rng)
-        return {"tuning": tuning_of(algorithm), "tuning_staples": cost.per_sample(self.theory.lattice, 1)}
+        return {"tuning": algorithm.tuning, "tuning_staples": cost.per_sample(self.theory.lattice, 1)}
 
     def _updater(self, tuning: Mapping[str, Any] | None) -> Any:
         algorithm = build_update(self.theory, self.algorithm)
         if tuning is not None:
-            set_tuning(algorithm, tuning)
+            algorithm.tuning = tuning
         return algorithm
 
     def _batch(
