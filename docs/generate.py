@@ -15,6 +15,7 @@ from gaugediff.analysis.finish.convergence import Convergence, Watched
 from gaugediff.analysis.verdict import Verdict
 from gaugediff.diffusion.drawing import SampleSet
 from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.fields.group import Group
 from gaugediff.montecarlo.evolution import Evolution
@@ -118,7 +119,7 @@ def _text(value: object) -> Iterator[str]:
 
 def _members(kind: type) -> dict[str, str]:
     """The public attributes that have a docstring, and the chosen properties."""
-    (definition,) = ast.parse(inspect.getsource(kind)).body
+    (definition,) = ast.parse(inspect.getsource(Score if kind is ScoreModel else kind)).body
     found = {
         ast.unparse(field.target): ast.literal_eval(note.value)
         for field, note in pairwise(getattr(definition, "body", []))

@@ -6,12 +6,14 @@ channels (B, channels, *L, D, N, N), or the `Field`s that a `Network` is given.
 
 from gaugediff.networks.interface import Network
 from gaugediff.networks.layers import GaugeLinkConv, Readout, ResidualLayer, TimeWeights, join
+from gaugediff.networks.method import Method
 from gaugediff.networks.rectangles import Rectangles
 from gaugediff.networks.unet import Downsample, Upsample
 
 __all__ = [
     "Downsample",
     "GaugeLinkConv",
+    "Method",
     "Network",
     "Readout",
     "Rectangles",

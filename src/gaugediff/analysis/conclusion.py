@@ -12,6 +12,7 @@ from gaugediff.analysis.breaking import FALSE_PATTERNS, Breaking, Pattern
 from gaugediff.analysis.errors import TRUSTED_SAMPLES, Series, quotient
 from gaugediff.analysis.tables import listed, plus_minus
 from gaugediff.montecarlo.heatbath import fastest_algorithm
+from gaugediff.networks.method import Method
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 
@@ -68,7 +69,7 @@ class Evidence:
     symmetries: Breaking | None
     size: float
     finished: bool
-    weighable: bool
+    method: Method
     learning: bool | None
 
     def conclusion(self) -> Conclusion:
@@ -174,9 +175,9 @@ class Evidence:
         """A longer training does not mend what a network or a sampler does by design."""
         if self.finished or self.samples.chains is not None:
             return self._mend(small=False)
-        if not self.weighable:
-            return "For a cascade, more sampler.relax_steps shrink the grid of its blocks."
-        return "Check the network with gaugediff.equivariance, and the sampler for a preferred place or axis."
+        return self.method.asymmetry_advice or (
+            "Check the network with gaugediff.equivariance, and the sampler for a preferred place or axis."
+        )
 
     def _consistent(self, z: float) -> Conclusion:
         bounds = [abs(row.bias) + 2 * row.bias_error for row in self._sized.values()]
@@ -199,9 +200,9 @@ class Evidence:
             return self._improve()
         with suppress(InputError):
             self.theory.require_value("sampler=exact")
-            if self.weighable:
+            if self.method.reaches_noise:
                 return "If that matters, sampler=exact removes it with weights, at a higher cost."
-        if not self.weighable and fastest_algorithm(self.theory)["name"] == "heatbath":
+        if not self.method.reaches_noise and fastest_algorithm(self.theory)["name"] == "heatbath":
             return "If that matters, finish=2 finish_with=heatbath shrinks it."
         return "If that matters, finish=20 shrinks it with HMC."
 

@@ -87,7 +87,7 @@ def judge(
     require_theory(theory)
     judged = partial(verdict.judge, theory)
     if isinstance(samples, SampleSet):
-        judged = partial(judged, weighable=samples._weighable, tuned_on=samples._tuned_on)
+        judged = partial(judged, method=samples._method, tuned_on=samples._tuned_on)
         log_weights = samples.log_weights if log_weights is None else log_weights
         samples = samples.links
     theory.require_fit(samples)

@@ -10,7 +10,7 @@ from torch import Tensor
 from gaugediff.analysis.plots import BLUE, RED, add_legend, panels
 from gaugediff.analysis.run import Lag, Trace
 from gaugediff.diffusion.loss import validation_for
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.randomness import generator
 from gaugediff.networks.layers import FAINT
 
@@ -18,7 +18,7 @@ TIMES = 1 + FAINT - np.geomspace(1, 1.25 * FAINT, 15)
 
 
 @torch.no_grad()
-def gains(model: ScoreModel, batches: Iterable[Tensor]) -> Trace:
+def gains(model: Score, batches: Iterable[Tensor]) -> Trace:
     """Nats by which the score beats the zero score, for each configuration and unit of -log(1 - t)."""
     found = []
     for index, links in enumerate(batches):

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from gaugediff.analysis.tables import MISSING
-from gaugediff.diffusion.loss import BUILT_IN_LOSS
+from gaugediff.diffusion.loss import BUILT_IN_LOSS, ScoreMatching
+from gaugediff.networks.interface import method_of
 from gaugediff.registry import parts
 
 NAMING_KEYS = ("name", "_target_")
@@ -29,7 +30,7 @@ def default_loss_of(network: object) -> str:
     """The loss that a network, given by its name or import path, takes unless another one is named."""
     home, _, name = str(network).rpartition(".")
     known = parts("network").get(str(network)) or getattr(sys.modules.get(home), name, None)  # no import
-    return getattr(known, "default_parts", {}).get("loss", BUILT_IN_LOSS)
+    return method_of(known).loss or BUILT_IN_LOSS
 
 
 def loss_of(config: Mapping[str, Any]) -> str | None:
@@ -37,6 +38,12 @@ def loss_of(config: Mapping[str, Any]) -> str | None:
     if "loss" not in config:
         return None
     return name_of(config["loss"]) or default_loss_of(name_of(config.get("model")))
+
+
+def is_in_nats(config: Mapping[str, Any]) -> bool:
+    """Whether a training's curves are, as those of any kind of score matching."""
+    factory = parts("loss").get(loss_of(config) or BUILT_IN_LOSS)
+    return isinstance(factory, type) and issubclass(factory, ScoreMatching)
 
 
 def parts_sentence(config: Mapping[str, Any]) -> str:

@@ -13,12 +13,11 @@ from gaugediff.analysis.charges import charge_figure
 from gaugediff.analysis.costs import CostRow, cost_sentence, cost_table, costs, finish_costs
 from gaugediff.analysis.finish.figure import finish_figure
 from gaugediff.analysis.lag import lag_figure
-from gaugediff.analysis.naming import loss_of, parts_sentence, setting_text
+from gaugediff.analysis.naming import is_in_nats, parts_sentence, setting_text
 from gaugediff.analysis.pages import render
 from gaugediff.analysis.run import Finish, Run
 from gaugediff.analysis.tables import MISSING, flatten, plain, with_error
 from gaugediff.analysis.verdict import Verdict
-from gaugediff.diffusion.loss import BUILT_IN_LOSS
 from gaugediff.physics.observables import CHARGES, has_integer_charge
 from gaugediff.physics.theory import Theory
 from gaugediff.storage.atomic import write_text
@@ -143,7 +142,7 @@ def _loss_figure(run: Run) -> dict[str, Figure]:
     by_time = run.loss_by_time if run.loss_by_time and len(run.loss_by_time[0]) else None
     if not (nats or plain_losses or by_time):
         return {}
-    own = () if loss_of(run.config) in (None, BUILT_IN_LOSS, "cascade") else ("train/loss", "val/own_loss")
+    own = () if is_in_nats(run.config) else ("train/loss", "val/own_loss")
     return {"loss": plots.loss_figure(nats or plain_losses, by_time, bool(nats), own)}
 
 

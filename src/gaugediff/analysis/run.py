@@ -14,6 +14,7 @@ from gaugediff.analysis.measurements import Measurements
 from gaugediff.analysis.verdict import Verdict, judge
 from gaugediff.montecarlo.evolution import Evolution
 from gaugediff.montecarlo.relaxation import Relaxation
+from gaugediff.networks.method import PLAIN_METHOD, Method
 from gaugediff.physics.theory import Theory
 
 _ALGORITHMS = {"hmc": "HMC", "heatbath": "heat-bath"}
@@ -104,8 +105,7 @@ class Run:
     """Further plain values for the report, such as the number of parameters or the training time."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """Versions, command and git commit."""
-    weighable: bool = True
-    """Whether the exact sampler can run the model."""
+    method: Method = PLAIN_METHOD
 
     @property
     def algorithm(self) -> str:
@@ -138,7 +138,7 @@ class Run:
     @cached_property
     def verdict(self) -> Verdict:
         tuned_on = self.config.get("sampler", {}).get("tuned_on", ())
-        known = {"weighable": self.weighable, "learning": self.is_learning, "tuned_on": tuned_on}
+        known = {"method": self.method, "learning": self.is_learning, "tuned_on": tuned_on}
         return judge(self.theory, self.samples, self.reference, **known)
 
     @cached_property

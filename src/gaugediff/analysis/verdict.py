@@ -14,6 +14,7 @@ from gaugediff.analysis.errors import Series, estimate, estimate_spread, estimat
 from gaugediff.analysis.pion import with_pion_mass
 from gaugediff.analysis.tables import MISSING, html_table, listed, number, plain, text_table, with_error
 from gaugediff.diffusion.weights import effective_fraction, log_partition
+from gaugediff.networks.method import PLAIN_METHOD, Method
 from gaugediff.physics.exact import exact_log_partition, exact_mean, exact_spread
 from gaugediff.physics.observables import CHARGES, has_integer_charge
 from gaugediff.physics.theory import Theory
@@ -180,14 +181,14 @@ def judge(
     samples: Series,
     reference: Series | None = None,
     finished: bool = False,
-    weighable: bool = True,
+    method: Method = PLAIN_METHOD,
     learning: bool | None = None,
     tuned_on: Sequence[str] = (),
 ) -> Verdict:
     """Compare every observable of `samples` with its exact value, or else with `reference`.
 
-    Samples that are `finished` with Monte Carlo get other advice than raw ones, and so do those of a model
-    that is not `weighable` by the exact sampler, or is known to be no longer `learning`.
+    Samples that are `finished` with Monte Carlo get other advice than raw ones, and so do those of another
+    `method`, or of a model that is known to be no longer `learning`.
     """
     samples = with_pion_mass(samples, theory.lattice)
     reference = reference and with_pion_mass(reference, theory.lattice)
@@ -212,7 +213,7 @@ def judge(
     if (broken := _breaking(theory, samples, reference)) is not None and broken.patterns:
         worst = float(np.fmax(worst, broken.patterns[0].size))
     evidence = Evidence(
-        theory, samples, rows, weights, identity, broken, min(sizes), finished, weighable, learning
+        theory, samples, rows, weights, identity, broken, min(sizes), finished, method, learning
     )
     status, finding, next_step = evidence.conclusion()
     if any(_is_integer(theory, name) and row.target.source is None for name, row in rows.items()):

@@ -1,7 +1,8 @@
 """All that exists only for earlier releases. Each entry names the last release that it serves.
 
-`stored` brings their files and seeds up to date. It imports nothing, so every layer may use it.
-`names` keeps the names that their programs import. It stands above all layers, and is loaded on first use.
+`stored` brings their files and seeds up to date, and `networks` their networks. Those two import nothing, so
+every layer may use them. `names` keeps the names that their programs import. It stands above all layers, and
+is loaded on first use.
 
 All of these releases called themselves 0.1.0, so they are known by their commits:
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Factor, Field
 from gaugediff.physics.dynamics import leapfrog
 from gaugediff.problems import require_count, require_positive
@@ -28,7 +28,7 @@ class HMD:
         require_count("corrector.steps", self.steps)
         require_positive("corrector.length", self.length)
 
-    def __call__(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
+    def __call__(self, model: Score, t: float, links: Field, rng: torch.Generator) -> Field:
         def kick(position: Field, step: Factor, momentum: Field) -> Field:
             return momentum + model(t, position, step)
 
@@ -50,7 +50,7 @@ class Langevin:
         require_count("corrector.steps", self.steps)
         require_positive("corrector.snr", self.snr)
 
-    def __call__(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
+    def __call__(self, model: Score, t: float, links: Field, rng: torch.Generator) -> Field:
         for _ in range(self.steps):
             score, noise = model(t, links), links.noise(rng)
             ratio = noise.dot(noise).mean() / score.dot(score).mean()

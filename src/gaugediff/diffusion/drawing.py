@@ -1,13 +1,10 @@
 """Samples from a model, as tensors with their cost."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,16 +12,15 @@ from torch import Tensor
 
 from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.diffusion.sampler import Sampler
+from gaugediff.diffusion.score import Score
 from gaugediff.diffusion.weights import effective_fraction
 from gaugediff.fields.cost import count_staples, uncounted
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
+from gaugediff.networks.method import PLAIN_METHOD, Method
 from gaugediff.physics.observables import measure, standard_observables
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import Diverged, InputError
-
-if TYPE_CHECKING:
-    from gaugediff.diffusion.model import ScoreModel
 
 __all__ = ["TRACED_TIMES", "SampleSet", "Tracer", "build_sampler", "draw", "draw_batch"]
 
@@ -44,7 +40,7 @@ class SampleSet:
     """Staple sums for one sample. NaN if the network's or the sampler's work cannot be counted."""
     seconds: float
     """For one sample."""
-    _weighable: bool = True  # whether the exact sampler can run the model, which a verdict may advise
+    _method: Method = PLAIN_METHOD  # for a verdict's advice
     _tuned_on: Sequence[str] = ()
 
     def __len__(self) -> int:
@@ -91,7 +87,7 @@ class Tracer:
 
 @torch.no_grad()
 def draw_batch(
-    model: ScoreModel,
+    model: Score,
     sampler: Sampler,
     count: int,
     rng: torch.Generator,
@@ -123,13 +119,13 @@ def draw_batch(
         None if weights is None else weights.cpu(),
         cost.per_sample(theory.lattice, count) or (0.0 if theory.is_matrix_model else math.nan),
         seconds,
-        model.is_whole,
+        model.method,
         getattr(sampler, "tuned_on", ()),
     )
 
 
 def draw(
-    model: ScoreModel, sampler: Sampler, count: int, seed: int, batch_size: int, stream: str = "sample"
+    model: Score, sampler: Sampler, count: int, seed: int, batch_size: int, stream: str = "sample"
 ) -> SampleSet:
     """`count` samples, with one random stream for each batch."""
     batches: list[SampleSet] = []

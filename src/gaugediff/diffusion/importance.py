@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from gaugediff.diffusion.guided import curved_move, fitted_weights, guided_move
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.modes import shaped_noise
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.networks.moments import moments_of
 from gaugediff.networks.operations import mix_channels
@@ -74,7 +74,7 @@ class Exact(Sampler):
         stiffness = (stiffness * share).clamp(-bound, bound)
         return guided_move(links, score * share - force * stiffness, noise, stiffness)
 
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         model.theory.require_value("sampler=exact")
         log_weights = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
         for start, end in self.intervals():

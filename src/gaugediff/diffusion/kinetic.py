@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field, fusable
 from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import register
@@ -60,7 +60,7 @@ class Kinetic(Sampler):
         if require_positive("sampler.taper", self.taper, or_zero=True) > 0.5:
             raise InputError(f"sampler.taper is a share of a step, at most 0.5, got {self.taper}")
 
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         momentum, kept = links.noise(rng), math.exp(-self.friction * self.stride)
         previous = 0.0
         for start, end in self.intervals():

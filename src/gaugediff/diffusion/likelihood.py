@@ -1,21 +1,16 @@
 """The density of the ODE's samples: log rho(U) is the integral of div(velocity) from U to Haar noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from gaugediff.diffusion.ode import projected_rk4
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
-
-if TYPE_CHECKING:
-    from gaugediff.diffusion.model import ScoreModel
 
 Velocity = Callable[[Field], Field]
 
@@ -56,14 +51,14 @@ def exact_divergence(velocity: Velocity, links: Field) -> Tensor:
     return total
 
 
-def time_grid(model: ScoreModel, steps: int) -> list[float]:
+def time_grid(model: Score, steps: int) -> list[float]:
     """Dense at both ends, where scores change fastest. No step crosses an abrupt change of the network."""
     return sorted({*(math.sin(math.pi / 2 * k / steps) ** 2 for k in range(steps + 1)), *model.windows})
 
 
 @torch.no_grad()
 def log_density(
-    model: ScoreModel, links: Field, steps: int, divergence: Callable[[Velocity, Field], Tensor]
+    model: Score, links: Field, steps: int, divergence: Callable[[Velocity, Field], Tensor]
 ) -> Tensor:
     """In float64, (B,), by RK4 on the links and the log density together."""
     total = torch.zeros(links.batch, dtype=torch.float64, device=links.device)
@@ -75,7 +70,7 @@ def log_density(
 
 
 def _increment(
-    model: ScoreModel,
+    model: Score,
     start: float,
     end: float,
     divergence: Callable[[Velocity, Field], Tensor],

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gaugediff.diffusion.forward import TARGETS, Inside, default_target, noised, squares_inside
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.schedules import Schedule
+from gaugediff.diffusion.score import Score
 from gaugediff.diffusion.times import WINDOWS, by_importance, uniform_times
 from gaugediff.fields.field import Field
 from gaugediff.fields.windows import Window
@@ -45,11 +45,11 @@ class Loss(ABC):
     """A user's module, or another object with a `state_dict`, that computes the loss."""
 
     @abstractmethod
-    def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
+    def terms(self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
         """For a step of the training."""
 
     def validation(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None
+        self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> dict[str, Tensor]:
         """Metrics (B,) by name. `val/loss` is the same whatever the loss, so that models can be compared."""
         return {"val/loss": validation_for(model.theory).nats(model, links, rng, inside)}
@@ -57,15 +57,15 @@ class Loss(ABC):
     def require_theory(self, theory: Theory) -> None:  # noqa: B027
         """Refuse a theory that this loss cannot learn."""
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         """Refuse a model that this loss cannot train."""
         self.require_theory(model.theory)
 
-    def left_out(self, model: ScoreModel) -> set[Tensor]:
+    def left_out(self, model: Score) -> set[Tensor]:
         """The weights that this loss does not train."""
         return set()
 
-    def region_for(self, model: ScoreModel, window: Window, count: int) -> Window | None:
+    def region_for(self, model: Score, window: Window, count: int) -> Window | None:
         """For a loss that cuts its own windows: the piece that it wants. Its `inside` is then a `Region`."""
         return None
 
@@ -103,34 +103,34 @@ class ScoreMatching(Loss):
         if self.target == "blend":
             theory.require_known("loss.target=blend", "take loss.target=noise")
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         super().require_model(model)
-        model.require_whole("score matching", "loss")
+        model.require_noise("score matching", "loss")
 
-    def __call__(self, model: ScoreModel, links: Field | Tensor, rng: torch.Generator) -> tuple[Tensor, Any]:
+    def __call__(self, model: Score, links: Field | Tensor, rng: torch.Generator) -> tuple[Tensor, Any]:
         """The loss of each configuration and its diffusion time, both (B,)."""
         terms = self.terms(model, links if isinstance(links, Field) else model.pack(links), rng)
         return terms.losses, terms.t
 
-    def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
+    def terms(self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
         t, stretch = self._times(model, links, rng, model.windows or WINDOWS)
         losses, nats = self.at(model, t, links, rng, inside)
         return Terms(losses, t, nats) if stretch is None else Terms(losses * stretch, t, nats * stretch)
 
-    def nats(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Tensor:
+    def nats(self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None) -> Tensor:
         """`Terms.nats`, at times that do not depend on the network."""
         t, stretch = self._times(model, links, rng, WINDOWS)
         return self.at(model, t, links, rng, inside)[1] * (1 if stretch is None else stretch)
 
     def _times(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, windows: Sequence[float]
+        self, model: Score, links: Field, rng: torch.Generator, windows: Sequence[float]
     ) -> tuple[Tensor, Tensor | None]:
         """Stratified times, and 1 / density if they are drawn by importance."""
         t = uniform_times(links.batch, rng, links.device)
         return (t, None) if self.times == "uniform" else by_importance(t, model.schedule, windows)
 
     def at(
-        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+        self, model: Score, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> tuple[Tensor, Tensor]:
         """The losses and the nats at given times (B,), in float64."""
         if self.target != "noise":
@@ -140,7 +140,7 @@ class ScoreMatching(Loss):
         return (a[0] + b[0]) / 2, (a[1] + b[1]) / 2
 
     def _once(
-        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside, sign: int
+        self, model: Score, t: Tensor, links: Field, rng: torch.Generator, inside: Inside, sign: int
     ) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             noisy, target = self.noise(model, t, links, rng, inside, sign)
@@ -151,7 +151,7 @@ class ScoreMatching(Loss):
 
     def noise(
         self,
-        model: ScoreModel,
+        model: Score,
         t: Tensor,
         links: Field,
         rng: torch.Generator,

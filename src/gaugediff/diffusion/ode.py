@@ -1,20 +1,15 @@
 """The probability-flow ODE dU/dt = -sigma^2 score U / 2, by two fourth-order Runge-Kutta methods."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 
 from gaugediff.diffusion.sampler import Predictor
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field, fusable
 from gaugediff.problems import unknown
 from gaugediff.registry import register
-
-if TYPE_CHECKING:
-    from gaugediff.diffusion.model import ScoreModel
 
 Increment = Callable[[float, Field], Field]
 """The step times the algebra-valued velocity, at a fraction of the step."""
@@ -62,7 +57,7 @@ class ODE(Predictor):
             raise unknown("sampler.integrator", self.integrator, _INTEGRATORS)
 
     def predict(
-        self, model: ScoreModel, start: float, end: float, links: Field, rng: torch.Generator | None = None
+        self, model: Score, start: float, end: float, links: Field, rng: torch.Generator | None = None
     ) -> Field:
         def increment(fraction: float, stage: Field) -> Field:
             t = (1 - fraction) * start + fraction * end
@@ -71,7 +66,7 @@ class ODE(Predictor):
         return _INTEGRATORS[self.integrator](increment, links)
 
     @torch.no_grad()
-    def forward(self, model: ScoreModel, links: Field) -> Iterator[tuple[float, Field]]:
+    def forward(self, model: Score, links: Field) -> Iterator[tuple[float, Field]]:
         """The same flow from data at t = 0 to t = 1."""
         yield 0.0, links
         for end, start in reversed(self.intervals()):

@@ -9,7 +9,7 @@ from torch import Tensor
 from gaugediff.conversion import as_declared
 from gaugediff.diffusion.forward import Inside, watch_noising
 from gaugediff.diffusion.loss import BUILT_IN_LOSS, Loss, ScoreMatching, Terms, default_loss
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.fields.own import OwnFunction
 from gaugediff.functions import (
@@ -34,7 +34,7 @@ class FunctionLoss(Loss):
     def __init__(self, function: OwnFunction) -> None:
         self.function, self.holder = function, holder_of(function.function)
 
-    def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
+    def terms(self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
         function = self.function
         result = function(model, links, rng, **self._mask(links, inside))
         losses, t = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
@@ -57,14 +57,13 @@ class FunctionLoss(Loss):
         return {"inside": mask.view(links.lattice.link_shape).to(links.device)}
 
     def validation(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None
+        self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> dict[str, Tensor]:
         """`val/loss` has a meaning only if the network learns the score of our forward process."""
         with watch_noising() as noising:
             own = {"val/own_loss": self.terms(model, links, rng.clone_state(), inside).losses}
-        return own | (
-            super().validation(model, links, rng, inside) if noising.count and model.is_whole else {}
-        )
+        is_comparable = noising.count and model.method.reaches_noise
+        return own | (super().validation(model, links, rng, inside) if is_comparable else {})
 
 
 class MissingLoss(Loss):
@@ -79,13 +78,13 @@ class MissingLoss(Loss):
     terms = validation = refuse
 
 
-def build_loss(choice: FunctionChoice | None, model: ScoreModel) -> tuple[Loss, Part]:
+def build_loss(choice: FunctionChoice | None, model: Score) -> tuple[Loss, Part]:
     """The loss, and its settings in plain values. Settings without a name change the default loss."""
     part = function_part("loss", asdict(choice) if type(choice) is ScoreMatching else choice)
     if is_note(part):
         return MissingLoss(name_of(part)), part
     if not is_chosen(part):
-        part = {"name": model.default_parts.get("loss", BUILT_IN_LOSS), **part}
+        part = {"name": model.method.loss or BUILT_IN_LOSS, **part}
     factory = factory_of("loss", part["name"]) if "_target_" not in part else None
     if isinstance(factory, type) and issubclass(factory, ScoreMatching):
         changes = as_declared(factory, "loss", {key: value for key, value in part.items() if key != "name"})

@@ -1,32 +1,28 @@
 """A sampler or a corrector that the user wrote as a function, and the choice among those and ours."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.sampler import Corrector, Observer, Sampler, Samples
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.fields.own import OwnFunction
 from gaugediff.functions import build_function, is_chosen, name_of
 from gaugediff.problems import InputError
 from gaugediff.registry import IfNeeded, Part, is_foreign, parts
 
-if TYPE_CHECKING:
-    from gaugediff.diffusion.model import ScoreModel
-
 NO_CORRECTOR = {"name": "none"}
 QUICK_SAMPLER = {"name": "ode", "steps": 4}
 
 
-def _either_way(function: Any, place: int, model: ScoreModel, *arguments: Any) -> Any:
+def _either_way(function: Any, place: int, model: Score, *arguments: Any) -> Any:
     """Call a function of a field for a user, who may hold a tensor."""
     given, on_tensors = list(arguments), isinstance(arguments[place], Tensor)
     given[place] = model.pack(given[place]) if on_tensors else given[place]
@@ -43,15 +39,15 @@ class FunctionSampler(Sampler):
 
     function: OwnFunction
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         """The function decides where it starts."""
 
-    def _corrected(self, model: ScoreModel, t: float, links: Any, rng: torch.Generator) -> Any:
+    def _corrected(self, model: Score, t: float, links: Any, rng: torch.Generator) -> Any:
         if self.corrector is None:
             return links
         return _either_way(self.corrector, 2, model, model, t, links, rng)
 
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         function = self.function
         offered = {"observe": partial(_either_way, observe, 1, model), "corrector": self._corrected}
         result = function(model, links, rng, **{k: v for k, v in offered.items() if k in function.parameters})
@@ -68,7 +64,7 @@ class FunctionSampler(Sampler):
 class FunctionCorrector:
     function: OwnFunction
 
-    def __call__(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
+    def __call__(self, model: Score, t: float, links: Field, rng: torch.Generator) -> Field:
         return self.function.links(as_tensor(self.function(model, t, links, rng)), links)
 
 
@@ -110,6 +106,9 @@ def chosen_parts(
     The model's corrector would spoil exact weights, and is not meant for another function.
     """
     chosen = dict(sampler) if is_chosen(sampler) else {**own_sampler, **sampler}
+    tunable = getattr(parts("sampler").get(str(chosen.get("name"))), "tunable", ())
+    if "tuned_on" not in sampler and any(chosen.get(key) != own_sampler.get(key) for key in tunable):
+        chosen.pop("tuned_on", None)
     dropped = chosen.get("name") == "exact" or (is_chosen(sampler) and is_function(sampler))
     kept = NO_CORRECTOR if dropped else own_corrector
     return chosen, dict(corrector) if is_chosen(corrector) else {**kept, **corrector}

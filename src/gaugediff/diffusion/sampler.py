@@ -1,24 +1,20 @@
 """The reverse process: what every sampler is, and the predictor-corrector loop of the paper's Algorithm 2."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.problems import InputError, require_count, require_positive, require_times
 
-if TYPE_CHECKING:
-    from gaugediff.diffusion.model import ScoreModel
-
-Corrector = Callable[["ScoreModel", float, Field, torch.Generator], Field]
+Corrector = Callable[[Score, float, Field, torch.Generator], Field]
 Observer = Callable[[float, Field], object]
 
 
@@ -44,6 +40,9 @@ class Sampler(ABC):
     extrapolation_start: float = 0.9
     corrector: Corrector | None = None
 
+    tunable: ClassVar[Sequence[str]] = ()
+    """The settings that a tuning solves for together. A change to one ends what `tuned_on` claims."""
+
     def __post_init__(self) -> None:
         require_count("sampler.steps", self.steps)
         require_positive("sampler.power", self.power)
@@ -59,7 +58,7 @@ class Sampler(ABC):
 
     @torch.no_grad()
     def __call__(
-        self, model: ScoreModel, links: Field | Tensor, rng: torch.Generator, observe: Observer | None = None
+        self, model: Score, links: Field | Tensor, rng: torch.Generator, observe: Observer | None = None
     ) -> Any:
         """`Samples` for a field, and for a tensor the links, with their log weights if there are any.
 
@@ -72,7 +71,7 @@ class Sampler(ABC):
         return self.run_from(model, lambda: links, rng, observe or (lambda t, links: None))
 
     def run_from(
-        self, model: ScoreModel, start: Callable[[], Field], rng: torch.Generator, observe: Observer
+        self, model: Score, start: Callable[[], Field], rng: torch.Generator, observe: Observer
     ) -> Samples:
         """Only `run` then holds the start, whose memory is free after the first step."""
 
@@ -90,17 +89,17 @@ class Sampler(ABC):
         return self.run(model, observed(start()), rng, observe)
 
     @abstractmethod
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples: ...
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples: ...
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         """Refuse a model that this sampler cannot run."""
-        model.require_whole("this sampler", "sampler")
+        model.require_noise("this sampler", "sampler")
 
-    def checks(self, model: ScoreModel, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
+    def checks(self, model: Score, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
         """For a sampler in stages: what each one makes from true input, and what it should make, by name."""
         return {}
 
-    def correct(self, model: ScoreModel, t: float, links: Field, rng: torch.Generator) -> Field:
+    def correct(self, model: Score, t: float, links: Field, rng: torch.Generator) -> Field:
         """The corrector follows every step but the last."""
         return links if self.corrector is None or t == 0 else self.corrector(model, t, links, rng)
 
@@ -110,10 +109,10 @@ class Predictor(Sampler):
 
     @abstractmethod
     def predict(
-        self, model: ScoreModel, start: float, end: float, links: Field, rng: torch.Generator
+        self, model: Score, start: float, end: float, links: Field, rng: torch.Generator
     ) -> Field: ...
 
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         for start, end in self.intervals():
             links = self.correct(model, end, self.predict(model, start, end, links, rng), rng)
             observe(end, links)

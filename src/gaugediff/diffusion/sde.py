@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.sampler import Predictor
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.problems import require_positive
 from gaugediff.registry import register
@@ -24,9 +24,7 @@ class SDE(Predictor):
         super().__post_init__()
         require_positive("sampler.noise", self.noise, or_zero=True)
 
-    def predict(
-        self, model: ScoreModel, start: float, end: float, links: Field, rng: torch.Generator
-    ) -> Field:
+    def predict(self, model: Score, start: float, end: float, links: Field, rng: torch.Generator) -> Field:
         schedule = model.schedule
         drift = (1 + self.noise**2) / 2 * (start - end) * schedule.rate(start).item()
         # The rate diverges at t = 1, where the score vanishes but the noise does not: integrate it.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from gaugediff.arrays import takes_arrays
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields import symmetries
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
@@ -39,7 +39,7 @@ def _backend_of(module: Any, name: str) -> Backend:
 
 def _as_links(module: Any, t: Tensor, links: Field, transforms_as: str) -> Tensor:
     """The module's result as one configuration for each channel. A score s becomes the link-like s U."""
-    result = module(t, links) if isinstance(module, Layer | ScoreModel) else call_on_tensors(module, t, links)
+    result = module(t, links) if isinstance(module, Layer | Score) else call_on_tensors(module, t, links)
     if transforms_as == "score":
         return (field_like("the module", result, links).algebra() @ links).unpack()
     result = result.unpack() if isinstance(result, Field) else result
@@ -104,7 +104,7 @@ def violations(
     seed: int = 0,
 ) -> list[float]:
     """|f(T U) - T f(U)| / |f(U)| for each, as `equivariance` describes."""
-    is_own = isinstance(module, ScoreModel) and backend == "auto"
+    is_own = isinstance(module, Score) and backend == "auto"
     chosen = module.backend if is_own else _backend_of(module, backend)
     t = torch.tensor(_TIMES, dtype=chosen.dtype.to_real(), device=chosen.device)
     rng = generator(seed, "equivariance", device=chosen.device)

@@ -75,7 +75,8 @@ def run_updates(
     observe: Callable[[int, Field], None] = lambda updates, links: None,
 ) -> Evolution:
     """Cautious ones, since the start may be far from equilibrium."""
-    rows, accepted, staples, seconds = [evaluate(links, names, theory.fermions)], 0, 0.0, 0.0
+    rows, staples, seconds = [evaluate(links, names, theory.fermions)], 0.0, 0.0
+    accepted: Tensor | int = 0
     observe(0, links)
     for index in range(updates):
         start = time.perf_counter()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gaugediff.diffusion.forward import Inside
 from gaugediff.diffusion.loss import ScoreMatching, Terms
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.fields.windows import Region, Window
 from gaugediff.multiscale.blocking import Blocked, interpolate, shifted
@@ -23,7 +23,7 @@ class _OneSign(ScoreMatching):
     """At much noise, the other sign of the noise cancels little, and doubles the cost."""
 
     def at(
-        self, model: ScoreModel, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
+        self, model: Score, t: Tensor, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> tuple[Tensor, Tensor]:
         return self._once(model, t, links, rng, inside, 1)
 
@@ -48,7 +48,7 @@ class CascadeLoss(ScoreMatching):
         if isinstance(self.only, str) or not isinstance(self.only, Sequence):
             raise InputError(f"loss.only must be a list such as [rough,smooth], got {self.only!r}")
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         names = [stage.name for stage in cascade_of(model, "loss=cascade").stages]
         for name in self.only:
             if name not in names:
@@ -58,15 +58,15 @@ class CascadeLoss(ScoreMatching):
     def _trains(self, stage: Stage) -> bool:
         return not self.only or stage.name in self.only
 
-    def left_out(self, model: ScoreModel) -> set[Tensor]:
+    def left_out(self, model: Score) -> set[Tensor]:
         cascade = cascade_of(model)
         parts = zip(cascade.stages, cascade.parts, strict=True)
         return {weight for stage, part in parts if not self._trains(stage) for weight in part.parameters()}
 
-    def region_for(self, model: ScoreModel, window: Window, count: int) -> Window:
+    def region_for(self, model: Score, window: Window, count: int) -> Window:
         return region_for(window, count, cascade_of(model).levels)
 
-    def _examples(self, model: ScoreModel, links: Field, rng: torch.Generator) -> Iterator[Example]:
+    def _examples(self, model: Score, links: Field, rng: torch.Generator) -> Iterator[Example]:
         """From whole configurations."""
         yield Example(FINAL, links)
         for level in range(levels := cascade_of(model).levels):
@@ -79,7 +79,7 @@ class CascadeLoss(ScoreMatching):
         yield from (Example(smooth(levels), links), Example(rough(levels), links))
 
     def _by_stage(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside | Region
+        self, model: Score, links: Field, rng: torch.Generator, inside: Inside | Region
     ) -> dict[str, tuple[Tensor, Tensor]]:
         """The losses and the nats for each configuration."""
         final = ScoreMatching(self.noise_steps, self.weight, self.target, self.times)
@@ -100,12 +100,12 @@ class CascadeLoss(ScoreMatching):
                 found[stage.name] = losses, nats
         return found
 
-    def terms(self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
+    def terms(self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None) -> Terms:
         losses, nats = zip(*self._by_stage(model, links, rng, inside).values(), strict=True)
         return Terms(torch.stack(losses).sum(0), None, torch.stack(nats).sum(0))
 
     def validation(
-        self, model: ScoreModel, links: Field, rng: torch.Generator, inside: Inside = None
+        self, model: Score, links: Field, rng: torch.Generator, inside: Inside = None
     ) -> dict[str, Tensor]:
         """In nats, which compare cascades of the same levels, but not with the `val/loss` of other models."""
         stages = {name: nats for name, (_, nats) in self._by_stage(model, links, rng, inside).items()}

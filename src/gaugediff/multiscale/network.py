@@ -21,6 +21,7 @@ from gaugediff.networks.layers import (
     unit_force,
 )
 from gaugediff.networks.lines import WindingLines
+from gaugediff.networks.method import Method
 from gaugediff.networks.rectangles import rectangle_paths
 from gaugediff.networks.sizes import require_depth, require_halvings, require_width
 from gaugediff.physics.theory import Theory
@@ -102,8 +103,16 @@ class Cascade(Network):
     """
 
     condition_names = ("stage", "coarse")
-    default_parts = {"loss": "cascade", "sampler": "cascade"}  # noqa: RUF012
-    latest = _FINAL_SPAN[1]
+    method = Method(
+        loss="cascade",
+        sampler="cascade",
+        batch_size=16,
+        latest=_FINAL_SPAN[1],
+        completed_by=("stage",),
+        halvings=1,
+        cuts_windows=True,
+        asymmetry_advice="For a cascade, more sampler.relax_steps shrink the grid of its blocks.",
+    )
 
     def __init__(
         self,

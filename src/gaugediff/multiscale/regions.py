@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.diffusion.forward import Inside
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
@@ -55,7 +55,7 @@ def _trimmed(field: Field, cuts: tuple[int, ...]) -> Tensor:
 
 
 @torch.no_grad()
-def _levels(model: ScoreModel, links: Field, region: Region) -> tuple[list[Tensor], Tensor]:
+def _levels(model: Score, links: Field, region: Region) -> tuple[list[Tensor], Tensor]:
     """For each level its links and its interpolated field as a batch of two, and the coarsest field."""
     rng, pairs = generator(*region.stream, "blur", device=links.device), []
     for _ in range(cascade_of(model).levels):
@@ -65,7 +65,7 @@ def _levels(model: ScoreModel, links: Field, region: Region) -> tuple[list[Tenso
     return pairs, links.unpack()
 
 
-def examples_in(model: ScoreModel, links: Field, region: Region, rng: torch.Generator) -> Iterator[Example]:
+def examples_in(model: Score, links: Field, region: Region, rng: torch.Generator) -> Iterator[Example]:
     """The coarsest stages reach furthest, and so take all of their field."""
     if region.derived is None:
         region.derived = _levels(model, links, region)

@@ -7,9 +7,9 @@ from functools import partial
 import torch
 
 from gaugediff.diffusion.kinetic import Kinetic
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.ode import ODE
 from gaugediff.diffusion.sampler import Observer, Sampler, Samples
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.multiscale.blocking import block, halved, interpolate
 from gaugediff.multiscale.models import cascade_of, stage_model, with_noise
@@ -19,13 +19,14 @@ from gaugediff.registry import register
 
 _HAAR, _ROUGH = 6.0, 1.17  # decays at which the two stages of the coarsest lattice begin
 RELAX_STEPS = 24
+_GAINS = ("rough_gain", "smooth_gain", "gain", "final_gain", "relax_gain")
 
 
 def _unobserved(t: float, links: Field) -> None:
     pass
 
 
-def _in_whole_time(observe: Observer, model: ScoreModel, stage: ScoreModel, t: float, links: Field) -> None:
+def _in_whole_time(observe: Observer, model: Score, stage: Score, t: float, links: Field) -> None:
     observe(time_of(model.schedule, stage.schedule.variance(t).item()), links)
 
 
@@ -70,11 +71,13 @@ class CascadeSampler(Sampler):
     relax_gain: float = 1.0
     tuned_on: Sequence[str] = ()
 
+    tunable = (*_GAINS, "relax_taper")
+
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("final_steps", "coarse_steps", "smooth_steps"):
             require_count(f"sampler.{name}", getattr(self, name))
-        for name in ("rough_gain", "smooth_gain", "gain", "final_gain", "relax_gain"):
+        for name in _GAINS:
             require_positive(f"sampler.{name}", getattr(self, name))
         if isinstance(self.tuned_on, str) or not isinstance(self.tuned_on, Sequence):
             raise InputError(f"sampler.tuned_on is a list of observables, got {self.tuned_on!r}")
@@ -115,14 +118,14 @@ class CascadeSampler(Sampler):
         stride, friction, taper = self.relax_stride, self.relax_friction, self.relax_taper
         return Kinetic(steps=steps, stride=stride, friction=friction, taper=taper, lead=0.25)
 
-    def relaxations(self, model: ScoreModel) -> int:
+    def relaxations(self, model: Score) -> int:
         return RELAX_STEPS * model.theory.is_known if self.relax_steps is None else self.relax_steps
 
-    def require_model(self, model: ScoreModel) -> None:
+    def require_model(self, model: Score) -> None:
         cascade_of(model, "sampler=cascade")
         self._require_trained(self._handover(model.theory.lattice.dimension))
 
-    def coarsest(self, model: ScoreModel, like: Field, rng: torch.Generator) -> Field:
+    def coarsest(self, model: Score, like: Field, rng: torch.Generator) -> Field:
         levels = cascade_of(model).levels
         lattice = halved(like.lattice, levels)
         links = model.backend.haar(like.group, lattice, like.batch, rng)
@@ -136,7 +139,7 @@ class CascadeSampler(Sampler):
 
     def refined(
         self,
-        model: ScoreModel,
+        model: Score,
         coarse: Field,
         level: int,
         rng: torch.Generator,
@@ -161,13 +164,13 @@ class CascadeSampler(Sampler):
             observe(0.0, links := self._relaxing(relaxing).run(last, links, rng, _unobserved).links)
         return links
 
-    def run(self, model: ScoreModel, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
+    def run(self, model: Score, links: Field, rng: torch.Generator, observe: Observer) -> Samples:
         links = self.coarsest(model, links, rng)
         for level in reversed(range(cascade_of(model).levels)):
             links = self.refined(model, links, level, rng, observe)
         return Samples(links)
 
-    def checks(self, model: ScoreModel, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
+    def checks(self, model: Score, data: Field, rng: torch.Generator) -> dict[str, tuple[Field, Field]]:
         levels, true = cascade_of(model).levels, [data]
         for _ in range(levels):
             true.append(block(true[-1]))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gaugediff.diffusion.drawing import draw_batch
-from gaugediff.diffusion.model import ScoreModel
+from gaugediff.diffusion.score import Score
 from gaugediff.fields.field import Field
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
@@ -50,7 +50,7 @@ KNOBS = {
 }
 
 
-def sampled_lattice(model: ScoreModel) -> Lattice:
+def sampled_lattice(model: Score) -> Lattice:
     """The model's, with long extents cut back. Small loops do not feel that, and it makes samples cheap."""
     lattice, block = model.theory.lattice, 2 ** cascade_of(model).levels
     side = max(_SHORTEST, round(_SITES ** (1 / lattice.dimension)))
@@ -80,7 +80,7 @@ class _Observables:
         return torch.stack(values, 1).cpu().numpy()
 
 
-def _with_relaxation(model: ScoreModel, sampler: CascadeSampler, links: Field) -> dict[str, Any]:
+def _with_relaxation(model: Score, sampler: CascadeSampler, links: Field) -> dict[str, Any]:
     """For an unknown action, whose stride must follow the steepness of the force that has been learned."""
     score = stage_model(model, FINAL)(0.0, links)
     curvature = score.dot(score).mean().item() / (links.lattice.links * links.group.dimension)
@@ -108,7 +108,7 @@ class _Slopes:
 class _Trials:
     """Samples at changed settings. Ranks take the batches in turn."""
 
-    model: ScoreModel
+    model: Score
     sampler: CascadeSampler
     seed: int
     ranks: Ranks
@@ -175,7 +175,7 @@ def _best_change(
 
 @torch.no_grad()
 def tuned_settings(
-    model: ScoreModel,
+    model: Score,
     sampler: CascadeSampler,
     data: Iterable[Tensor],
     samples: int,

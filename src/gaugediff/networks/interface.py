@@ -8,12 +8,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from gaugediff.compat.networks import FromMethod, method_changes
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.cost import charge, count_staples
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import Group
 from gaugediff.fields.lattice import MATRIX, Lattice
 from gaugediff.fields.own import field_like, in_words
+from gaugediff.networks.method import PLAIN_METHOD, Method
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
 from gaugediff.registry import IfNeeded
@@ -82,10 +84,9 @@ class Network(Layer):
     and `time` with t as a number if all configurations share it."""
     windows: Sequence[float] = ()
     """Times at which the network changes abruptly. Importance sampling gives each range an equal share."""
-    latest: float = 1.0
-    """The last t for which it is the score without conditions. Below 1, our samplers and loss refuse it."""
-    default_parts: Mapping[str, str] = {}
-    """The registered "loss" and "sampler" that it takes in place of ours."""
+    method: Method = PLAIN_METHOD
+    """For a network that needs a loss or a sampler of its own."""
+    latest, default_parts = FromMethod(), FromMethod()
 
     def adapt_to(self, theory: Theory) -> None:
         """Called before a trained network is trained for a theory, which may differ from its last one."""
@@ -99,10 +100,9 @@ class Wrapper(Network):
 
     def __init__(self, inner: nn.Module) -> None:
         super().__init__()
-        self.inner = inner
+        self.inner, self.method = inner, method_of(inner)
         if isinstance(inner, Network):
             self.condition_names, self.windows = inner.condition_names, inner.windows
-            self.latest, self.default_parts = inner.latest, inner.default_parts
 
     def adapt_to(self, theory: Theory) -> None:
         if isinstance(self.inner, Network):
@@ -116,6 +116,13 @@ class Wrapper(Network):
 
 def as_network(module: nn.Module) -> Network:
     return module if isinstance(module, Network) else Wrapper(module)
+
+
+def method_of(network: Any) -> Method:
+    """Of any module, or of what makes one."""
+    method = own if isinstance(own := getattr(network, "method", None), Method) else PLAIN_METHOD
+    is_ours = issubclass(network if isinstance(network, type) else type(network), Network)
+    return replace(method, **method_changes(network, method.latest)) if is_ours else method
 
 
 def evaluate(module: nn.Module, t: Tensor, links: Field, conditions: Mapping[str, Any]) -> Field:

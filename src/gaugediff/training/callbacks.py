@@ -90,7 +90,7 @@ class SampleCallback(Callback):
 
     def _sampler_for(self, model: ScoreModel) -> Sampler:
         """A user's method need not have our ODE."""
-        if self.sampler is None and (is_function(model.recipe.sampler) or not model.is_whole):
+        if self.sampler is None and (is_function(model.recipe.sampler) or not model.method.reaches_noise):
             return build_sampler(model.recipe.sampler, model.recipe.corrector)
         return self.sampler or build_sampler(QUICK_SAMPLER)
 

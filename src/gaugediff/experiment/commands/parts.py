@@ -105,7 +105,7 @@ def check_model(settled: Settled[Any], model: ScoreModel) -> None:
     build_sampler(*sampling_parts(settled)).require_model(model)
     sampling_of(settled, model).require_memory()
     if settled.settings.lag:
-        model.require_whole("lag=true")
+        model.require_noise("lag=true")
 
 
 def _finish_of(settings: Any) -> Part:

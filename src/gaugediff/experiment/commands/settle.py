@@ -10,7 +10,7 @@ from gaugediff.conversion import truth
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER, is_function
 from gaugediff.experiment.commands import adoption, doubling
 from gaugediff.experiment.commands.hardware import follow_trainer, make_backend
-from gaugediff.experiment.commands.sizing import is_cascade, suit_files
+from gaugediff.experiment.commands.sizing import method_in, suit_files, suit_method
 from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.experiment.config.layers import start_files
 from gaugediff.experiment.config.schema import (
@@ -45,10 +45,11 @@ from gaugediff.functions import is_chosen
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.networks.building import default_network
 from gaugediff.networks.couplings import require_betas
+from gaugediff.networks.method import PLAIN_METHOD, Method
 from gaugediff.physics.actions import UNKNOWN, canonical_action
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
-from gaugediff.registry import Part, canonical, factory_of
+from gaugediff.registry import Part, canonical
 from gaugediff.storage.checkpoint import Checkpoint, locate
 from gaugediff.storage.collection import Collection
 from gaugediff.storage.files import open_source, stamps
@@ -72,6 +73,8 @@ class Settled(Generic[Settings]):
     """What `algorithm.start` names, or the coarse files of `refine`."""
     files: Mapping[str, str] = field(default_factory=dict)
     """A stamp of each file that decides the result, but for the plugins and `init`."""
+    method: Method = PLAIN_METHOD
+    """That of a training's network."""
     stages: tuple["Settled[Train]", ...] = ()
     """The trainings that follow this one."""
 
@@ -133,15 +136,14 @@ def _canonical(kind: str, part: Part) -> Part:
     return part if not part or "_target_" in part else canonical(kind, part)
 
 
-def _name_loss(draft: Train) -> None:
-    """Settings that score matching lacks are for the loss that the network brings."""
+def _name_loss(draft: Train, method: Method) -> None:
+    """Settings that score matching lacks are for the method's loss."""
     if not isinstance(draft.loss, dict) or is_chosen(draft.loss) or "_target_" in draft.model:
         return
-    brought = getattr(factory_of("network", draft.model.get("name")), "default_parts", {})
-    if "loss" not in brought:
+    if method.loss is None:
         known = keys(Loss, "loss.")
         raise unknown_setting(next(key for name in draft.loss if (key := f"loss.{name}") not in known), known)
-    draft.loss = {"name": brought["loss"], **draft.loss}
+    draft.loss = {"name": method.loss, **draft.loss}
 
 
 def _init(draft: Train) -> dict[str, Any]:
@@ -156,9 +158,9 @@ def _init(draft: Train) -> dict[str, Any]:
     return opened
 
 
-def _window(draft: Train, theory: Theory, backend: Backend) -> None:
+def _window(draft: Train, theory: Theory, backend: Backend, method: Method) -> None:
     data = draft.data
-    if data.window is None and data.path is not None and not is_cascade(draft):
+    if data.window is None and data.path is not None and not method.cuts_windows:
         data.window = window_if_needed(theory, backend, draft.batch_size, data.margin)
     if data.window is not None:
         data.window = str(Window(theory.lattice, Lattice.parse(data.window), data.margin).part)
@@ -166,6 +168,8 @@ def _window(draft: Train, theory: Theory, backend: Backend) -> None:
 
 def _train(draft: Train) -> Settled[Train]:
     follow_trainer(draft)
+    if is_chosen(draft.model):  # else `init` gives the sampler too
+        suit_method(draft, method_in(draft.model))
     backend, opened, data = _backend(draft), _init(draft), None
     if draft.data.path is not None:
         draft.data.path = absolute(draft.data.path)
@@ -180,22 +184,22 @@ def _train(draft: Train) -> Settled[Train]:
             raise InputError("algorithm.start has files of one lattice: drop data.lattices and data.window")
     theory = _theory(draft)
     draft.model = draft.model or read_yaml(CONF / "model" / f"{default_network(theory)}.yaml")[0]
-    _name_loss(draft)
-    if data is not None and is_cascade(draft):
+    _name_loss(draft, method := method_in(draft.model))
+    if data is not None and method.cuts_windows:
         suit_files(draft, theory, len(data))
-    _window(draft, theory, backend)
+    _window(draft, theory, backend, method)
     draft.data.lattices = [str(theory.on(lattice).lattice) for lattice in draft.data.lattices]
     draft.schedule = canonical("schedule", draft.schedule)
     if draft.monitor.sampler == QUICK_SAMPLER and is_function(draft.sampler):
         draft.monitor.sampler = {}  # the user's method need not have our ODE
     draft.monitor.sampler = _canonical("sampler", draft.monitor.sampler)
     draft.scheduler = draft.scheduler or "constant"
-    return Settled(draft, theory, backend, data=data, start=start, **opened)
+    return Settled(draft, theory, backend, data=data, start=start, method=method, **opened)
 
 
 def _stage(first: Settled[Train], changes: Mapping[str, Any]) -> Settled[Train]:
     draft = stage_settings(first.settings, changes)
-    _name_loss(draft)
+    _name_loss(draft, first.method)
     theory = _theory(draft)
     if theory != first.theory and (theory.fermions or first.data or first.start):
         raise InputError("with fermions or your own files, a stage cannot change the lattice")

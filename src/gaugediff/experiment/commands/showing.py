@@ -12,7 +12,14 @@ from omegaconf import OmegaConf
 
 from gaugediff.experiment.config.arguments import first_job, require_single, translate, written
 from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import as_current, composed, effective, hydra_main, plain_errors
+from gaugediff.experiment.config.composition import (
+    as_current,
+    composed,
+    effective,
+    hydra_main,
+    noting_unstated,
+    plain_errors,
+)
 from gaugediff.experiment.config.files import print_yaml
 from gaugediff.experiment.config.layers import assign, leaves, lookup
 from gaugediff.experiment.config.request import Request
@@ -20,12 +27,12 @@ from gaugediff.experiment.config.schema import SCHEMAS, Unset, parse
 from gaugediff.problems import InputError
 
 
-def _settled(command: str, plain: dict[str, Any]) -> dict[str, Any]:
+def _settled(catalogue: Catalogue, plain: dict[str, Any], context: Any) -> dict[str, Any]:
     """As the job would complete it, as far as that is possible here."""
     from gaugediff.experiment.commands.settle import settle  # it imports torch
 
     try:
-        settings = parse(SCHEMAS[command], plain)
+        settings = noting_unstated(parse(SCHEMAS[catalogue.command], plain), catalogue, context)
     except Unset:
         return plain
     try:
@@ -55,7 +62,7 @@ def show_config(request: Request, kind: str, resolve: bool, package: str | None)
     config = composed(catalogue, _single(catalogue, request))
     plain = effective(catalogue, config, config.hydra)
     with as_current(config):
-        shown = {} if kind == "hydra" else _settled(request.command, plain)
+        shown = {} if kind == "hydra" else _settled(catalogue, plain, config.hydra)
         whole = OmegaConf.create(plain | {"hydra": OmegaConf.to_container(config.hydra)})
         for key, value in leaves(plain if shown else {}):
             if "${" in str(value) and (not resolve or shown is plain):

@@ -1,25 +1,39 @@
-"""Defaults for a cascade on the user's files, which are often few and large."""
+"""The defaults of a training that depend on its method, and on the size of the user's files."""
 
 from typing import Any
 
 from gaugediff.analysis.conclusion import FEWEST_SAMPLES
+from gaugediff.experiment.config.files import CONF, read_yaml
 from gaugediff.experiment.config.schema import TRAINING_FILES, Train
 from gaugediff.experiment.console import say
+from gaugediff.experiment.runs.plugins import imported
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.windows import usual_window
+from gaugediff.functions import is_chosen
+from gaugediff.networks.interface import method_of
+from gaugediff.networks.method import Method
 from gaugediff.physics.theory import Theory
-from gaugediff.registry import factory_of
+from gaugediff.registry import Part, factory_of
 
 _STEP_LINKS = 1 << 15  # many small steps train better than a few large ones
 _BATCH_LINKS, _SAMPLED_LINKS, _MONITORED_LINKS = 1 << 18, 1 << 22, 1 << 12
 
 
-def is_cascade(settings: Train) -> bool:
-    """Its loss cuts windows by itself, and its model keeps the lattice of the data."""
-    if "_target_" in settings.model:
-        return False
-    brought = getattr(factory_of("network", settings.model.get("name")), "default_parts", {})
-    return brought.get("loss") == "cascade"
+def method_in(model: Part) -> Method:
+    """That of the class which these settings name."""
+    if "_target_" in model:
+        return method_of(imported("model", {"_target_": model["_target_"]})["_target_"])
+    return method_of(factory_of("network", model.get("name")))
+
+
+def suit_method(draft: Train, method: Method) -> None:
+    """Its sampler and batch size, unless the user has chosen others. Stated settings of the sampler stay."""
+    if method.batch_size:
+        draft.replace_unstated({"batch_size": method.batch_size})
+    stated = {key: x for key, x in draft.sampler.items() if draft.unstated.get(f"sampler.{key}", ...) != x}
+    if method.sampler and not is_chosen(stated):
+        file = CONF / "sampler" / f"{method.sampler}.yaml"
+        draft.sampler = (read_yaml(file)[0] if file.exists() else {"name": method.sampler}) | stated
 
 
 def _fitting(links: int, lattice: Lattice, least: int, most: int) -> int:
@@ -27,7 +41,7 @@ def _fitting(links: int, lattice: Lattice, least: int, most: int) -> int:
 
 
 def suit_files(draft: Train, theory: Theory, count: int) -> None:
-    """Change the settings that the user left as they were, and say so."""
+    """For a method that cuts windows from few, large files: change what the user left, and say so."""
     data, lattice = draft.data, theory.lattice
     wanted: dict[str, Any] = {}
     if lattice.links > _STEP_LINKS and data.window is None:

@@ -20,7 +20,6 @@ from gaugediff.diffusion.model import ScoreModel, build_model
 from gaugediff.diffusion.own_sampler import QUICK_SAMPLER
 from gaugediff.experiment.commands import parts
 from gaugediff.experiment.commands.settle import Settled
-from gaugediff.experiment.commands.sizing import is_cascade
 from gaugediff.experiment.commands.trials import rehearse_loss, require_training_memory
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.schema import TRAINING_FILES, Train
@@ -59,7 +58,7 @@ def _factory(setting: str, choice: Any) -> Any:
 def module_of(settled: Settled[Train]) -> ScoreModule:
     """The untrained module. Building it checks the settings of theory, training and evaluation."""
     settings, backend = settled.settings, settled.backend
-    theory = settled.theory.on(None if is_cascade(settings) else settings.data.window)
+    theory = settled.theory.on(None if settled.method.cuts_windows else settings.data.window)
 
     def build(on: Theory) -> ScoreModel:
         with seeded(settings.seed, "weights"):
@@ -99,7 +98,7 @@ def module_of(settled: Settled[Train]) -> ScoreModule:
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot build the optimizer or the scheduler: {error}") from None
     require_training_memory(settled, module)
-    if isinstance(settings.loss, dict) or not module.model.is_whole:
+    if isinstance(settings.loss, dict) or module.model.method.loss:
         _rehearse_loss(settled, module)
     return module
 

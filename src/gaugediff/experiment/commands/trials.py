@@ -10,7 +10,6 @@ from typing import Any
 import torch
 
 from gaugediff.experiment.commands.settle import Settled
-from gaugediff.experiment.commands.sizing import is_cascade
 from gaugediff.experiment.config.schema import Train
 from gaugediff.experiment.runs.memory import require_trial_memory
 from gaugediff.fields.lattice import Lattice
@@ -61,7 +60,7 @@ def _step(module: ScoreModule, window: Window | None, lattice: Lattice, count: i
 
 
 def require_training_memory(settled: Settled[Train], module: ScoreModule) -> None:
-    settings, halvings = settled.settings, not module.model.is_whole
+    settings, halvings = settled.settings, module.model.method.halvings
     cases = [(settings.data.window, _window_of(settled)), *((x, None) for x in settings.data.lattices)]
     with _without_trace(module):
         for lattice, window in cases:
@@ -71,7 +70,8 @@ def require_training_memory(settled: Settled[Train], module: ScoreModule) -> Non
 
 def rehearse_loss(settled: Settled[Train], module: ScoreModule) -> Mapping[str, Any]:
     """Returns the metrics of its validation."""
-    window = None if is_cascade(settled.settings) else _window_of(settled)  # a region takes long to block
+    method = module.model.method
+    window = None if method.cuts_windows else _window_of(settled)  # a region takes long to block
 
     def attempt(lattice: Lattice) -> Mapping[str, Any]:
         arguments = _arguments(module, window, lattice, min(2, settled.settings.batch_size))
@@ -80,4 +80,4 @@ def rehearse_loss(settled: Settled[Train], module: ScoreModule) -> Mapping[str, 
             return module.loss.validation(*arguments)
 
     with _without_trace(module):
-        return rehearsed(attempt, module.model.theory.lattice, halvings=not module.model.is_whole)
+        return rehearsed(attempt, module.model.theory.lattice, method.halvings)

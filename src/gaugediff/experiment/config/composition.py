@@ -100,10 +100,16 @@ def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[st
     return plain
 
 
-def settings_from(catalogue: Catalogue, config: DictConfig, context: Any) -> Any:
-    settings = parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))
-    if isinstance(settings, Train) and settings.data.path is not None:
-        stated = {key for layer in _layers(catalogue, context) for key in layer.values}
+def noting_unstated(settings: Any, catalogue: Catalogue, context: Any) -> Any:
+    if isinstance(settings, Train):
+        layers = _layers(catalogue, context)
+        stated = {key for layer in layers for key in layer.values}
+        stated |= {f"{group}.name" for layer in layers for group in (*layer.chosen, *layer.overridden)}
         stated |= set(LENGTH) if stated & {*LENGTH, "trainer.max_steps"} else set()
         settings.unstated = {key: value for key, value in leaves(asdict(settings)) if key not in stated}
     return settings
+
+
+def settings_from(catalogue: Catalogue, config: DictConfig, context: Any) -> Any:
+    settings = parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))
+    return noting_unstated(settings, catalogue, context)

@@ -17,9 +17,6 @@ PARTS = ("model", "schedule", "sampler", "corrector", "algorithm", "action", "fe
 OFF = {"corrector": "none", "logger": "csv", "callbacks": "none", "fermions": "none"}
 """What `~group` and `group=null` choose."""
 
-WITH_MODEL = "with_model"
-"""The folder whose file of a network's name holds other defaults for it."""
-
 LENGTH = ("steps", "epochs", "trainer.max_epochs", "trainer.max_time")
 """The settings that a run may change, in order to train longer."""
 
@@ -223,10 +220,6 @@ def _unstated(
             restart("model", tree("model", "gated")["model"], layers)
         elif config.get("group") is None and config["model"] == read_yaml(CONF / "model/conv.yaml")[0]:
             config["model"] = {}  # it depends on the group of the files
-    name = lookup(config, "model.name")
-    for key, value in tree(WITH_MODEL, name if isinstance(name, str) else None)[WITH_MODEL].items():
-        if not any(map(stated, (key, f"{key}.name", f"{key}._target_"))):
-            restart(key, tree(key, value)[key] if key in PARTS else value, layers)
     if config.get("betas") and not stated("beta"):
         config["beta"] = None
     if lookup(config, "action.name") == "unknown":

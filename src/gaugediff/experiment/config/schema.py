@@ -231,6 +231,7 @@ class Train(Physics, Evaluation):
             holder = getattr(self, group) if group else self
             if key in self.unstated and self.unstated[key] == getattr(holder, name) != value:
                 setattr(holder, name, changed.setdefault(key, value))
+        self.unstated = {**self.unstated, **changed}
         return changed
 
     def check(self) -> None:

@@ -119,7 +119,7 @@ class Assessment:
                     label: measure_source(ensemble, model.backend, flow=self.flow, progress=bar.update)
                     for label, ensemble in ensembles.items()
                 }
-        return Run(theory, samples, cost, facts=facts, weighable=model.is_whole, **found)
+        return Run(theory, samples, cost, facts=facts, method=model.method, **found)
 
 
 def objective(run: Run, budget: float | None) -> float:

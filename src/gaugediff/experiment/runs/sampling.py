@@ -79,13 +79,13 @@ class Sampling:
 
     def require_memory(self) -> None:
         model, count = self.model, min(self.batch_size, self.samples)
-        trial, halvings = partial(self.trial, traced=self.traced), not model.is_whole and count < 8
+        trial, halvings = partial(self.trial, traced=self.traced), model.method.halvings * (count < 8)
         require_trial_memory(model.theory, model.backend, "sample_batch", count, trial, halvings)
 
     def rehearse(self) -> SampleSet:
         """A short, small run, which shows faults early and compiles the kernels before anything is timed."""
         trial = partial(self.trial, count=min(self.batch_size, self.samples, 16))
-        samples = rehearsed(trial, self.model.theory.lattice, halvings=not self.model.is_whole)
+        samples = rehearsed(trial, self.model.theory.lattice, self.model.method.halvings)
         if self.chain and samples.log_weights is None:
             raise InputError(NEEDS_WEIGHTS)
         return samples

@@ -1,3 +1,0 @@
-# Defaults that change with model=cascade.
-sampler: cascade
-batch_size: 16
