@@ -17,15 +17,18 @@ nb_output_stderr = "remove"
 smartquotes = False  # they would join the hyphens of an option
 
 html_theme = "furo"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_math_renderer = "mathml"
 html_show_copyright = False
 html_sourcelink_suffix = ""  # so that the tutorial downloads as a notebook
+
+_LOG = '<mo lspace="0.17em" rspace="0.17em">log</mo>'  # the converter leaves no space around it
 
 
 def _formula(writer: HTML5Translator, node: nodes.Element) -> None:
     """Browsers typeset MathML themselves, whereas MathJax would come from another server."""
     display = "block" if isinstance(node, nodes.math_block) else "inline"
-    formula = convert(node.astext(), display=display)
+    formula = convert(node.astext(), display=display).replace("<mi>log</mi>", _LOG)
     if "\\" in formula:
         logging.getLogger(__name__).warning("an unknown command in %s", node.astext(), location=node)
     writer.body.append(f'<div class="math-wrapper">{formula}</div>' if display == "block" else formula)
