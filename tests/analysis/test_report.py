@@ -7,9 +7,8 @@ import pytest
 
 from gaugediff.analysis.costs import cost_sentence, costs
 from gaugediff.analysis.errors import Series
-from gaugediff.analysis.layout import cells
 from gaugediff.analysis.naming import parts_sentence
-from gaugediff.analysis.pages import raster
+from gaugediff.analysis.pages import cells, raster
 from gaugediff.analysis.plots import add_legend, panels, without_outliers
 from gaugediff.analysis.report import figures, summarise, write_report
 from gaugediff.analysis.run import Cost, Finish, Run, Trace
@@ -140,7 +139,7 @@ def test_histograms_leave_out_far_outliers_only():
 
 
 def test_every_label_is_inside_the_cell_that_a_page_cuts_out():
-    figure, axes = panels(["a", "b"], "step")
+    figure, axes = panels(["a", "a_title_that_is_far_wider_than_its_own_panel"], "step")
     axes[0].plot([0, 20000], [-12345.25, -12345.5], label="a curve")
     axes[0].ticklabel_format(useOffset=False)
     axes[0].set_ylabel("nats")
@@ -149,6 +148,9 @@ def test_every_label_is_inside_the_cell_that_a_page_cuts_out():
     for panel, cell in zip(axes, cells(figure), strict=True):
         assert all(cell.contains(*corner) for corner in panel.get_tightbbox().corners())
         assert not cell.fully_overlaps(figure.legends[0].get_window_extent())
+        assert all(figure.bbox.contains(*corner) for corner in cell.corners())
+    left, right = cells(figure)
+    assert left.x1 < right.x0 and (left.y0, left.y1) == (right.y0, right.y1)
 
 
 def test_milliseconds_have_two_digits_and_no_exponent():

@@ -10,9 +10,7 @@ import jinja2
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
-from PIL import Image, ImageOps
-
-from gaugediff.analysis.layout import cells
+from PIL import Image
 
 _DPI, _CSS_DPI = 150, 92
 
@@ -49,6 +47,15 @@ def raster(figure: Figure) -> Image.Image:
     return Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
 
 
+def cells(figure: Figure) -> list[Bbox]:
+    """The pixels of each drawn panel with its labels. A row's have one height, which keeps them level."""
+    boxes = [panel.get_tightbbox() or panel.bbox for panel in figure.axes]
+    rows = [Bbox.union([x for x in boxes if x.containsy((box.y0 + box.y1) / 2)]) for box in boxes]
+    return [
+        Bbox([[box.x0, row.y0], [box.x1, row.y1]]).padded(3) for box, row in zip(boxes, rows, strict=True)
+    ]
+
+
 def _tiles(figure: Figure) -> dict[str, list[dict[str, Any]]]:
     """A figure cut into its legend's entries and its panels, which a narrow screen can wrap like words."""
     image, entries = raster(figure), []
@@ -58,7 +65,7 @@ def _tiles(figure: Figure) -> dict[str, list[dict[str, Any]]]:
             box = Bbox(text.get_window_extent().get_points() - [[handle, 0], [0, 0]]).padded(3)
             entries.append(_tile(_cut(image, box), text.get_text()))
     panels = [
-        _tile(_trimmed(_cut(image, cell)), panel.get_title() or panel.get_xlabel())
+        _tile(_cut(image, cell), panel.get_title() or panel.get_xlabel())
         for panel, cell in zip(figure.axes, cells(figure), strict=True)
     ]
     return {"legend": entries, "panels": panels}
@@ -68,12 +75,6 @@ def _cut(image: Image.Image, box: Bbox) -> Image.Image:
     left, bottom, right, top = map(round, box.extents)
     width, height = image.size
     return image.crop((max(0, left), max(0, height - top), min(right, width), height - max(0, bottom)))
-
-
-def _trimmed(image: Image.Image) -> Image.Image:
-    """Without white at the sides. The height stays, which keeps neighbours level."""
-    left, _, right, _ = ImageOps.invert(image).getbbox() or (0, 0, *image.size)
-    return image.crop((max(0, left - 3), 0, min(right + 3, image.width), image.height))
 
 
 def _tile(image: Image.Image, text: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Figures. They are plain `Figure` objects: pyplot, and with it a screen, is never involved."""
 
 import math
+import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from itertools import cycle
@@ -11,7 +12,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gaugediff.analysis.errors import Array, Series
-from gaugediff.analysis.layout import CellLayout
 from gaugediff.analysis.potential import Potential
 from gaugediff.analysis.run import Trace
 from gaugediff.analysis.scales import FlowCurve
@@ -32,9 +32,10 @@ def panels(
     """A figure with one titled panel each, in rows of up to five, with `label` on the horizontal axes."""
     rows = math.ceil(len(titles) / 5)
     columns = math.ceil(len(titles) / rows)
-    figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout=CellLayout())
+    figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
     for panel, title in zip(axes, titles, strict=True):
+        title = textwrap.fill(title, int(10.5 * figure.get_figwidth() / columns))  # layouts ignore its width
         panel.set_title(title, fontsize=11, parse_math=False, y=1)  # a fixed height spares measuring it
         panel.locator_params(nbins=5)  # making ticks is most of the time that a figure takes
         panel.spines[["top", "right"]].set_visible(False)
@@ -50,7 +51,7 @@ def add_legend(figure: Figure, columns: int | None = None) -> Figure:
     if entries:
         columns = columns or min(len(entries), int(figure.get_figwidth() / 2.5))
         legend = figure.legend(
-            list(entries.values()), list(entries), loc="upper center", ncols=columns, frameon=False
+            list(entries.values()), list(entries), loc="outside upper center", ncols=columns, frameon=False
         )
         for text in legend.get_texts():
             text.set_parse_math(False)
@@ -130,7 +131,9 @@ def histograms_figure(ensembles: Mapping[str, Series], targets: Mapping[str, Tar
 def bias_figure(verdicts: Mapping[str, Verdict]) -> Figure:
     """Bias and ratio of spreads, with standard errors."""
     height = max(2.8, 0.6 + 0.2 * max(len(verdict.observables) for verdict in verdicts.values()))
-    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", 4.0, height)
+    longest = max(len(name) for verdict in verdicts.values() for name in verdict.observables)
+    width = max(4.0, 2.5 + 0.1 * longest)
+    figure, (left, right) = panels(["bias / sigma", "spread / true spread"], "", width, height)
     for i, (label, verdict) in enumerate(verdicts.items()):
         rows = list(verdict.observables.values())
         places = np.arange(len(rows)) + 0.2 * (i - (len(verdicts) - 1) / 2)
