@@ -5,6 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from gaugediff import builtin
+from gaugediff._version import __version__ as __version__
 from gaugediff.problems import InputError
 from gaugediff.registry import load_with, register
 

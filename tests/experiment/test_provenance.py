@@ -147,6 +147,7 @@ def test_a_run_records_versions_command_and_commit(cli, tiny, summary):
     )
     assert start["command"].startswith("gaugediff train lattice=4x4")
     assert torch.__version__.startswith(start["versions"]["torch"])
+    assert start["versions"]["gaugediff"] == gd.__version__
 
 
 def test_samples_of_one_seed_are_not_counted_twice(cli, refused, trained):

@@ -4,7 +4,7 @@
 every layer may use them. `names` keeps the names that their programs import. It stands above all layers, and
 is loaded on first use.
 
-All of these releases called themselves 0.1.0, so they are known by their commits:
+The releases before 0.7 all called themselves 0.1.0, and were numbered afterwards:
 
     release  commit   checkpoint format
     0.1      226ad5b  1

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from gaugediff._version import __version__
 from gaugediff.experiment.commands import measure
 from gaugediff.experiment.commands.reading import add_reading_options
 from gaugediff.experiment.commands.tools import TOOLS
@@ -200,9 +201,7 @@ def _dispatch(command: str, rest: Sequence[str]) -> None:
         _complete(None, list(rest), list(parsers))
     elif command.startswith("-"):
         root.parse_args([command])
-        from importlib.metadata import version
-
-        print(f"gaugediff {version('gaugediff')}")
+        print(f"gaugediff {__version__}")
     elif command not in parsers:
         raise unknown("command", command, parsers)
     elif command in _CONFIGURED:

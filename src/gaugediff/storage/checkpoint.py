@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from gaugediff._version import __version__
 from gaugediff.arrays import takes_arrays
 from gaugediff.compat import stored
 from gaugediff.diffusion.model import ScoreModel, build_model
@@ -153,7 +154,7 @@ class Checkpoint:
     """The `state_dict` of each further part that has one, under its `state_key`."""
 
     def content(self) -> dict[str, Any]:
-        return {"format": FORMAT, "version": VERSION, **vars(self)}
+        return {"format": FORMAT, "version": VERSION, "gaugediff_version": __version__, **vars(self)}
 
     def write(self, path: Path, overwrite: bool = False) -> None:
         save(readable(self.content()), path, overwrite)

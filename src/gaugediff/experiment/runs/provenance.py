@@ -12,8 +12,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from gaugediff._version import __version__
+
 _PACKAGE = Path(__file__).parents[2]
-_PACKAGES = ("gaugediff", "torch", "numba", "numpy", "lightning", "hydra-core")
+_PACKAGES = ("torch", "numba", "numpy", "lightning", "hydra-core")
 
 
 def _git(folder: Path) -> dict[str, Any] | None:
@@ -51,7 +53,8 @@ def provenance(command: Sequence[str] = ()) -> dict[str, Any]:
         "time": time.strftime("%Y-%m-%dT%H:%M:%S%z"),
         "command": shlex.join(command or sys.argv),
         "folder": str(Path.cwd()),
-        "versions": {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES},
+        "versions": {"python": platform.python_version(), "gaugediff": __version__}
+        | {name: version(name) for name in _PACKAGES},
         "git": _git(Path.cwd()),
         "gaugediff_git": _git(_PACKAGE) if _PACKAGE.parent.name == "src" else None,
         "source": source_hash(),
