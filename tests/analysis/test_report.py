@@ -138,12 +138,13 @@ def test_histograms_leave_out_far_outliers_only():
     assert without_outliers([np.append(np.zeros(100), 1)])[1] == 0  # a rare value, where all others agree
 
 
-def test_every_label_is_inside_the_cell_that_a_page_cuts_out():
-    figure, axes = panels(["a", "a_title_that_is_far_wider_than_its_own_panel"], "step")
+@pytest.mark.parametrize(("title", "tick"), [("b", "a_long_name_of_mine"), ("a_very_long_title_" * 3, "2x1")])
+def test_every_label_is_inside_the_cell_that_a_page_cuts_out(title, tick):
+    figure, axes = panels(["a", title], "step")
     axes[0].plot([0, 20000], [-12345.25, -12345.5], label="a curve")
     axes[0].ticklabel_format(useOffset=False)
     axes[0].set_ylabel("nats")
-    axes[1].set_yticks([0, 1], ["a_long_name_of_mine", "1x1"])
+    axes[1].set_yticks([0, 1], [tick, "1x1"])
     raster(add_legend(figure))
     for panel, cell in zip(axes, cells(figure), strict=True):
         assert all(cell.contains(*corner) for corner in panel.get_tightbbox().corners())

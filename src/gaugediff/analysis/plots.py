@@ -35,7 +35,7 @@ def panels(
     figure = Figure((max(width * columns, 4.6), height * rows + 0.5), layout="constrained")
     axes = [figure.add_subplot(rows, columns, i + 1, xlabel=label) for i in range(len(titles))]
     for panel, title in zip(axes, titles, strict=True):
-        title = textwrap.fill(title, int(10.5 * figure.get_figwidth() / columns))  # layouts ignore its width
+        title = textwrap.fill(title, int(9 * figure.get_figwidth() / columns))  # layouts ignore its width
         panel.set_title(title, fontsize=11, parse_math=False, y=1)  # a fixed height spares measuring it
         panel.locator_params(nbins=5)  # making ticks is most of the time that a figure takes
         panel.spines[["top", "right"]].set_visible(False)
