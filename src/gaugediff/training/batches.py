@@ -96,7 +96,7 @@ class Passes:
 class RegionPasses(Passes):
     """Each region comes for several steps in a row."""
 
-    def __init__(self, reader: RegionReader, count: int, size: int, *order: int) -> None:
+    def __init__(self, reader: RegionReader, count: int, *order: int) -> None:
         super().__init__(reader, count, 1, *order)
         self._steps, self._held = reader.steps, dict[int, Batch]()
 

@@ -250,13 +250,15 @@ class EnsembleDataModule(LightningDataModule):
 
     def train_dataloader(self) -> TrainingBatches:
         place = (0, 1) if self.trainer is None else (self.trainer.global_rank, self.trainer.world_size)
-        order, cycle = (self.batch_size, self.seed, *place), []
+        size, order, cycle = self.batch_size, (self.seed, *place), list[Passes]()
         for beta, data in self._data.items():
             source, count = data.training(self.seed)
             reader = self._reader(source, beta)
-            passes: Any = RegionPasses if isinstance(reader, RegionReader) else Passes
-            cycle.append(passes(reader, count, *order))
-        if others := [Passes(Reader(other), len(other), *order) for other in self._others]:
+            if isinstance(reader, RegionReader):
+                cycle.append(RegionPasses(reader, count, *order))
+            else:
+                cycle.append(Passes(reader, count, size, *order))
+        if others := [Passes(Reader(other), len(other), size, *order) for other in self._others]:
             cycle = cycle * (self._others_every - len(others)) + others
         if self.trainer is None:
             return TrainingBatches(cycle)

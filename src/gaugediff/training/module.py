@@ -1,11 +1,8 @@
 """The LightningModule: score matching, its validation, and checkpoints that `gaugediff.load` opens."""
 
-import copy
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -17,23 +14,20 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from gaugediff.arrays import as_tensor
 from gaugediff.diffusion.forward import Inside
-from gaugediff.diffusion.model import ScoreModel, build_model
+from gaugediff.diffusion.model import ScoreModel
 from gaugediff.diffusion.own_loss import FunctionLoss, MissingLoss, build_loss
 from gaugediff.diffusion.own_sampler import build_sampler
-from gaugediff.diffusion.symmetry import equivariance
-from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
-from gaugediff.fields.randomness import chosen_seed, generator, rewinding
-from gaugediff.fields.rehearsal import rehearsed
+from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.functions import FunctionChoice, holder_of, is_note
 from gaugediff.networks.axes import prepare_for
-from gaugediff.networks.building import adapted_copy, default_network
 from gaugediff.networks.couplings import require_betas
 from gaugediff.physics.theory import Theory, require_theory
 from gaugediff.problems import InputError, require_positive
-from gaugediff.registry import Choice, as_part, build, canonical
+from gaugediff.registry import Choice
 from gaugediff.storage.checkpoint import Checkpoint, below, load_states, plugins_of, readable, state_key
 from gaugediff.training.data import EnsembleDataModule
+from gaugediff.training.models import seeded, starting_model
 from gaugediff.training.optimisation import (
     OPTIMIZERS,
     SCHEDULERS,
@@ -61,32 +55,6 @@ NETWORK = "model.network."
 """What precedes the network's own names in the module's `state_dict`."""
 
 _OWN_LOSS = "own_loss."
-_ROUNDING = 1e-3  # of a score, after many layers in single precision
-
-
-@contextmanager
-def seeded(seed: int, *stream: int | str, device: torch.device | None = None) -> Iterator[None]:
-    """Torch's global generators on a named stream, for initial weights and dropout."""
-    gpus, rng = [device] if device is not None and device.type == "cuda" else [], generator(seed, *stream)
-    with rewinding(gpus):
-        torch.default_generator.set_state(rng.get_state())
-        if gpus:
-            torch.cuda.manual_seed(rng.initial_seed())
-        yield
-
-
-def _adopt(source: ScoreModel, theory: Theory, schedule: Choice | None, backend: Backend) -> ScoreModel:
-    """A trainable copy of a model, for a theory that may have another coupling or other extents."""
-    if (source.theory.group, source.theory.lattice.dimension) != (theory.group, theory.lattice.dimension):
-        raise InputError(f"a model of {source.theory} cannot be trained for {theory}")
-    network, kept = adapted_copy(source.network, theory), copy.deepcopy(source.schedule)
-    model = ScoreModel(network, kept, theory, backend, source.recipe)
-    if schedule is not None:
-        model.recipe = replace(model.recipe, schedule=canonical("schedule", as_part(schedule)))
-        model.schedule = build("schedule", model.recipe.schedule, theory=theory)
-    if not any(weight.requires_grad for weight in source.parameters()):
-        model.requires_grad_(True)
-    return model.to(backend.device, backend.dtype.to_real()).train()
 
 
 def _leave_apples_gpu(strategy: Any) -> None:
@@ -154,11 +122,9 @@ class ScoreModule(LightningModule):
         require_theory(theory)
         self.seed, self._seed_is_given = chosen_seed(scalar(seed)), seed is not None
         betas = require_betas(betas)
-        self.model = self._build(theory, network, schedule, backend, betas).at(None)
+        self.model = starting_model(theory, network, schedule, backend, betas, self.seed).at(None)
         self.model.recipe = recipe = self.model.recipe.sampling_with(sampler, corrector)
-        if not (
-            is_note(recipe.sampler) or is_note(recipe.corrector)
-        ):  # a checkpoint's are needed to sample only
+        if not (is_note(recipe.sampler) or is_note(recipe.corrector)):  # those are needed only to sample
             build_sampler(recipe.sampler, recipe.corrector).require_model(self.model)
         if recipe.sampler.get("name") == "exact":
             theory.require_value("sampler=exact")
@@ -169,9 +135,8 @@ class ScoreModule(LightningModule):
             "schedule": schedule is not None or isinstance(network, ScoreModel),
         }
         self._hold_parts(stored_loss)
-        learning_rate = self._first_rate = self._rate_in_use = require_positive(
-            "learning_rate", learning_rate
-        )
+        learning_rate = require_positive("learning_rate", learning_rate)
+        self._first_rate = self._rate_in_use = learning_rate
         self.warmup = require_positive("warmup", warmup, or_zero=True)
         self.clip = require_positive("clip", clip, or_zero=True)
         if self.warmup >= 1:
@@ -197,7 +162,7 @@ class ScoreModule(LightningModule):
         """Plain values that checkpoints keep as a record."""
         self.logs_every_step = True
         """Callbacks need that. Without any, the steps that loggers keep will do, which is faster."""
-        self.batches, self.seconds, self._has_warned = 0, 0.0, False
+        self.batches, self.seconds = 0, 0.0
         if isinstance(optimizer, Optimizer):
             take_over(optimizer, network, self.model)
         if isinstance(scheduler, LRScheduler) and scheduler.optimizer is not optimizer:
@@ -205,27 +170,6 @@ class ScoreModule(LightningModule):
         self._asymmetries = Asymmetries(theory)
         self._asymmetries.fit(self.model)
         self._asymmetries.warn(self.model)
-
-    def _build(
-        self,
-        theory: Theory,
-        network: Choice | nn.Module | None,
-        schedule: Choice | None,
-        backend: str,
-        betas: list[float],
-    ) -> ScoreModel:
-        if isinstance(network, ScoreModel):
-            if betas not in ([], network.recipe.betas):
-                raise InputError(f"a model of {network.subject} cannot be trained for betas={betas}")
-            return _adopt(network, theory, schedule, replace(network.backend, name=backend))
-        if not isinstance(network, nn.Module):
-            network = as_part(network or default_network(theory))
-            if "_target_" in network:
-                raise InputError(
-                    f"{network['_target_']} is not imported by name: give an instance as network="
-                )
-        with seeded(self.seed, "weights"):
-            return build_model(theory, network, as_part(schedule or "paper"), Backend(backend), betas)
 
     def _hold_parts(self, loss: Mapping[str, Any]) -> None:
         """Take in the state of the user's parts, and tell the weights that stay as they are."""
@@ -354,18 +298,8 @@ class ScoreModule(LightningModule):
         self._check_gauge_symmetry()  # weights that began at zero may have hidden a fault
 
     def _check_gauge_symmetry(self) -> None:
-        if self._has_warned or self.theory.is_matrix_model or not self.trainer.is_global_zero:
-            return
-        model, theory = self.model, self.theory
-        found = rehearsed(lambda small: equivariance(model, theory.on(small), only="gauge"), theory.lattice)
-        if (violation := found["gauge"]) > _ROUNDING:
-            self._has_warned = True
-            warnings.warn(
-                f"the network is not gauge-equivariant: a gauge transformation leaves an error of "
-                f"{violation:.2g} times its score, so it must learn the symmetry from the data. "
-                "See gaugediff.equivariance",
-                stacklevel=1,
-            )
+        if self.trainer.is_global_zero:
+            self._asymmetries.warn_of_gauge(self.model)
 
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor | None]:
         """Noise depends on the seed, the count of batches and the rank alone, so training resumes exactly."""
@@ -430,9 +364,7 @@ class ScoreModule(LightningModule):
             plugins=plugins_of(recipe, self.theory),
             states={key: holder.state_dict() for key, holder in self.holders.items()},
         ).content()
-        checkpoint |= readable(
-            checkpoint
-        )  # a user's optimiser, scheduler or callback may hold NumPy's numbers
+        checkpoint |= readable(checkpoint)  # a user's optimiser or callback may hold NumPy's numbers
 
     def _go_on_from(self, checkpoint: dict[str, Any]) -> None:
         if isinstance(self.loss, MissingLoss):
@@ -457,9 +389,8 @@ class ScoreModule(LightningModule):
         own = {key: x for key, x in self.state_dict().items() if key.startswith(_OWN_LOSS)}
         checkpoint["state_dict"] = own | state
         self.batches, self.seconds = checkpoint["training"]["batches"], checkpoint["seconds"]
-        if self.learning_rate in (
-            rates := checkpoint["training"].get("rates", ())
-        ):  # before and after tuning
+        rates = checkpoint["training"].get("rates", ())  # before and after tuning
+        if self.learning_rate in rates:
             self._first_rate, self.learning_rate = rates
         if not self._seed_is_given:
             self.seed = self.hparams["seed"] = self.config["seed"] = checkpoint["training"]["seed"]

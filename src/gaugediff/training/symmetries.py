@@ -9,9 +9,10 @@ import torch
 from gaugediff.analysis.asymmetries import Lacks
 from gaugediff.analysis.invariance import classes_without, lacking_in_action
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.symmetry import Move, violations
+from gaugediff.diffusion.symmetry import Move, equivariance, violations
 from gaugediff.fields.lattice import Lattice
 from gaugediff.fields.randomness import generator
+from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.networks.axes import classes_in, tell_apart
 from gaugediff.networks.lines import WindingLines
 from gaugediff.physics.observables import axes_name
@@ -19,6 +20,7 @@ from gaugediff.physics.theory import Theory
 from gaugediff.training.data import EnsembleDataModule
 
 _ROUNDING, _NUDGE = 1e-4, 0.05
+_GAUGE_ROUNDING = 1e-3  # of a score, after many layers in single precision
 _STRIDES = (1, 2, 4)  # a U-Net has only the longer translations
 _WORDS = {
     "gauge": "gauge transformations",
@@ -74,6 +76,7 @@ class Asymmetries:
     def __init__(self, theory: Theory) -> None:
         self.theory, self._lattice, self._told = theory, theory.lattice, set[Move]()
         self._of_action, self._of_data = dict.fromkeys(lacking_in_action(theory), ""), Lacks()
+        self._told_of_gauge = False
 
     def meet(self, data: EnsembleDataModule) -> None:
         self._lattice, self._of_data = data.theory.lattice, data.lacks
@@ -96,3 +99,17 @@ class Asymmetries:
                     + _in_words(kept, lacks, self.theory.lattice.dimension),
                     stacklevel=1,
                 )
+
+    def warn_of_gauge(self, model: ScoreModel) -> None:
+        """Once, if the network lacks the one symmetry that every theory has."""
+        if self._told_of_gauge or (theory := self.theory).is_matrix_model:
+            return
+        found = rehearsed(lambda small: equivariance(model, theory.on(small), only="gauge"), theory.lattice)
+        if (violation := found["gauge"]) > _GAUGE_ROUNDING:
+            self._told_of_gauge = True
+            warnings.warn(
+                f"the network is not gauge-equivariant: a gauge transformation leaves an error of "
+                f"{violation:.2g} times its score, so it must learn the symmetry from the data. "
+                "See gaugediff.equivariance",
+                stacklevel=1,
+            )

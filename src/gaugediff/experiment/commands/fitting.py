@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -58,6 +59,7 @@ class Stage:
     def reference(self) -> Source | None:
         return setup.reference_of(self.settled, self.monte_carlo)
 
+    @cached_property
     def data(self) -> EnsembleDataModule:
         data = setup.data_of(self.settled, self.monte_carlo)
         for monitor in self.monitors:
@@ -98,9 +100,12 @@ class Stage:
             if self.earlier:
                 start.load_into(self.module.model.network)
 
-    def fit(self, data: EnsembleDataModule, session: Session) -> None:
+    def fit(self, session: Session) -> None:
         """Train on from the checkpoint, if there is one."""
         settings, module, path = self.settled.settings, self.module, session.directory / self.name
+        data = self.data
+        if self.earlier:  # only the first stage's are needed again, by the tuning
+            del self.data
         content = self.content(session.directory)
         if lookup(content, "callbacks.Saver.finished") and session.is_first:
             say(f"training on from step {content['step']}")

@@ -34,8 +34,7 @@ def train(settings: Train | Settled[Train], directory: Path | Job) -> Run | None
         try:
             for stage in stages:
                 if not stage.is_finished(session.directory):
-                    data = stage.data()
-                    stage.fit(data, session)
+                    stage.fit(session)
         except Terminated:
             if session.is_first:  # Lightning would kill the first rank on seeing another one fail
                 raise

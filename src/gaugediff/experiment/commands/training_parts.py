@@ -39,7 +39,7 @@ from gaugediff.storage.repeats import require_apart
 from gaugediff.storage.source import Slice, Source
 from gaugediff.training import EnsembleDataModule, SampleCallback, ScoreModule
 from gaugediff.training.data import VALIDATION_CHAINS, VALIDATION_SEED, validation_size
-from gaugediff.training.module import seeded
+from gaugediff.training.models import seeded
 from gaugediff.training.optimisation import make_optimizer
 
 _PYTHON_ONLY = {

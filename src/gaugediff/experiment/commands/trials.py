@@ -18,7 +18,8 @@ from gaugediff.fields.rehearsal import rehearsed
 from gaugediff.fields.windows import Region, Window
 from gaugediff.networks.sharing import evaluating
 from gaugediff.storage.checkpoint import load_states
-from gaugediff.training.module import ScoreModule, seeded
+from gaugediff.training.models import seeded
+from gaugediff.training.module import ScoreModule
 
 
 @contextmanager

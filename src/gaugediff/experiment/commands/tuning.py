@@ -35,7 +35,7 @@ def _samples(stages: Sequence[Stage], session: Session) -> int:
 
 def _changes(main: Stage, sampler: CascadeSampler, samples: int) -> dict[str, Any]:
     settings, ranks = main.settled.settings, Ranks.of_group()
-    source, count = main.data().training_rows()
+    source, count = main.data.training_rows()
     if source.log_weights is not None:
         say("the sampler is not tuned, since the training data have weights")
         return {}
