@@ -22,11 +22,9 @@ from gaugediff.montecarlo.evolution import Evolution
 from gaugediff.registry import parts
 
 _NOTE = "<!-- `python docs/generate.py` writes this page from {}. -->\n"
-_COMMON = (
-    '"auto", "numba", "emulated" or "torch".',
-    "Without one, it is drawn from torch's global generator.",
-)
-"""The meanings that the top of the page gives for all functions."""
+_COMMON = ('"auto", "numba"', "Without one, it is drawn", "Decides", 'Such as "u2"')
+"""How those meanings of `backend`, `seed` and `group` begin that the top of the page gives once."""
+_INTERNAL = {(ScoreModel, "method"), (Group, "special")}
 _RETURNED = {
     "Model": ScoreModel,
     "Group": Group,
@@ -113,7 +111,7 @@ def _text(value: object) -> Iterator[str]:
     prose, _, arguments = (inspect.getdoc(value) or "").partition("\nArgs:\n")
     found = dict(re.findall(r"^    (\w+): (.*(?:\n        .*)*)", arguments, re.MULTILINE))
     yield f"{prose.strip()}\n"
-    if own := {name: text for name, text in found.items() if text not in _COMMON}:
+    if own := {name: text for name, text in found.items() if not text.startswith(_COMMON)}:
         yield _list(own)
 
 
@@ -126,7 +124,9 @@ def _members(kind: type) -> dict[str, str]:
         if isinstance(field, ast.AnnAssign) and isinstance(note, ast.Expr)
     }
     found |= {name: inspect.getdoc(getattr(kind, name)) for name in _PROPERTIES.get(kind, ())}
-    return {f".{name}": text for name, text in found.items() if not name.startswith("_")}
+    return {
+        f".{name}": text for name, text in found.items() if name[0] != "_" and (kind, name) not in _INTERNAL
+    }
 
 
 def _entry(name: str, value: Any, built: bool = True) -> Iterator[str]:
@@ -147,6 +147,7 @@ def api() -> Iterator[str]:
     yield (
         "Links are complex tensors [`(B, *L, D, N, N)`](conventions.md#fields). `backend` is one of\n"
         '[these](gpus.md#choosing-the-device-and-the-backend). A `group` is a name such as `"u2"`.\n'
+        "Without one, `flow` and `smear` tell U(N) from SU(N) by the determinants.\n"
         "A `seed` that is `None` is drawn from torch's global generator.\n"
     )
     for package in (gaugediff, nn, cascade, training):
