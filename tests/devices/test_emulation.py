@@ -39,7 +39,6 @@ ONLY_ON_A_CPU = {
     "packing": {"_pack", "_unpack"},
     "plaquettes": {"staples", "staples_backward"},
     "solver": {"_coefficient"},
-    "trajectory": {"_decide"},
     "weighted": {"staples"},
 }
 

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from gaugediff.fields.cost import RECTANGLE_SWEEP
 from gaugediff.fields.lanes.compiler.launch import cells
-from gaugediff.fields.lanes.fused.physics import arrays_for
+from gaugediff.fields.lanes.fused.physics import arrays_for, energy_change
 from gaugediff.fields.lanes.fused.shared import fused, sweep, sweep_tasks, totals
-from gaugediff.fields.lanes.kernels import dynamics, sweeps, trajectory
+from gaugediff.fields.lanes.kernels import basic, dynamics, sweeps, trajectory
 from gaugediff.fields.lanes.layout import tables
-from gaugediff.fields.lanes.layout.arrays import Sums
+from gaugediff.fields.lanes.layout.arrays import Sums, rows
 from gaugediff.fields.lanes.layout.tasks import tasks_of
 
 if TYPE_CHECKING:
@@ -37,10 +37,11 @@ def plaquette_update(
     (arrays, how), (blocks, *_, width) = arrays_for(links, links, coupling, step, steps), links.data.shape
     states, draws = links._states(rng), torch.rand(links.batch, generator=rng, dtype=torch.float64)
     allowed = -draws.log().numpy().take(np.arange(blocks * width), mode="clip")  # spare lanes follow the last
-    keep = np.empty((blocks, 1, width), np.float32)
-    tensors = torch.from_numpy(keep), torch.from_numpy(allowed.reshape(blocks, width)), states, *arrays
-    trajectory.update(blocks, tensors, how)
-    return links._with(arrays.moved), torch.from_numpy(keep.ravel()[: links.batch] > 0)
+    trajectory.propose_afresh(blocks, (states, *arrays), how)
+    keep = energy_change(arrays, how) < allowed.reshape(blocks, 1, width)  # false for NaN
+    moved = rows(arrays.moved)
+    basic.choose(tasks_of(links.data), moved, moved, rows(links.data), cells(keep.astype(np.float32)))
+    return links._with(arrays.moved), torch.from_numpy(keep.ravel()[: links.batch])
 
 
 @fused

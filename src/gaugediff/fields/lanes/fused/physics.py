@@ -15,7 +15,7 @@ from gaugediff.fields.lanes.kernels.rectangles import ImprovedStaples
 from gaugediff.fields.lanes.kernels.trajectory import Arrays, Dynamics, factors_for, integrate, propose
 from gaugediff.fields.lanes.layout import tables
 from gaugediff.fields.lanes.layout.arrays import Sums, empty, from_lanes
-from gaugediff.fields.lanes.layout.targets import target_of
+from gaugediff.fields.lanes.layout.targets import Numbers, target_of
 from gaugediff.fields.lanes.layout.tasks import tasks_in, tasks_of
 from gaugediff.fields.lanes.layout.tiling import turns
 
@@ -57,6 +57,13 @@ def arrays_for(
     return arrays, Dynamics(tiling, links._phase, float(coupling), steps)
 
 
+def energy_change(arrays: Arrays, how: Dynamics) -> Numbers:
+    """Of a proposal, in doubles (blocks, 1, lanes)."""
+    both = map(target_of(arrays.links).numbers, (arrays.kinetic, arrays.loops))
+    kinetic, loops = ((sums[1] - sums[0]).sum(1) for sums in both)
+    return kinetic / 2 - how.coupling * loops
+
+
 @fused
 def plaquette_leapfrog(
     links: LaneField, momentum: LaneField, coupling: float, step: Factor, steps: int
@@ -72,9 +79,7 @@ def plaquette_trajectory(
 ) -> tuple[LaneField, Tensor]:
     arrays, how = arrays_for(links, momentum, coupling, step, steps)
     propose(len(links.data), arrays, how)
-    both = map(target_of(links.data).numbers, (arrays.kinetic, arrays.loops))
-    kinetic, loops = ((after - before).sum(1) for before, after in both)
-    change = from_lanes(kinetic / 2 - coupling * loops, links._filled)[:, 0]
+    change = from_lanes(energy_change(arrays, how), links._filled)[:, 0]
     return links._with(arrays.moved), links._by_configuration(change)
 
 

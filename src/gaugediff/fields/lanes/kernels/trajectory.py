@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.fields.lanes.compiler.launch import Array, Kernel, cells
+from gaugediff.fields.lanes.compiler.launch import Array, cells
 from gaugediff.fields.lanes.compiler.replay import Replayed
 from gaugediff.fields.lanes.compiler.threads import Call
 from gaugediff.fields.lanes.compiler.values import Phase
@@ -92,27 +92,9 @@ def propose(*arguments: Any) -> list[Call]:
     return _trajectory(Arrays(*arguments[:-1]), arguments[-1])
 
 
-@Kernel
-def _decide(block: int, keep: Array, allowed: Array, kinetic: Array, loops: Array, coupling: float) -> None:
-    """On plain numbers."""
-    for lane in range(keep.shape[-1]):
-        change = 0.0
-        for task in range(kinetic.shape[2]):
-            change += (kinetic[1, block, task, 0, lane] - kinetic[0, block, task, 0, lane]) / 2
-        for task in range(loops.shape[2]):
-            change -= (loops[1, block, task, 0, lane] - loops[0, block, task, 0, lane]) * coupling
-        keep[block, 0, lane] = change < allowed[block, lane]  # false for NaN
-
-
 @Replayed
-def update(keep: Tensor, allowed: Tensor, states: Tensor, *arguments: Any) -> list[Call]:
-    """`propose` with new momenta. A lane's links stay unless its energy rises by less than is `allowed`."""
+def propose_afresh(states: Tensor, *arguments: Any) -> list[Call]:
+    """`propose` with new momenta, which are drawn into `kicked`."""
     a, how = Arrays(*arguments[:-1]), arguments[-1]
-    a, moved = a._replace(momenta=a.kicked), rows(a.moved)
-    numbers = (x.numpy() for x in (keep, allowed, a.kinetic, a.loops))
-    return [
-        basic.gaussian.bind(len(states), rows(a.kicked), states, cells(a.factors)[-1], how.phase),
-        *_trajectory(a, how),
-        _decide.bind(len(keep), *numbers, how.coupling),
-        basic.choose.bind(tasks_of(a.moved), moved, moved, rows(a.links), keep),
-    ]
+    noise = basic.gaussian.bind(len(states), rows(a.kicked), states, cells(a.factors)[-1], how.phase)
+    return [noise, *_trajectory(a._replace(momenta=a.kicked), how)]
