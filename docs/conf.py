@@ -9,7 +9,6 @@ from sphinx.writers.html5 import HTML5Translator
 project = html_title = "gaugediff"
 extensions = ["myst_nb"]
 include_patterns = ["*.md", "*.ipynb"]
-exclude_patterns = ["accuracy.md", "gpu-kernels.md", "models.md", "paper.md", "performance.md"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3  # the anchors that GitHub makes
 nb_execution_mode = "off"  # a test runs the tutorial, and `jupyter execute --inplace` renews its outputs

@@ -1,178 +1,98 @@
-"""Measures the shipped models: exact sampling, larger lattices, and bias against cost."""
-
-from collections.abc import Mapping
+"""Measures the shipped models of SU(3): exact sampling, other lattices and samplers, and their rivals."""
 
 import numpy as np
-from matplotlib.axes import Axes
+import torch
 
-from gaugediff.analysis.plots import BLUE, GREEN, PURPLE, RED, add_legend, panels
-from gaugediff.analysis.run import Run
-from gaugediff.analysis.tables import milliseconds, with_error
-from gaugediff.fields.backend import Backend
-from gaugediff.montecarlo.relaxation import relax
-from studies.jobs import LOOPS, Jobs, biases, means, run_study, seconds_of, weights_of
-from studies.markdown import table
-from studies.ode_alone import ode_alone, ode_larger, ode_other_samplers
-from studies.ranking import ranking
+import gaugediff as gd
+from gaugediff.diffusion.weights import effective_fraction
+from studies import rivals
+from studies.jobs import Jobs, Settings, run_study
+from studies.rows import QUIET, Row, all_biases, judged, weights, worst
+from studies.shipped import rows_of, sample_shipped
 
-_SAMPLES = {"su3_2d_beta6": 4096, "su3_2d_beta12": 4096, "su3_4d_beta3": 2048, "su3_4d_beta6": 1024}
-_EXACT_STEPS = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 600}
-_CHAINS = {
-    "HMC, hot start": ({"name": "hmc"}, "hot", GREEN, "-"),
-    "HMC, cold start": ({"name": "hmc"}, "cold", GREEN, "--"),
-    "heat bath, hot start": ({"name": "heatbath"}, "hot", PURPLE, "-"),
-}
-_CURVE_SAMPLES = 256
-_FLOOR = 0.2  # what that many samples can tell from zero, in the worst of several observables
+_MODELS = "su3_2d_beta6", "su3_2d_beta12_fast", "su3_4d_beta3", "su3_4d_beta6"
+_EXACT, _DEEP = "su3_2d_beta6_exact", "su3_4d_beta6_ode"
+_FEW = {"samples": 32, "test": 128, "chains": 16}
 
 
-def _sample(jobs: Jobs, name: str, label: str, settings: Mapping[str, object]) -> Run:
-    reference = {
-        "algorithm": "heatbath",
-        "test": 8192 if "4d" in name else 0,
-        "chains": 32,
-        "sample_batch": 32,
-    }
-    return jobs.sample(f"{name}_{label}", name, reference | dict(settings))
+def _variant(jobs: Jobs, name: str, label: str, changes: Settings) -> Row:
+    return {"model": name, "variant": label} | judged(sample_shipped(jobs, name, label, changes))
 
 
-def _default(jobs: Jobs, name: str) -> Run:
-    return _sample(jobs, name, "default", {"samples": _SAMPLES[name]})
+def seeds(jobs: Jobs) -> list[Row]:
+    """How the effective sample size scatters over runs of one model. The last row has them all together."""
+    model, rows, runs = gd.load(_EXACT), [], []
+    for seed in range(jobs.seed, jobs.seed + jobs.size(60, 20), 10):
+        runs.append(samples := model.sample(jobs.size(1024, 16), seed=seed, batch_size=32))
+        assert samples.log_weights is not None
+        logs = np.sort(samples.log_weights.numpy())
+        ess = {"ess_percent": 100 * np.array(effective_fraction(logs)), "variance_of_logs": logs.var()}
+        without = {"ess_percent_without_the_largest": 100 * effective_fraction(logs[:-1])[0]}
+        rows.append({"seed": seed, "samples": len(samples), **ess, **without})
+    links, log_weights = (torch.cat([getattr(x, key) for x in runs]) for key in ("links", "log_weights"))
+    verdict = gd.judge(model.theory, links, log_weights=log_weights, reference=0, observables=["3x2", "3x3"])
+    pooled = {"seed": "all", "samples": len(links), "staples": runs[0].staples}
+    return [*rows, pooled | weights(verdict) | worst(all_biases(verdict))]
 
 
-def _cost(run: Run) -> list[object]:
-    return [len(run.samples), f"{run.cost.staples:.0f}", milliseconds(seconds_of(run))]
+def cheap_exact(jobs: Jobs) -> list[Row]:
+    return rows_of(jobs, _EXACT, "su3_2d_beta12_exact")
 
 
-def exact(jobs: Jobs) -> str:
-    rows = []
-    for name, steps in _EXACT_STEPS.items():
-        run = _sample(jobs, name, "exact", {"sampler": "exact", "sampler.steps": steps, "samples": 1024})
-        rows.append(
-            [
-                f"`{name}`",
-                steps,
-                *_cost(run),
-                *weights_of(run),
-                *biases(run.verdict, LOOPS),
-            ]
-        )
-    return table(
-        ["Model", "Steps", "Samples", "Staple sums", "ms", "ESS (%)", "log Z", "Exact", *LOOPS], rows
-    )
+def exact(jobs: Jobs) -> list[Row]:
+    """Models that were not built for it."""
+    steps = {"su3_2d_beta6": 2000, "su3_2d_beta12": 1200, "su3_4d_beta3": 600}
+    settings = {"sampler": "exact", "samples": 1024}
+    return [_variant(jobs, name, "exact", settings | {"sampler.steps": n}) for name, n in steps.items()]
 
 
-def cheap_exact(jobs: Jobs) -> str:
-    rows = []
-    for name in ("su3_2d_beta6_exact", "su3_2d_beta12_exact"):
-        run = _sample(jobs, name, "default", {"samples": 2048})
-        share = run.samples.effective_size / len(run.samples)
-        cost = f"{run.cost.staples / share:.0f}", milliseconds(seconds_of(run) / share)
-        steps = run.config["sampler"]["steps"]
-        rows.append([f"`{name}`", steps, *cost, *weights_of(run), *biases(run.verdict, LOOPS)])
-    return table(["Model", "Steps", "Staple sums", "ms", "ESS (%)", "log Z", "Exact", *LOOPS], rows)
+def larger(jobs: Jobs) -> list[Row]:
+    lattices = {name: "64x64" if "2d" in name else "8x8x8x8" for name in _MODELS[: jobs.size(4, 1)]}
+    return [_variant(jobs, name, x, {"lattice": x, **_FEW}) for name, x in lattices.items()]
 
 
-def larger(jobs: Jobs) -> str:
-    rows: list[list[object]] = []
-    for name in _SAMPLES:
-        flat = "2d" in name
-        settings = (
-            {"lattice": "64x64", "samples": 64}
-            if flat
-            else {"lattice": "8x8x8x8", "samples": 16, "test": 64, "chains": 16}
-        )
-        run = _sample(jobs, name, "larger", settings)
-        found = [run.verdict.observables[loop] for loop in LOOPS]
-        misses = [
-            with_error(row.mean - row.target.mean, np.hypot(row.error, row.target.error)) for row in found
-        ]
-        rows.append(
-            [f"`{name}`", run.theory.lattice, len(run.samples), *misses, *means(run.verdict, ["1x1"])]
-        )
-    return table(["Model", "Lattice", "Samples", *(f"{loop} - true" for loop in LOOPS), "Plaquette"], rows)
+def bias_against_cost(jobs: Jobs) -> list[Row]:
+    return rivals.counts(jobs, _MODELS)
 
 
-def _ours(jobs: Jobs, name: str) -> list[Run]:
-    default = _default(jobs, name)
-    steps = default.config["sampler"]["steps"]
-    fewer = sorted({max(1, round(steps * share)) for share in (0.15, 0.3, 0.6)} - {steps})
+def times(jobs: Jobs) -> list[Row]:
+    return [rivals.times(jobs, name) for name in _MODELS]
+
+
+def ode_alone(jobs: Jobs) -> list[Row]:
+    return [_variant(jobs, _DEEP, "own", {}), _variant(jobs, _DEEP, "plain", {"sampler.extrapolation": 0})]
+
+
+def ode_larger(jobs: Jobs) -> list[Row]:
+    lattices = ["4x4x4x6"] if jobs.quick else ["6x6x6x6", "8x8x8x8"]
+    return [_variant(jobs, _DEEP, x, {"lattice": x, **_FEW}) for x in lattices]
+
+
+def ode_other_samplers(jobs: Jobs) -> list[Row]:
+    tuned = {"steps": 20, "power": 1, "knots": "[0.014,0.18,0.7]", "extrapolation": 2.55}
+    kinetic = {f"sampler.{key}": x for key, x in (tuned | {"extrapolation_start": 0.7}).items()}
     return [
-        *(_sample(jobs, name, f"{k}_steps", {"sampler.steps": k, "samples": _CURVE_SAMPLES}) for k in fewer),
-        default,
+        _variant(jobs, _DEEP, "kinetic", {"sampler": "kinetic", "seed": 2, **kinetic}),  # seed 1 tuned it
+        _variant(jobs, _DEEP, "exact", {"sampler": "exact", "sampler.steps": 400, "samples": 64}),
     ]
 
 
-def _papers(jobs: Jobs, name: str) -> list[Run]:
-    name = name.replace("su3", "paper")
-    steps = (3, 8) if name == "paper_4d_beta6" else (1, 2, 4)
-    return [_sample(jobs, name, f"{k}_steps", {"sampler.steps": k, "samples": _CURVE_SAMPLES}) for k in steps]
-
-
-def _draw(
-    axes: list[Axes], staples: np.ndarray, seconds: np.ndarray, bias: np.ndarray, **style: object
-) -> None:
-    for panel, cost in zip(axes, (staples, 1e3 * seconds), strict=True):
-        panel.loglog(cost, bias, lw=1.2, ms=4, **style)
-
-
-def bias_against_cost(jobs: Jobs) -> str:
-    """Also the cost at which each Monte Carlo chain first comes as close as the samples can tell."""
+def ranking(jobs: Jobs) -> list[Row]:
+    """Whether val/loss ranks models of one theory as their effective sample sizes do."""
+    shared = {"lattice": "8x8", "algorithm": "heatbath", "steps": 600, "test": 0, **QUIET}
+    shared |= {"sampler": "exact", "sampler.steps": jobs.size(300, 10)}
+    networks = [("resnet", "layers", n) for n in ("1", "2")] + [("loopnet", "layers", n) for n in ("1", "3")]
+    networks += [("conv", "channels", n) for n in ("[2]", "[2,4,4]")]
     rows = []
-    for name in _SAMPLES:
-        ours = _ours(jobs, name)
-        theory, found = ours[-1].theory, ours[-1].verdict.observables
-        figure, axes = panels([str(theory)] * 2, "staple sums a sample", width=4.5)
-        for label, runs, colour in (
-            ("gaugediff", ours, RED),
-            ("the paper's sampler", _papers(jobs, name), BLUE),
-        ):
-            points = np.array([(run.cost.staples, seconds_of(run), run.verdict.worst_bias) for run in runs])
-            _draw(axes, *points.T, color=colour, marker="o", label=label)
-        row = [theory, f"{ours[-1].cost.staples:.0f} ({milliseconds(seconds_of(ours[-1]))} ms)"]
-        for label, (algorithm, start, colour, line) in _CHAINS.items():
-            updates = (60 if algorithm["name"] == "hmc" else 30) if name == "su3_4d_beta6" else 20
-            batches = range(1 if jobs.quick else _CURVE_SAMPLES // 32)
-            parts = [
-                relax(theory, algorithm, Backend(), start, updates, 32, jobs.seed * 100 + k, list(found))
-                for k in batches
-            ]
-            misses = [
-                (np.mean([part.values[key] for part in parts], (0, 2)) - row.target.mean) / row.target.spread
-                for key, row in found.items()
-            ]
-            bias, staples = np.abs(misses).max(0), parts[0].staples
-            seconds = np.median([part.seconds for part in parts], 0)
-            _draw(axes, staples[1:], seconds[1:], bias[1:], color=colour, ls=line, label=label)
-            first = np.argmax(bias < _FLOOR)
-            row.append(
-                f"{staples[first]:.0f} ({milliseconds(seconds[first])} ms)"
-                if first
-                else f"over {staples[-1]:.0f}"
-            )
-        for panel in axes:
-            panel.axhspan(0.01, _FLOOR, color="0.92", zorder=0)
-            panel.set(ylim=(0.01, 50), ylabel="worst bias / sigma")
-        axes[1].set_xlabel("ms a sample")
-        jobs.save(f"cost_{name}", add_legend(figure))
-        rows.append(row)
-    return table(["Theory", "gaugediff", *_CHAINS], rows)
+    for place, (name, key, size) in enumerate(networks[:: jobs.size(1, 5)]):
+        run = jobs.train(f"ranking_{place}", shared | {"model": name, f"model.{key}": size})
+        loss = run.nats["val/loss"][1][-1]
+        rows.append({"network": f"{name}, {key} = {size}", "val/loss": loss} | weights(run.verdict))
+    return sorted(rows, key=lambda row: row["val/loss"])
 
 
 if __name__ == "__main__":
+    deep = ode_alone, ode_larger, ode_other_samplers
     run_study(
-        "accuracy",
-        __doc__,
-        (
-            exact,
-            cheap_exact,
-            larger,
-            bias_against_cost,
-            ode_alone,
-            ode_larger,
-            ode_other_samplers,
-            ranking,
-        ),
-        seed=1,
-        trains=False,
+        "accuracy", __doc__, [seeds, cheap_exact, exact, larger, bias_against_cost, times, *deep, ranking], 1
     )

@@ -20,14 +20,13 @@ from gaugediff.networks.operations import by_direction
 from gaugediff.physics.terms import Potential
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.wilson import Plaquettes
-from studies.jobs import Jobs, biases, means
-from studies.markdown import table
+from studies.jobs import Jobs
+from studies.rows import QUIET, Row, biases, judged
 
 BETA, BETA_TIME = 3.95, 8.55
 _PLUGIN = Path(__file__).parents[1] / "examples" / "anisotropic.py"
 _CHAINS, _THERMALISATION, _SPACING = 64, 120, 6
 _STEPS, _STEPS_FROM_FILES = 400, 1500
-_PLAQUETTES, _OTHERS = ("plaquette_spatial", "plaquette_temporal"), ("2x1", "2x2", "polyakov_abs")
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def ensemble(jobs: Jobs, name: str, count: int) -> Path:
     if not (path := jobs.folder / f"anisotropic_{name}.npy").exists():
         rng, kept = generator(jobs.seed, name), []
         links = Backend().haar(SU(3), Lattice((4, 4, 4, 4)), _CHAINS, rng)
-        for done in range(-_THERMALISATION, _SPACING * (1 if jobs.quick else count // _CHAINS)):
+        for done in range(-_THERMALISATION, _SPACING * jobs.size(count // _CHAINS, 1)):
             length = 0.5 + torch.rand((), generator=rng).item()
             moved, change = _Stretched().trajectory(links, links.noise(rng), length / 16, 16)
             accepted = torch.rand(_CHAINS, generator=rng).log() < -change
@@ -66,36 +65,24 @@ def ensemble(jobs: Jobs, name: str, count: int) -> Path:
 def _trained(jobs: Jobs, label: str, action: dict[str, object], steps: int) -> Run:
     files = {"data.path": ensemble(jobs, "train", 1536), "reference": ensemble(jobs, "test", 1024)}
     training = {"model": "cascade", "steps": steps, "batch_size": 8, "data.val": 16, "val_every": steps}
-    judging = {"samples": 256, "diagnostics": "false", "monitor.every": 0}
+    judging = {"samples": 256, **QUIET}
     return jobs.train(f"anisotropic_{label}", files | action | training | judging)
 
 
-def _untuned(jobs: Jobs) -> Run:
-    """As `tune=0` would have left the sampler."""
-    plain = {"sampler.relax_steps": 0} | {f"sampler.{x}gain": 1 for x in ("", "rough_", "smooth_", "final_")}
-    judging = {"samples": 256, "reference": ensemble(jobs, "test", 1024)}
-    return jobs.sample("anisotropic_untuned", jobs.folder / "anisotropic_unknown", plain | judging)
+def _row(run: Run) -> Row:
+    return judged(run) | biases(run.verdict, ("plaquette_spatial", "plaquette_temporal"))
 
 
-def _table(runs: dict[str, Run]) -> str:
-    verdicts = {label: run.verdict for label, run in runs.items()}
-    reference = [f"{next(iter(verdicts.values())).observables[name].target.mean:.4f}" for name in _PLAQUETTES]
-    names = (*_PLAQUETTES, *_OTHERS)
-    rows = [[label, *means(found, _PLAQUETTES), *biases(found, names)] for label, found in verdicts.items()]
-    return table(["Samples", *_PLAQUETTES, *names], [["HMC", *reference, *[""] * len(names)], *rows])
-
-
-def anisotropic_action(jobs: Jobs) -> str:
+def anisotropic_action(jobs: Jobs) -> list[Row]:
     action = {"plugins": _PLUGIN, "action": "anisotropic", "beta": BETA, "action.beta_axis": BETA_TIME}
-    return _table({"known, not tuned": _trained(jobs, "known", action | {"tune": 0}, _STEPS)})
+    return [_row(_trained(jobs, "known", action | {"tune": 0}, _STEPS))]
 
 
-def anisotropic_files(jobs: Jobs) -> str:
-    tuned = _trained(jobs, "unknown", {"action": "unknown"}, _STEPS_FROM_FILES)
-    return _table({"unknown, not tuned": _untuned(jobs), "unknown, tuned": tuned})
+def anisotropic_files(jobs: Jobs) -> list[Row]:
+    return [_row(_trained(jobs, "unknown", {"action": "unknown"}, _STEPS_FROM_FILES))]
 
 
-def asymmetry_alarms(jobs: Jobs) -> str:
+def asymmetry_alarms(jobs: Jobs) -> list[Row]:
     """Each ensemble is one Markov chain of an isotropic action, with every second update kept."""
     cases = [
         (Theory("su2", "8x8x8", 5.0), 1, 200),
@@ -106,8 +93,7 @@ def asymmetry_alarms(jobs: Jobs) -> str:
         (Theory("u1", "8x8", 2.0), 64, 200),
     ]
     rows, algorithm = [], {"name": "heatbath", "thermalisation": 30, "spacing": 2}
-    for theory, count, ensembles in cases:
-        ensembles = 2 if jobs.quick else ensembles
+    for theory, count, ensembles in [(*cases[-1][:2], 2)] if jobs.quick else cases:
         with warnings.catch_warnings(action="ignore"):  # of the short spacing
             links = gaugediff.generate(
                 theory, count * ensembles, algorithm=algorithm, chains=ensembles, seed=jobs.seed
@@ -116,5 +102,8 @@ def asymmetry_alarms(jobs: Jobs) -> str:
             lacking_in_data(links[k::ensembles], theory.group, theory.lattice.extents)
             for k in range(ensembles)
         ]
-        rows.append([theory, count, ensembles, sum(map(bool, found))])
-    return table(["Theory", "Configurations in each", "Ensembles", "False alarms"], rows)
+        alarms = sum(map(bool, found))
+        rows.append(
+            {"theory": theory, "configurations": count, "ensembles": ensembles, "false_alarms": alarms}
+        )
+    return rows

@@ -1,122 +1,97 @@
-"""Two flavours: HMC against other programs' values, and the shipped models beside HMC."""
+"""Two flavours: our HMC against independent values, its preconditioning, and the shipped models."""
 
 from dataclasses import replace
+from functools import partial
 
-import gaugediff
+import torch
+
+import gaugediff as gd
 from gaugediff.analysis.errors import Series, estimate
-from gaugediff.analysis.run import Run
-from gaugediff.analysis.streaming import joined
-from gaugediff.analysis.tables import with_error
-from gaugediff.diffusion.drawing import build_sampler, draw
-from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.hmc import HMC
-from gaugediff.physics.observables import measure
-from gaugediff.physics.theory import Theory
-from gaugediff.storage.checkpoint import Checkpoint
-from studies.jobs import LOOPS, Jobs, biases, weights_of
-from studies.markdown import table
-from studies.preconditioning import hmc_costs, warmed_up
-from studies.timing import threads
+from studies.jobs import Jobs
+from studies.rows import Row
+from studies.shipped import rows_of
 
-_CHAINS = 16
+_CHAINS, _MODELS = 16, ("schwinger_beta2", "su3_4d_two_flavours")
+_SMALL = gd.Theory("u1", "8x8", 2, fermions={"kappa": 0.25})
 
 
-def _two(
-    group: str, lattice: str, beta: float, kappa: float, mu: float = 0, action: str = "wilson"
-) -> Theory:
-    return Theory(group, lattice, beta, action, {"kappa": kappa, "mu": mu})
-
-
-def _four(theory: Theory) -> Theory:
+def _four_flavours() -> gd.Theory:
     """The same determinant twice."""
+    theory = gd.Theory("su3", "4x4x4x4", 1.95, "iwasaki", {"kappa": 0.16326, "mu": 0.002740961 / 0.32652})
     vars(theory)["terms"] = (*theory.terms, replace(theory.terms[-1]))  # type: ignore[type-var]
     return theory
 
 
-def _references() -> list[tuple[str, Theory, int, int, dict[str, str]]]:
-    """A label, the theory, its trajectories, those between measurements, and the values to meet."""
-    return [
-        ("", _two("su3", "4x4x4x4", 6, 0.177, 0.5), 400, 1, {"1x1": "0.62450(5)"}),
-        (
-            ", taken twice",
-            _four(_two("su3", "4x4x4x4", 1.95, 0.16326, 0.002740961 / 0.32652, "iwasaki")),
-            150,
-            1,
-            {"1x1": "0.59515(8)", "2x1": "0.3637(1)"},
-        ),
-        (
-            "",
-            _two("su3", "4x4x4x4", 4.7, 0.185),
-            300,
-            1,
-            {"1x1": "0.4040(5)", "2x2": "0.0328(3)", "polyakov_real": "0.0485(8)"},
-        ),
-        (
-            "",
-            _two("u1", "8x8", 2, 0.25),
-            3000,
-            5,
-            {"1x1": "0.72174(21)", "charge_squared": "0.8945(47)", "condensate": "1.82121(23)"},
-        ),
-        (
-            "",
-            _two("u1", "16x16", 2, 0.276),
-            2000,
-            10,
-            {"1x1": "0.7553(6)", "charge_squared": "0.992(1)", "condensate": "1.50918(9)"},
-        ),
-    ]
+def _means(theory: gd.Theory, links: torch.Tensor, names: list[str], **series: object) -> Row:
+    values = gd.measure(links, names, group=theory.group, fermions=theory.to_dict()["fermions"])
+    measured = Series({name: x.numpy() for name, x in values.items()}, **series)  # type: ignore[arg-type]
+    return {name: [(found := estimate(measured, name)).mean, found.error] for name in names}
 
 
-def _chains(theory: Theory, seed: int, count: int, every: int, names: list[str]) -> Series:
-    algorithm, rng, rows = HMC(theory), generator(seed, "fermions"), []
-    links = warmed_up(algorithm, _CHAINS, rng)
-    for index in range(-count // 6, count):
-        links = algorithm.update(links, rng)[0]
-        if index >= 0 and index % every == 0:
-            rows.append(measure(links, names, theory.fermions))
-    return Series(joined(rows), chains=_CHAINS)
+def _reweighted(jobs: Jobs, theory: gd.Theory) -> Row:
+    """With no HMC and no pseudofermions: the heat bath of the gauge action, weighted by the determinant."""
+    quenched = gd.Theory(theory.group, theory.lattice, theory.beta)
+    links = gd.generate(quenched, jobs.size(40960, 64), algorithm="heatbath", seed=jobs.seed)
+    logs = torch.cat([quenched.action(x) - theory.action(x) for x in links.split(256)])
+    return _means(theory, links, ["1x1", "charge_squared", "condensate"], log_weights=logs.numpy())
 
 
-def fermion_references(jobs: Jobs) -> str:
-    rows = []
-    for note, theory, count, every, values in _references():
-        series = _chains(theory, jobs.seed, 2 * every if jobs.quick else count, every, list(values))
-        for place, (name, value) in enumerate(values.items()):
-            found = estimate(series, name)
-            rows.append(
-                ["" if place else f"{theory}{note}", name, with_error(found.mean, found.error), value]
-            )
-    return table(["Theory", "Observable", "gaugediff", "Reference"], rows)
-
-
-def _seconds(jobs: Jobs, name: str, run: Run) -> tuple[float, float]:
-    """For an effective sample of ours, with its determinant, and an independent one of the cheaper HMC."""
-    hmc = min(2 * facts["tau_int"][0] * seconds for facts, seconds in hmc_costs(jobs, name).values())
-    with threads(1):
-        ours = draw(gaugediff.load(name), build_sampler(run.config["sampler"]), 32, 0, 32).seconds
-    return ours * len(run.samples) / run.samples.effective_size, hmc
-
-
-def fermion_models(jobs: Jobs) -> str:
-    names, rows, costs = (*LOOPS, "polyakov_abs", "polyakov_real", "charge_squared", "condensate"), [], []
-    for name, count, samples in (("schwinger_beta2", 32, 3072), ("su3_4d_two_flavours", 16, 512)):
-        run = jobs.sample(
-            name, name, {"samples": samples, "test": 32 * count, "chains": count, "sample_batch": 32}
-        )
-        mass = next(key for key in run.verdict.observables if key.startswith("pion_mass"))
-        share = "" if run.verdict.weights is None else weights_of(run)[0]
-        rows.append([f"`{name}`", f"{run.cost.staples:.0f}", share, *biases(run.verdict, (*names, mass))])
-        costs.append(
-            [
-                f"`{name}`",
-                *(f"{x:.2g}" for x in _seconds(jobs, name, run)),
-                f"{Checkpoint.read(name).seconds:.0f}",
-            ]
-        )
-    return "\n".join(
-        [
-            table(["Model", "Staple sums", "ESS (%)", *(f"`{name}`" for name in names), "Pion mass"], rows),
-            table(["Model", "gaugediff (s)", "HMC (s)", "Training (s)"], costs),
-        ]
+def _hmc(jobs: Jobs, theory: gd.Theory, length: int, spacing: int, names: list[str]) -> Row:
+    lengths = {"thermalisation": jobs.size(100 + 20 * spacing, 4), "spacing": jobs.size(spacing, 1)}
+    chains = jobs.size(_CHAINS, 2)
+    count, algorithm = chains * jobs.size(length, 3), {"name": "hmc", **lengths}
+    return _means(
+        theory,
+        gd.generate(theory, count, algorithm=algorithm, chains=chains, seed=jobs.seed),
+        names,
+        chains=chains,
     )
+
+
+def fermion_references(jobs: Jobs) -> list[Row]:
+    """tmLQCD's values are from the comments of its doc/sample-input files, at its commit a0ac8a4."""
+    twisted = gd.Theory("su3", "4x4x4x4", 6, fermions={"kappa": 0.177, "mu": 0.5})
+    schwinger = gd.Theory("u1", "16x16", 2, fermions={"kappa": 0.276})
+    cases: list[tuple[gd.Theory, int, int, str, Row]] = [  # with a chain's configurations, and their spacing
+        (twisted, 300, 1, "tmLQCD, `sample-hmc0.input`", {"1x1": "0.62450(5)"}),
+        (_four_flavours(), 120, 1, "tmLQCD, `sample-hmc3.input`", {"1x1": "0.59515(8)", "2x1": "0.3637(1)"}),
+        (
+            _SMALL,
+            600,
+            5,
+            "reweighting",
+            jobs.kept("fermions", "reweighted", partial(_reweighted, jobs, _SMALL)),
+        ),
+        (schwinger, 200, 10, "arXiv:2202.11712", {"charge_squared": "0.992(1)", "condensate": "1.50918(9)"}),
+    ]
+    rows = []
+    for theory, length, spacing, source, values in cases:
+        found = jobs.kept("fermions", source, partial(_hmc, jobs, theory, length, spacing, list(values)))
+        for name, value in values.items():
+            rows.append(
+                {"theory": theory, "observable": name, "ours": found[name], "theirs": value, "source": source}
+            )
+    return rows
+
+
+def preconditioning(jobs: Jobs) -> list[Row]:
+    """The staple sums of 2 tau_int trajectories, with heavy quarks at a share of kappa and without."""
+    rows, lengths = [], {"thermalisation": jobs.size(400, 4), "spacing": 1}
+    for theory in (gd.load(name).theory for name in _MODELS[: jobs.size(2, 1)]):
+        for share in (0, 0.7):
+            algorithm, count = {"name": "hmc", "hasenbusch": share, **lengths}, _CHAINS * jobs.size(100, 1)
+            facts = gd.generate(
+                theory, count, algorithm=algorithm, chains=_CHAINS, seed=jobs.seed, summary=True
+            )[1]
+            row = {
+                "theory": theory,
+                "share": share,
+                "acceptance": facts["acceptance"],
+                "tau_int": facts["tau_int"],
+            }
+            rows.append(row | {"staples": 2 * facts["tau_int"] * facts["staples_per_sample"]})
+    return rows
+
+
+def fermion_models(jobs: Jobs) -> list[Row]:
+    return rows_of(jobs, *_MODELS)

@@ -19,7 +19,7 @@ from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.heatbath import fastest_algorithm
 from gaugediff.physics.exact import exact_mean
 from studies.jobs import Jobs, run_study
-from studies.markdown import table
+from studies.rows import Row
 
 _U1, _SU2, _SU3 = (
     gd.Theory("u1", "16x16", 8.0),
@@ -97,15 +97,15 @@ def _outcome(seen: Convergence, biases: dict[str, float]) -> list[float]:
     return [seen.updates, min(seen.bound, 1e9), max(vouched, default=0.0), bool(seen.inherited)]
 
 
-def _cells(outcomes: list[list[float]]) -> list[str]:
+def _summary(outcomes: list[list[float]]) -> Row:
+    """Medians and counts. A run that reaches its limit gives no bound."""
     updates, bounds, biases, inherits = np.array(outcomes).T
     given = bounds < 1e9
-    sizes = [f"{np.median(x[given]):.2f}" if given.any() else "" for x in (bounds, biases)]
-    held = f"{np.sum(biases[given] <= bounds[given])} of {given.sum()}"
-    return [str(len(outcomes)), f"{np.median(updates):.0f}", str(int(inherits.sum())), *sizes, held]
-
-
-_COLUMNS = ["Runs", "Updates", "Runs that inherit", "Bound (sigma)", "Bias (sigma)", "The bound held in"]
+    row = {"runs": len(outcomes), "updates": np.median(updates), "inherited": int(inherits.sum())}
+    row |= {"bounds": given.sum(), "held": np.sum(biases[given] <= bounds[given])}
+    return row | (
+        {"bound": np.median(bounds[given]), "bias": np.median(biases[given])} if given.any() else {}
+    )
 
 
 def _finished(theory: gd.Theory, start: Start, algorithm: Any, count: int, runs: int, seed: int) -> list:
@@ -121,24 +121,23 @@ def _finished(theory: gd.Theory, start: Start, algorithm: Any, count: int, runs:
     return outcomes
 
 
-def _gauge_fields(jobs: Jobs, special: bool) -> str:
+def _gauge_fields(jobs: Jobs, special: bool) -> list[Row]:
     """The bias is that of the finished configurations' own mean, and so includes its statistical error."""
     rows = []
     for (theory, words, start, name, algorithm), (count, runs) in product(_CASES, _RUNS.items()):
         if theory.group.special == special and (count == 4 or not jobs.quick):
-            measure = partial(
-                _finished, theory, start, algorithm, count, 2 if jobs.quick else runs, jobs.seed
-            )
+            measure = partial(_finished, theory, start, algorithm, count, jobs.size(runs, 1), jobs.seed)
             found = jobs.kept("gauge_fields", f"{theory} {words} {name} {count}", measure)
-            rows.append([theory, words, name, count, *_cells(found)])
-    return table(["Theory", "Start", "Updates of", "Configurations", *_COLUMNS], rows)
+            case = {"theory": theory, "start": words, "algorithm": name, "configurations": count}
+            rows.append(case | _summary(found))
+    return rows
 
 
-def special_unitary(jobs: Jobs) -> str:
+def special_unitary(jobs: Jobs) -> list[Row]:
     return _gauge_fields(jobs, special=True)
 
 
-def abelian(jobs: Jobs) -> str:
+def abelian(jobs: Jobs) -> list[Row]:
     return _gauge_fields(jobs, special=False)
 
 
@@ -161,15 +160,16 @@ def two_modes(
     return seen, math.sqrt(share) * offset * math.exp(-updates / slow)
 
 
-def slow_modes(jobs: Jobs) -> str:
+def slow_modes(jobs: Jobs) -> list[Row]:
     """Where the method must fail: a slow mode that has only a small share in all that is watched."""
     rows, rng = [], np.random.default_rng(jobs.seed)
     for share, count, slow in product((1.0, 0.3, 0.05), (64, 1024), (20, 200)):
-        offsets = [0.3, 1.0, 3.0] * (2 if jobs.quick else 100)
+        offsets = [0.3, 1.0, 3.0] * jobs.size(100, 1)
         found = (two_modes(count, slow, share, offset, rng) for offset in offsets)
-        rows.append([f"{share:.0%}", count, slow, *_cells([_outcome(seen, {"x": x}) for seen, x in found])])
-    return table(["Share of the slow mode", "Configurations", "Its time (updates)", *_COLUMNS], rows)
+        case = {"share": share, "configurations": count, "slow_updates": slow}
+        rows.append(case | _summary([_outcome(seen, {"x": x}) for seen, x in found]))
+    return rows
 
 
 if __name__ == "__main__":
-    run_study("finish", __doc__, [slow_modes, special_unitary, abelian], seed=5, trains=False)
+    run_study("finish", __doc__, [slow_modes, special_unitary, abelian], seed=5)

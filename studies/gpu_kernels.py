@@ -1,4 +1,9 @@
-"""Writes docs/gpu-kernels.md: each GPU kernel's registers, spills, bytes moved and warps."""
+"""Counts what each GPU kernel needs for SU(3) in four dimensions, with `ptxas` and the emulation.
+
+Registers, spills and local memory are those of one thread. The bytes loaded and stored are for each link of
+4^4, or for each that a sweep updates. Warps are those of a launch, for 32 configurations of 4^4 and for one
+of 16^4. A row has the most of all versions of its kernel, with networks of up to four channels.
+"""
 
 import re
 import shutil
@@ -21,9 +26,9 @@ from gaugediff.fields.lanes.compiler.tracing import WARP
 from gaugediff.fields.lanes.compiler.warps import Program
 from gaugediff.physics.theory import Theory
 from studies.gpu_jobs import Jobs
-from studies.markdown import table
+from studies.jobs import run_study
+from studies.rows import Row
 
-PAGE = Path(__file__).parents[1] / "docs/gpu-kernels.md"
 ARCHITECTURES = "sm_80", "sm_90"
 _MOVED = np.zeros(2, np.int64)
 _ACCESS = re.compile(
@@ -44,23 +49,6 @@ define internal void @count(ptr %at, i64 %bytes, i64 %total) noinline {
   ret void
 }
 """
-_INTRODUCTION = """# The kernels on a GPU
-
-This page lists what each of the [GPU's kernels](devices.md#the-tuned-kernels-on-a-gpu) needs, for SU(3) in four dimensions.
-`scripts/gpu-kernels` writes it, and needs `ptxas` but no GPU. **No figure here was measured on a GPU, and none is a speed.**
-
-| Column | Meaning |
-| --- | --- |
-| Registers | Those of one thread, from `ptxas -v` of {release}, for sm_80 (A100) and sm_90 (H100). The limit is 255. |
-| Spills | The bytes of a thread's spill stores, for the worse of the two. |
-| Local | The bytes of a thread's local memory, for the worse of the two. It holds the spills, and any scratch array that is not in registers. |
-| Loaded, stored | The bytes of fields and weights that one launch loads and stores for each link of the lattice, counted in the emulation on 4^4. For a sweep they are for each link that it updates. Caches can serve repeated loads. One link has 72 bytes. |
-| Warps | Those of a launch, for 32 configurations of 4^4 and for one of 16^4 in 32 tiles. They grow with the channels, and the low ends of ranges are on the halved lattice of a U-Net or on a field of sites. |
-
-A row covers all versions of its kernel that these two cases compile. It gives the most registers and bytes. Networks have
-up to four channels, so the staples move a quarter of these bytes for one. An empty cell means that the case does not use the kernel.
-
-"""  # noqa: E501
 
 
 class Assembled(NamedTuple):
@@ -89,7 +77,7 @@ def row_of(program: Program) -> str:
     counts = [kind.literal_value for kind, _ in program.parameters if isinstance(kind, types.IntegerLiteral)]
     shape = f", {counts[2]} to {counts[0]} channels" + ", residual" * (counts[1] == 5) if counts else ""
     has_paths = program.body.__name__ == "subgroup_sweep" and not any(program.parameters[6].empty)
-    return f"`{title(program)}`{shape}" + ", with rectangles" * has_paths
+    return title(program) + shape + ", with rectangles" * has_paths
 
 
 @contextmanager
@@ -143,46 +131,31 @@ def dry_run(lattice: str, batch: int, names: Sequence[str], width: int = 4) -> l
     return found
 
 
-def _span(counts: Sequence[int]) -> str:
-    return " to ".join(map(str, sorted({min(counts), max(counts)}))) if counts else ""
-
-
-def _rows() -> Iterator[Sequence[object]]:
-    cases = [dry_run(*case, Jobs.names()) for case in (("4x4x4x4", 32), ("16x16x16x16", 1))]
+def resources(_: object) -> list[Row]:
+    if not shutil.which("ptxas"):
+        raise SystemExit("error: this needs ptxas, from NVIDIA's CUDA toolkit")
+    release = re.findall(r"release ([\d.]+)", subprocess.check_output(["ptxas", "--version"], text=True))[0]
+    small, large = (dry_run(*case, Jobs.names()) for case in (("4x4x4x4", 32), ("16x16x16x16", 1)))
     with patch("gaugediff.fields.lanes.kernels.warps.solving.FEW_SITES", 0):  # as on larger lattices
         traffic = _traffic(jobs := Jobs(Backend("emulated"), Theory("su3", "4x4x4x4", 6.0), 32))
     with patch.object(Jobs, "names", lambda: ["hopping", "solver"]):
         traffic = _traffic(jobs) | traffic
-    programs = {program for case in cases for program, _ in case}
-    for row in sorted(set(map(row_of, programs)), key=lambda row: row.replace("`", "")):
-        own = {program for program in programs if row_of(program) == row}
+    programs, rows = {program for program, _ in small + large}, []
+    for name in sorted(set(map(row_of, programs))):
+        own = {program for program in programs if row_of(program) == name}
         first, second = (np.max([assembled(program, kind) for program in own], 0) for kind in ARCHITECTURES)
-        warps = (_span([n for program, n in case if program in own]) for case in cases)
-        yield (
-            row,
-            first[0],
-            second[0],
-            *np.maximum(first, second)[1:],
-            *(f"{x:.0f}" for x in traffic[row]),
-            *warps,
-        )
-
-
-def main() -> None:
-    if not shutil.which("ptxas"):
-        raise SystemExit("error: this needs ptxas, from NVIDIA's CUDA toolkit")
-    release = re.findall(r"release ([\d.]+)", subprocess.check_output(["ptxas", "--version"], text=True))[0]
-    headings = [
-        "Kernel",
-        *(f"Registers, {kind}" for kind in ARCHITECTURES),
-        "Spills",
-        "Local",
-        "Loaded",
-        "Stored",
-    ]
-    rows = table([*headings, "Warps, 32 of 4^4", "Warps, 1 of 16^4"], _rows())
-    PAGE.write_text(_INTRODUCTION.format(release=f"CUDA {release}") + rows)
+        row = {"kernel": name, "registers_sm_80": first[0], "registers_sm_90": second[0]}
+        sizes = *np.maximum(first, second)[1:], *map(round, traffic[name])
+        row |= dict(zip(("spilled_bytes", "local_bytes", "loaded_bytes", "stored_bytes"), sizes, strict=True))
+        for label, case in {"small": small, "large": large}.items():
+            warps = [n for program, n in case if program in own]
+            row |= {
+                f"fewest_warps_{label}": min(warps, default=None),
+                f"most_warps_{label}": max(warps, default=None),
+            }
+        rows.append(row | {"cuda": release})
+    return rows
 
 
 if __name__ == "__main__":
-    main()
+    run_study("gpu-kernels", __doc__, [resources], seed=0)

@@ -1,175 +1,137 @@
-"""The benchmark's tables for a few large configurations: their cost, and tasks for many threads."""
+"""The benchmark's parts for large jobs: the time for a link, the peak of memory, and two ranks."""
 
-import argparse
 import math
+import os
+import subprocess
+import sys
+import tempfile
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from ctypes import c_int64
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-import torch
 
-import gaugediff
-from gaugediff.fields.backend import Backend
-from gaugediff.fields.group import SU
-from gaugediff.fields.lanes.compiler import launch, replay
+import gaugediff as gd
 from gaugediff.fields.lanes.compiler.cache import vector_width
-from gaugediff.fields.lanes.compiler.threads import Call, run_frames
-from gaugediff.fields.lanes.layout import stacks, tables
 from gaugediff.fields.lattice import Lattice
-from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.heatbath import HeatBath
-from gaugediff.montecarlo.hmc import HMC
-from gaugediff.physics.dirac import conjugate_gradients
-from gaugediff.physics.flow import wilson_flow
-from gaugediff.physics.observables import evaluate, standard_observables
-from studies.timing import alone, interleave, repeated, threads
+from studies.jobs import Jobs
+from studies.rows import Row
+from studies.timing import compared, repeated, threads
+from studies.workloads import WORK, Case, su3
 
-_MANY = 64
-_CASCADES = [
-    *(("8x8x8x8", batch) for batch in (1, 2, 5, 7)),
-    *(("12x12x12x12", batch) for batch in (1, 3)),
-    *(
-        (lattice, 1)
-        for lattice in ("12x12x12x24", "14x14x14x14", "18x18x18x18", "16x16x16x32", "24x24x24x24")
-    ),
-]
+_CASCADE, _FULL = "su3_4d_beta6_cascade", ("8x8x8x8", 32)
+_RANKS = "-m", "torch.distributed.run", "--standalone", "--nproc-per-node=2"
+_WATCHER = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stdout=sys.stderr); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+"""A child's peak starts at its parent's, so that parent must be small."""
 
 
-def _jobs(lattice: str, batch: int) -> dict[str, Callable[[], object]]:
-    model, rng = gaugediff.load("su3_4d_beta6", lattice=lattice), generator(0)
-    theory = model.theory
-    links, names = (
-        Backend().haar(theory.group, theory.lattice, batch, rng),
-        standard_observables(theory.lattice),
-    )
-    return {
-        "HMC": lambda: HMC(theory).update(links, rng),
-        "Heat bath": lambda: HeatBath(theory).update(links, rng),
-        "Flow": lambda: wilson_flow(links, 0.04),
-        "Measurements": lambda: evaluate(links, [*names, "topological_charge"]),
-        "Score": lambda: model(0.5, links),
-        "Dirac solver": _solver(lattice, batch),
-    }
+def _cube(extent: int) -> str:
+    return "x".join([str(extent)] * 4)
 
 
-def _solver(lattice: str, batch: int) -> Callable[[], object]:
-    links, rng = Backend().haar(SU(3), Lattice.parse(lattice), batch, generator(0)), generator(1)
-    source = torch.randn(batch, 1, links.lattice.sites // 2, 4, 3, dtype=torch.complex64, generator=rng)
-    return lambda: conjugate_gradients(links, source, 0.15, 1 + 0j, 0, 0, 30)
+def _beside(jobs: Jobs, base: tuple[str, int], others: list[tuple[str, int]], *works: str) -> list[Row]:
+    """The times for one link of each lattice and batch, beside that of the `base`."""
+    if jobs.quick:
+        base, others = ("4x4x4x4", 8), [("4x4x4x4", 1)]
+    rows, rounds = [], jobs.size(min(jobs.options.rounds, 3), 1)
+    for lattice, batch in others:
+        cases = {"base": Case(su3(base[0]), base[1]), "own": Case(su3(lattice), batch)}
+        for work in works:
+            ratio = compared({key: x.for_a_link(work) for key, x in cases.items()}, rounds)["own_ratio"]
+            row = {"work": WORK[work], "lattice": lattice, "batch": batch}
+            rows.append(row | {"time_for_a_link": ratio, "beside": f"{base[1]} of {base[0]}"})
+    return rows
 
 
-def few_large(options: argparse.Namespace) -> Iterator[Sequence[object]]:
-    """Cells: the time for a link over that in a batch of 32 on 8^4, and the gain from all threads."""
-    full = _jobs("8x8x8x8", 32)
-    cases = {
-        (side, count): _jobs("x".join([str(side)] * 4), count)
-        for side, count in ((12, 1), (12, 3), (16, 1), (16, 2))
-    }
-    yield "Work", "32 of 8^4 (ns a link)", *(f"{count} of {side}^4" for side, count in cases)
-    for work in ("HMC", "Measurements", "Dirac solver"):
-        timers = {"full": repeated(full[work], 32 * 4 * 8**4)}
-        for (side, count), jobs in cases.items():
-            timers[f"{side} {count}"] = repeated(jobs[work], count * 4 * side**4)
-            timers[f"{side} {count} alone"] = alone(timers[f"{side} {count}"])
-        times, cells = interleave(timers, options.rounds), []
-        for side, count in cases:
-            own, single = times[f"{side} {count}"], times[f"{side} {count} alone"]
-            cells.append(f"{np.median(own / times['full']):.2f} ({np.median(single / own):.1f})")
-        yield work, f"{1e9 * np.median(times['full']):.0f}", *cells
+def scaling(jobs: Jobs) -> list[Row]:
+    flat = _beside(jobs, ("16x16", 32), [("16x16", 1024), ("64x64", 32)], "hmc", "score")
+    return flat + _beside(jobs, ("4x4x4x4", 32), [("4x4x4x4", 1024), _FULL], "hmc", "score")
 
 
-def _cpu_seconds(work: Callable[[], object], units: float) -> float:
+def few_large(jobs: Jobs) -> list[Row]:
+    batches = [(_cube(12), 1), (_cube(12), 3), (_cube(16), 1), (_cube(16), 2)]
+    return _beside(jobs, _FULL, batches, "hmc", "measurements", "solver")
+
+
+def one_large(jobs: Jobs) -> list[Row]:
     with threads(1):
-        start = time.process_time()
-        work()
-        return (time.process_time() - start) / units
+        return _beside(jobs, _FULL, [(_cube(24), 1)], "hmc", "heat_bath", "flow", "solver")
 
 
-def _by_kernel(work: Callable[[], object]) -> str:
-    """The shares of the three dearest kernels in the time, when each call runs by itself."""
-    names, seconds, bind = dict[int, str](), Counter[str](), launch.Kernel.bind
-
-    def naming(kernel: launch.Kernel, *arguments: Any) -> Call:
-        names[(call := bind(kernel, *arguments)).words[0]] = kernel._body.__name__
-        return call
-
-    def timing(frames: Any, blocks: int) -> None:
-        for k, frame in enumerate(frames):
-            name = names[c_int64.from_address(frame).value]
-            seconds[name] += _cpu_seconds(partial(run_frames, frames[k : k + 1], 0), 1)  # type: ignore[assignment]
-
-    with (
-        patch.object(replay, "_LARGE", 0),
-        patch.object(launch.Kernel, "bind", naming),
-        patch.object(launch, "run_frames", timing),
-    ):
-        total = _cpu_seconds(work, 1)
-    return ", ".join(f"`{name}` {part / total:.0%}" for name, part in seconds.most_common(3))
-
-
-def one_large(options: argparse.Namespace) -> Iterator[Sequence[object]]:
-    """CPU time on one thread."""
-    yield "Work", "32 of 8^4 (ns for one link)", "1 of 24^4, as a multiple", "Its dearest kernels"
-    cases = (_jobs("8x8x8x8", 32), 32 * 4 * 8**4), (_jobs("24x24x24x24", 1), 4 * 24**4)
-    for work in ("Heat bath", "Flow", "Score"):
-        timers = {str(links): partial(_cpu_seconds, jobs[work], links) for jobs, links in cases}
-        full, own = interleave(timers, options.rounds).values()
-        yield (
-            work,
-            f"{1e9 * np.median(full):.0f}",
-            f"{np.median(own / full):.2f}",
-            _by_kernel(cases[1][0][work]),
-        )
-
-
-def large_cascades(options: argparse.Namespace) -> Iterator[Sequence[object]]:
-    """CPU time on one thread, for a quarter of the steps of each stage. Each case has its own full batch."""
-    model = gaugediff.load("su3_4d_beta6_cascade")
+def large_cascades(jobs: Jobs) -> list[Row]:
+    """One sample with a quarter of the steps of each stage, beside a full batch of 8^4."""
+    model, rows = gd.load(_CASCADE), []
     counts = {key: n for key, n in model.recipe.sampler.items() if key.endswith("steps")}
-
-    def timer(lattice: str, batch: int, share: int) -> float:
-        sampler = {key: math.ceil(n / share) for key, n in counts.items()}
-        work = partial(model.sample, batch, lattice=lattice, sampler=sampler, seed=0)
-        return _cpu_seconds(work, batch * Lattice.parse(lattice).links)
-
-    yield "Batch", "Time for one link, as a multiple of that in a full batch of 8^4"
-    full = "8x8x8x8", vector_width()
-    timer(*full, 1000)
-    before = timer(*full, 4)
-    for case in _CASCADES:
-        timer(*case, 1000)  # one step of each stage compiles the kernels and makes the tables
-        own, after = timer(*case, 4), timer(*full, 4)
-        yield f"{case[1]} of {case[0]}", f"{2 * own / (before + after):.2f}"
-        before = after
+    sampler = {key: math.ceil(n / jobs.size(4, 1000)) for key, n in counts.items()}
+    for extent in (8,) if jobs.quick else (8, 16, 18, 22):
+        timers = {
+            key: repeated(partial(model.sample, n, lattice=x, sampler=sampler), n * Lattice.parse(x).links)
+            for key, (x, n) in {"base": (_cube(8), vector_width()), "own": (_cube(extent), 1)}.items()
+        }
+        with threads(1):
+            ratio = compared(timers, jobs.size(2, 1))["own_ratio"]
+        rows.append({"work": "Cascade sample", "lattice": _cube(extent), "time_for_a_link": ratio})
+    return rows
 
 
-def _tasks(job: Callable[[], object]) -> list[int]:
-    counts, bind = [], launch.Kernel.bind
-
-    def counting(kernel: launch.Kernel, tasks: int, *arguments: Any) -> Call:
-        counts.append(tasks)
-        return bind(kernel, tasks, *arguments)
-
-    with (
-        patch.multiple(tables, threads=lambda: _MANY, fills_threads=lambda rows: rows % _MANY == 0),
-        patch.object(stacks, "threads", lambda: _MANY),
-        patch.object(replay, "_LARGE", 0),  # nothing is replayed, so each call is counted
-        patch.object(launch.Kernel, "bind", counting),
-    ):
-        job()
-    return counts
+def _run(folder: str, command: str, launcher: Sequence[str] = ()) -> Row:
+    """A whole command, with one thread for each process."""
+    words = [sys.executable, "-c", _WATCHER, sys.executable, *launcher, "-m", "gaugediff", *command.split()]
+    start, environment = time.perf_counter(), os.environ | {"OMP_NUM_THREADS": "1"}
+    peak = int(subprocess.check_output(words, cwd=folder, env=environment))
+    return {
+        "seconds": time.perf_counter() - start,
+        "peak_gb": peak / (1e9 if sys.platform == "darwin" else 976562.5),
+    }
 
 
-def many_threads(options: argparse.Namespace) -> Iterator[Sequence[object]]:
-    """Cells: the fewest and the median tasks of a kernel, if there were 64 threads."""
-    cases = (("16x16x16x16", 1), ("12x12x12x12", 1), ("8x8x8x8", 32), ("4x4x4x4", 32))
-    for index, (lattice, batch) in enumerate(cases):
-        jobs = _jobs(lattice, batch)
-        if not index:
-            yield "Batch", *jobs
-        yield f"{batch} of {lattice}", *(f"{min(n)}, {np.median(n):.0f}" for n in map(_tasks, jobs.values()))
+def one_sample(jobs: Jobs) -> list[Row]:
+    """The command draws and judges a sample, and another measures it."""
+    sample = f"sample checkpoint={_CASCADE} samples=1 test=0 diagnostics=false overwrite=true out=one.h5"
+    with tempfile.TemporaryDirectory() as folder:
+        rows = []
+        for extent in (4,) if jobs.quick else (8, 16, 32):  # the first compiles
+            made = _run(folder, f"{sample} lattice={_cube(extent)}")
+            measuring = _run(folder, "measure one.h5 --flow 0.1")["peak_gb"]
+            rows.append({"lattice": _cube(extent), **made, "measure_peak_gb": measuring})
+    return rows[-2:]
+
+
+def memory(jobs: Jobs) -> list[Row]:
+    """How the peak depends on the size of an ensemble of 16x16."""
+    short = "algorithm=heatbath cache=. diagnostics=false sampler=ode sampler.steps=1"
+    commands = {
+        "generate": "algorithm=heatbath samples={0} out={0}.h5",
+        "train": short + " data.train={0} steps=100 samples=64 monitor.every=0 logger=csv model.channels=[2]",
+        "sample": short + " samples={0} checkpoint=paper_2d_beta6",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        return [
+            {"command": name, "configurations": count} | _run(folder, f"{name} {words.format(count)}")
+            for name, words in commands.items()
+            for count in ((64,) if jobs.quick else (4096, 40960))
+        ]
+
+
+def two_ranks(jobs: Jobs) -> list[Row]:
+    """Whole commands, after a short one that compiles."""
+    chains = "chains=32 algorithm=heatbath algorithm.thermalisation=100 algorithm.spacing=10 overwrite=true"
+    commands = {
+        "generate": f"dimension=4 lattice={_cube(jobs.size(8, 4))} {chains} samples={{}} out=e.h5",
+        "sample": "checkpoint=su3_4d_beta6 test=0 diagnostics=false sample_batch=32 samples={}",
+        "measure": "e.h5 --flow 1 --flow-step auto",
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, words in list(commands.items())[: jobs.size(3, 1)]:
+            command = f"{name} {words.format(jobs.size(512, 32))}"
+            _run(folder, f"{name} {words.format(32)}".replace("=100", "=1").replace("flow 1", "flow 0.1"))
+            one, two = np.array([_run(folder, command, way)["seconds"] for way in ((), _RANKS)])
+            rows.append({"command": name, "one_process_s": one, "two_ranks_s": two})
+    return rows
+
+
+PARTS = scaling, few_large, one_large, large_cascades, one_sample, two_ranks, memory

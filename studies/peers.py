@@ -1,7 +1,6 @@
 """The benchmark's work, done by other people's programs from checkouts outside this one."""
 
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Sequence
@@ -14,13 +13,18 @@ from torch import Tensor, nn
 from gaugediff.fields.group import SU
 from gaugediff.physics.theory import Theory
 from gaugediff.problems import InputError
+from studies.records import git
 from studies.timing import Timer, repeated
 
 
-def import_lattice_ml(checkout: Path) -> None:
+def sources_of(checkout: Path) -> Path:
     if not (checkout / "src/lattice_ml").is_dir():
         raise InputError(f"{checkout} is not a checkout of jkomijani/lattice_ml")
-    sys.path.append(str(checkout / "src"))
+    return checkout / "src"
+
+
+def commit_of(checkout: Path) -> str:
+    return git("rev-parse", "--short=7", "HEAD", folder=checkout) or "unknown"
 
 
 class _Score(nn.Module):
@@ -58,11 +62,12 @@ def lattice_ml_timers(theory: Theory, hidden: Sequence[int], links: Tensor) -> d
         "hmc": repeated(torch.no_grad()(lambda: hmc.step(links))),
         "score": repeated(torch.no_grad()(lambda: network(links.real.new_full((len(links),), 0.5), links))),
         "train": repeated(train),
+        "bare_step": repeated(train),
     }
 
 
-def yang_mills_timer(program: Path) -> Timer:
-    """Seconds for one heat-bath and three overrelaxation sweeps of 4^4 at beta 6, without start-up."""
+def yang_mills_seconds(program: Path) -> float:
+    """For one heat-bath and three overrelaxation sweeps of 4^4 at beta 6, without start-up."""
 
     def run(updates: int) -> float:
         settings = {
@@ -83,4 +88,4 @@ def yang_mills_timer(program: Path) -> Timer:
             subprocess.run([program.resolve(), "input"], cwd=folder, check=True)
             return time.perf_counter() - start
 
-    return lambda: (run(110) - run(10)) / 100
+    return (run(110) - run(10)) / 100

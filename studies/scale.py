@@ -1,107 +1,77 @@
-"""Setting the scale: r0 beside published values, the speed of the flow, and errors beside true scatter."""
+"""Setting the scale: r0 and t0 beside published values, the speed of the flow, and errors beside scatter."""
 
 import time
-from functools import partial
 
 import numpy as np
-import torch
 
 import gaugediff as gd
 from gaugediff.analysis.measurements import measure_source
 from gaugediff.analysis.plots import potential_figure
-from gaugediff.analysis.tables import with_error
 from gaugediff.fields.backend import Backend
-from gaugediff.fields.randomness import generator
-from gaugediff.montecarlo.heatbath import HeatBath
-from gaugediff.physics.theory import Theory
-from gaugediff.storage.hdf5 import Ensemble
-from gaugediff.storage.partial import EnsembleWriter
-from gaugediff.storage.source import Slice
 from studies.jobs import Jobs, run_study
-from studies.markdown import table
+from studies.rows import Row
 
-_THERMALISATION, _SPACING = 150, 5
-_PUBLISHED = ((5.7, 12, "2.922(9), hep-lat/9806005"), (6.0, 16, "5.369(9), hep-lat/9711003"))
-_SCATTERED = (
-    *("t0", "w0", "potential_3", "r0", "string_tension"),
-    *("topological_susceptibility", "polyakov_susceptibility"),
+_PUBLISHED = (  # beta, the extent, the flow time, and values from a third party's transcription of the source
+    (5.7, 12, 0.0, "hep-lat/9806005", {"r0": "2.922(9)"}),
+    (6.0, 16, 0.0, "hep-lat/9711003", {"r0": "5.369(9)"}),
+    (5.96, 12, 3.2, "arXiv:1506.06052", {"t0": "2.7984(9)", "charge_squared": "1.617(6)"}),
 )
+_SUSCEPTIBILITIES = "topological_susceptibility", "polyakov_susceptibility"
 
 
-def _ensemble(jobs: Jobs, beta: float, extent: int) -> Ensemble:
-    """One heat-bath chain from a cold start. It is kept for later runs."""
-    extent, count = (6, 6) if jobs.quick else (extent, 100)
-    path = jobs.folder / f"beta{beta:g}_{extent}_{count}_{jobs.seed}.h5"
-    if not path.exists():
-        theory, rng = Theory("su3", [extent] * 4, beta), generator(jobs.seed, path.stem)
-        algorithm, links = HeatBath(theory), Backend().unit(theory.group, theory.lattice, 1)
-        writer = EnsembleWriter(path, theory.group, theory.lattice, count, {}, False)
-        for index in range(count):
-            for _ in range(_SPACING if index else _THERMALISATION):
-                links = algorithm.update(links, rng)[0]
-            writer.append(links.unpack(), None)
-        writer.finish({"chains": 1})
-    return Ensemble(path)
-
-
-def published(jobs: Jobs) -> str:
+def published(jobs: Jobs) -> list[Row]:
     rows = []
-    for beta, extent, known in _PUBLISHED:
-        result = measure_source(_ensemble(jobs, beta, extent), Backend(), loops=1, potential=True)
-        assert result.potential is not None
-        jobs.save(f"potential_{beta:g}", potential_figure(result.potential))
-        tension, r0 = (result.estimates[name] for name in ("string_tension", "r0"))
-        cells = (f"{with_error(e.mean, e.error)} {e.caveat}".strip() for e in (tension, r0))
-        rows.append([beta, result.lattice, *cells, known])
-    return table(["beta", "Lattice", "`string_tension`", "`r0`", "Published r0"], rows)
+    for beta, extent, flow, source, values in _PUBLISHED:
+        theory, spacing = gd.Theory("su3", [jobs.size(extent, 6)] * 4, beta), 20 if flow else 5
+        ensemble = gd.open_source(jobs.heat_bath(theory, jobs.size(96, 6), 2, 400, spacing))
+        found = measure_source(ensemble, Backend(), flow, None, 1, potential=not flow)
+        if found.potential is not None:
+            jobs.save(f"potential_{beta:g}", potential_figure(found.potential))
+        for name, value in values.items():
+            ours = found.estimates[name]
+            row = {
+                "beta": beta,
+                "lattice": theory.lattice,
+                "configurations": len(ensemble),
+                "observable": name,
+            }
+            rows.append(
+                row
+                | {"ours": [ours.mean, ours.error], "note": ours.caveat, "theirs": value, "source": source}
+            )
+    return rows
 
 
-def speed(jobs: Jobs) -> str:
-    """The flow to t = 11 on the last configuration at beta 6, by itself and with its measurements."""
-    ensemble = _ensemble(jobs, 6.0, 16)
-    last, rows = Slice(ensemble, range(len(ensemble) - 1, len(ensemble))), []
-    links = last.read()
-    measure_source(last, Backend(), 1.5, None, 1)  # compiles
+def speed(jobs: Jobs) -> list[Row]:
+    """The flow of one configuration to t = 11, with its measurements, in fixed and in adaptive steps."""
+    source, rows = (
+        gd.open_source(jobs.heat_bath(gd.Theory("su3", [jobs.size(16, 4)] * 4, 6.0), 1, 1, 200, 1)),
+        [],
+    )
+    measure_source(source, Backend(), 1.5, None, 1)  # compiles
     for step in (0.02, 0.1, None):
         start = time.process_time()
-        gd.flow(links, 11, step=step)
-        middle = time.process_time()
-        found = measure_source(last, Backend(), 11, step, 1).estimates
-        seconds = (f"{x:.1f}" for x in (middle - start, time.process_time() - middle))
-        values = (f"{found[name].mean:.6g}" for name in ("t0", "w0", "clover_energy", "topological_charge"))
-        rows.append([step or "auto", *seconds, *values])
-    return table(
-        ["Step", "`gd.flow` (s)", "`measure` (s)", "`t0`", "`w0`", "E at the end", "Q at the end"], rows
-    )
+        found = measure_source(source, Backend(), 11, step, 1).estimates
+        values = {name: found[name].mean for name in ("t0", "w0", "topological_charge")}
+        rows.append({"step": step or "auto", "cpu_seconds": time.process_time() - start} | values)
+    return rows
 
 
-def _small_ensembles(jobs: Jobs, count: int, length: int, group: int) -> list[list[list[float]]]:
-    """Mean and error of each observable, for `count` chains of SU(2) that are measured one by one."""
-    theory, rng = Theory("su2", "8x8x8x8", 2.2), generator(jobs.seed, "small", group)
-    algorithm, links, rows = HeatBath(theory), Backend().unit(theory.group, theory.lattice, count), []
-    for update in range(50 + length):
-        links = algorithm.update(links, rng)[0]
-        if update >= 50:
-            rows.append(links.unpack())
-    found = []
-    for chain in torch.stack(rows, 1):
-        source = gd.open_source(gd.write(jobs.folder / "small.h5", chain, overwrite=True), chains=1)
-        estimates = measure_source(source, Backend(), 1.5, None, 1, potential=True).estimates
-        found.append([[estimates[name].mean, estimates[name].error] for name in _SCATTERED])
-    return found
-
-
-def errors(jobs: Jobs) -> str:
+def errors(jobs: Jobs) -> list[Row]:
     """The stated errors beside the scatter of independent chains, whose neighbours are one update apart."""
-    groups, count, length = (1, 3, 6) if jobs.quick else (2, 16, 96)
-    made = partial(_small_ensembles, jobs, count, length)
-    found = np.concatenate([jobs.kept("errors", str(k), partial(made, k)) for k in range(groups)])
-    rows = [
-        [f"`{name}`", f"{x.mean():.3g}", f"{x.std(ddof=1):.2g}", f"{np.sqrt(np.mean(e**2)):.2g}"]
-        for name, (x, e) in zip(_SCATTERED, found.transpose(1, 2, 0), strict=True)
-    ]
-    return table(["Observable", "Mean", "Scatter of the chains", "Stated error (r.m.s.)"], rows)
+    chains, theory = jobs.size(32, 2), gd.Theory("su2", [jobs.size(8, 6)] * 4, 2.2)
+    links, found = gd.open_source(jobs.heat_bath(theory, chains * jobs.size(96, 6), chains, 50, 1)), []
+    for chain in range(chains):
+        own = links.read(range(chain, len(links), chains))
+        source = gd.open_source(gd.write(jobs.folder / "chain.h5", own, overwrite=True), chains=1)
+        found.append(measure_source(source, Backend(), 1.5, None, 1, potential=True).estimates)
+    rows = []
+    for name in ("t0", "w0", "potential_3", "r0", "string_tension", *_SUSCEPTIBILITIES):
+        means, stated = np.array([[each[name].mean, each[name].error] for each in found]).T
+        sizes = {"scatter": means.std(ddof=1), "stated_error": np.sqrt(np.mean(stated**2))}
+        rows.append({"observable": name, "mean": means.mean(), **sizes})
+    return rows
 
 
 if __name__ == "__main__":
-    run_study("scale", __doc__, [published, speed, errors], seed=0, trains=False)
+    run_study("scale", __doc__, [published, speed, errors], seed=0)

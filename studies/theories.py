@@ -4,106 +4,77 @@ from pathlib import Path
 
 import numpy as np
 
-import gaugediff
+import gaugediff as gd
 from gaugediff.analysis.verdict import judge
-from gaugediff.physics.theory import Theory
 from studies.anisotropy import anisotropic_action, anisotropic_files, asymmetry_alarms
-from studies.fermions import fermion_models, fermion_references
+from studies.fermions import fermion_models, fermion_references, preconditioning
 from studies.freezing import charge_cost, frozen
-from studies.jobs import LOOPS, Jobs, biases, run_study, spreads, weights_of
-from studies.markdown import table
-from studies.preconditioning import preconditioning
-
-_QUIET = {"diagnostics": "false", "monitor.every": 0}
+from studies.jobs import Jobs, Settings, run_study
+from studies.rows import QUIET, UNTUNED, Row, judged
 
 
-def improved(jobs: Jobs) -> str:
+def _exact(jobs: Jobs) -> Settings:
+    return {"sampler": "exact", "sampler.steps": jobs.size(300, 10)}
+
+
+def improved(jobs: Jobs) -> list[Row]:
     network = {"model": "resnet", "model.width": 3, "model.layers": 6, "steps": 3000, "data.train": 8192}
     theory = {"action": "symanzik", "beta": 4, "lattice": "8x8", "algorithm": "heatbath", "test": 8192}
-    run = jobs.train("symanzik", theory | network | _QUIET | {"sampler": "exact", "sampler.steps": 300})
-    row = [run.theory, f"{run.cost.staples:.0f}", *weights_of(run)[:2], *biases(run.verdict, LOOPS)]
-    return table(["Theory", "Staple sums", "ESS (%)", "log Z", *LOOPS], [row])
+    return [judged(jobs.train("symanzik", {**theory, **network, **QUIET, **UNTUNED, **_exact(jobs)}))]
 
 
-def _stripped(jobs: Jobs, theory: Theory, count: int) -> Path:
+def _stripped(jobs: Jobs, theory: gd.Theory, count: int) -> Path:
     """Plain links, with no word of where they are from."""
-    path = jobs.folder / f"links_{theory.lattice}_{theory.beta:g}.npy"
-    if not path.exists():
-        jobs.folder.mkdir(parents=True, exist_ok=True)
-        links = gaugediff.generate(theory, 64 if jobs.quick else count, algorithm="heatbath", seed=jobs.seed)
-        np.save(path, links.numpy())
+    if not (path := jobs.folder / f"links_{theory.lattice}_{theory.beta:g}.npy").exists():
+        np.save(
+            path, gd.generate(theory, jobs.size(count, 128), algorithm="heatbath", seed=jobs.seed).numpy()
+        )
     return path
 
 
-def unknown_action(jobs: Jobs) -> str:
+def unknown_action(jobs: Jobs) -> list[Row]:
     """With default settings, and judged here against the exact values that the run does not know."""
     rows = []
-    for beta in (6, 12):
-        theory = Theory("su3", "16x16", beta)
-        run = jobs.train(
-            f"unknown_{beta}", {"data.path": _stripped(jobs, theory, 4096), "action": "unknown", **_QUIET}
-        )
-        verdict = judge(theory, run.samples)
-        rows.append([theory, *biases(verdict, LOOPS), spreads(verdict), f"{run.verdict.worst_bias:.2f}"])
-    return table(["Data", *LOOPS, "Spread ratios", "Worst bias against the held-out files"], rows)
+    for theory in (gd.Theory("su3", "16x16", beta) for beta in (6, 12)):
+        data = {"data.path": _stripped(jobs, theory, 4096), "action": "unknown"}
+        run = jobs.train(f"unknown_{theory.beta:g}", {**data, **QUIET, **UNTUNED})
+        rows.append(judged(run, judge(theory, run.samples)) | {"theory": theory})
+    return rows
 
 
-def windows(jobs: Jobs) -> str:
-    """Equal work: a batch has 16 whole configurations or 64 windows. Both models then sample 16x16."""
-    theory, rows = Theory("su3", "32x32", 6), []
-    shared = {
-        "data.path": _stripped(jobs, theory, 512),
-        "beta": 6,
+def windows(jobs: Jobs) -> list[Row]:
+    """Equal work: a batch has 16 whole configurations of 32x32 or 64 windows. Both models sample 16x16."""
+    network = {
         "model": "loopnet",
         "model.width": 2,
         "model.layers": 3,
+        "steps": 1000,
+        "samples": 16,
+        "test": 0,
     }
-    shared |= {"steps": 1000, "samples": 16, "test": 0, **_QUIET}
-    ways: dict[str, dict[str, object]] = {
+    shared = {"data.path": _stripped(jobs, gd.Theory("su3", "32x32", 6), 512), "beta": 6, **network, **QUIET}
+    ways: dict[str, Row] = {
         "whole": {"batch_size": 16},
         "windows": {"batch_size": 64, "data.window": "16x16"},
     }
+    rows, settings = [], {"lattice": "16x16", "test": 0, "samples": 512, **_exact(jobs)}
     for label, own in ways.items():
         jobs.train(label, shared | own)
-        settings = {"lattice": "16x16", "test": 0, "sampler": "exact", "sampler.steps": 200, "samples": 512}
-        run = jobs.sample(f"{label}_exact", jobs.folder / label, settings)
-        assert run.samples.log_weights is not None
-        raw = jobs.sample(f"{label}_raw", jobs.folder / label, {"lattice": "16x16", "test": 0})
         rows.append(
-            [label, weights_of(run)[0], f"{run.samples.log_weights.var():.2f}", *biases(raw.verdict, LOOPS)]
+            {"trained_on": label} | judged(jobs.sample(f"{label}_exact", jobs.folder / label, settings))
         )
-    return table(["Trained on", "ESS (%)", "Variance of the log weights", *LOOPS], rows)
+    return rows
 
 
-def couplings(jobs: Jobs) -> str:
-    name, rows = "su3_2d_beta4to12", []
-    for beta in (4, 5, 7.3, 9, 11, 12):
-        run = jobs.sample(
-            f"{name}_{beta}", name, {"beta": beta, "samples": 2048, "test": 0, "sample_batch": 32}
-        )
-        rows.append([beta, *biases(run.verdict, LOOPS), spreads(run.verdict)])
-    settings = {"beta": 7.3, "lattice": "8x8", "sampler": "exact", "sampler.steps": 300, "test": 0}
-    run = jobs.sample(f"{name}_exact", name, settings)
-    weighted = table(
-        ["Theory", "ESS (%)", "log Z", "Exact", *LOOPS],
-        [[run.theory, *weights_of(run), *biases(run.verdict, LOOPS)]],
-    )
-    return table(["beta", *LOOPS, "Spread ratios"], rows) + "\n" + weighted
+def couplings(jobs: Jobs) -> list[Row]:
+    """Between those that the model was trained at."""
+    name, settings = "su3_2d_beta4to12", {"samples": 1024, "test": 0, **UNTUNED}
+    return [judged(jobs.sample(f"{name}_{beta}", name, {"beta": beta, **settings})) for beta in (5, 11)]
 
 
 if __name__ == "__main__":
-    sections = (
-        frozen,
-        charge_cost,
-        improved,
-        unknown_action,
-        windows,
-        anisotropic_action,
-        anisotropic_files,
-        asymmetry_alarms,
-        couplings,
-        fermion_references,
-        preconditioning,
-        fermion_models,
+    gauge = frozen, charge_cost, improved, unknown_action, windows, couplings
+    anisotropy = anisotropic_action, anisotropic_files, asymmetry_alarms
+    run_study(
+        "theories", __doc__, [*gauge, *anisotropy, fermion_references, preconditioning, fermion_models], 1
     )
-    run_study("theories", __doc__, sections, seed=1, trains=False)

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
-from gaugediff.fields.lanes.compiler.cache import vector_width
-
 Timer = Callable[[], float]
 """Does some work and returns the seconds that one unit of it took."""
 
@@ -29,24 +27,6 @@ def repeated(work: Callable[[], object], units: float = 1) -> Timer:
     return timer
 
 
-def matrix_product() -> Timer:
-    """Seconds for one operation of NumPy's large product, which shows the machine's rate."""
-    square = torch.randn(1024, 1024).numpy()
-    product = repeated(lambda: square @ square, 2 * 1024**3)
-
-    def timer() -> float:
-        seconds = product()
-        time.sleep(0.3)  # its threads go on spinning, and would slow the next contender
-        return seconds
-
-    return timer
-
-
-def large_batches() -> list[int]:
-    """To try for a large lattice: fewer fit the cache better, but a cascade needs to fill a block."""
-    return sorted({8, vector_width()})
-
-
 @contextmanager
 def threads(count: int) -> Iterator[None]:
     before = torch.get_num_threads()
@@ -63,11 +43,9 @@ def interleave(timers: Mapping[str, Timer], rounds: int) -> dict[str, np.ndarray
     return dict(zip(timers, times[1:].T, strict=True))
 
 
-def alone(timer: Timer) -> Timer:
-    """On one thread."""
-
-    def single() -> float:
-        with threads(1):
-            return timer()
-
-    return single
+def compared(timers: Mapping[str, Timer], rounds: int) -> dict[str, float]:
+    """Medians over the rounds: of each contender's milliseconds, and of its time over the first one's."""
+    times = interleave(timers, rounds)
+    first, *others = times
+    ratios = {f"{name}_ratio": float(np.median(times[name] / times[first])) for name in others}
+    return {f"{name}_ms": 1e3 * float(np.median(x)) for name, x in times.items()} | ratios

@@ -212,8 +212,6 @@ def test_each_kernel_is_run_here_and_is_in_the_table(programs):
         for body in bodies - {x.body for x in programs.values()}
     }
     assert left == {(module, name) for module, names in ONLY_ON_A_CPU.items() for name in names}
-    page = gpu_kernels.PAGE.read_text()
-    assert not [row for row in programs if f"| {row} |" not in page], "run scripts/gpu-kernels"
 
 
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="NVIDIA's ptxas is not installed")

@@ -76,7 +76,7 @@ def cost_of(model):
 def test_the_record_of_a_model_is_that_of_its_checkpoint(name):
     record, model = read_records().get(name, {}), gaugediff.load(name)
     digest = hashlib.sha256((SHIPPED / f"{name}.ckpt").read_bytes()).hexdigest()
-    assert record.get("sha256") == digest, f"run scripts/shipped --only {name}"
+    assert record.get("sha256") == digest, f"on main, run scripts/results --again --only shipped/{name}"
     recipe = model.recipe
     parts = [model.subject, name_of(recipe.network), with_steps(recipe.sampler), with_steps(recipe.corrector)]
     assert [record[key] for key in ("theory", "network", "sampler", "corrector")] == parts
@@ -86,12 +86,8 @@ def test_the_record_of_a_model_is_that_of_its_checkpoint(name):
     assert ("flowed_energy" in record["biases"]) == (model.theory.lattice.dimension == 4)
 
 
-def test_the_page_of_models_is_current(root, monkeypatch):
-    monkeypatch.syspath_prepend(root)
-    from studies.models_page import PAGE, page
-
+def test_each_model_has_a_card():
     assert set(read_records()) == set(shipped()) == set(NAMES)
-    assert PAGE.read_text("utf-8") == page(read_records()), "run python -m studies.models_page"
 
 
 def test_listing_the_models_needs_no_torch():
@@ -108,12 +104,12 @@ def test_a_shipped_model_samples_another_lattice_accurately(cli, summary):
 
 
 @pytest.fixture
-def quick_study(root, monkeypatch):
+def quick_study(monkeypatch):
     """Run a part of a study as its script does, but in this process, which has imported everything."""
 
     def run(name, part):
-        monkeypatch.syspath_prepend(root)
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--only", part, "--out", "out"])
+        monkeypatch.delitem(sys.modules, f"studies.{name}", raising=False)  # or runpy warns
         runpy.run_module(f"studies.{name}", run_name="__main__")
         (folder,) = Path("out").iterdir()  # named after the code
         return folder
@@ -121,36 +117,18 @@ def quick_study(root, monkeypatch):
     return run
 
 
-def test_a_quick_study_of_a_model_leaves_its_record_alone(quick_study):
+def test_a_quick_study_of_a_model_leaves_its_card_alone(quick_study):
     before = read_records()
-    out = quick_study("shipped", "paper_2d_beta6")
-    found, kept = json.loads((out / "paper_2d_beta6.md").read_text()), before["paper_2d_beta6"]
+    record = json.loads((quick_study("shipped", "paper_2d_beta6") / "paper_2d_beta6.json").read_text())
+    found, kept = record["found"]["card"], before["paper_2d_beta6"]
+    assert record["origin"]["command"] == "scripts/shipped --only paper_2d_beta6 --quick"
     assert found.keys() == kept.keys() and found["biases"].keys() == kept["biases"].keys()
-    assert (found["samples"], found["staples"]) == (32, 44) and read_records() == before
+    assert (found["samples"], found["staples"]) == (16, 44) and read_records() == before
 
 
-def test_a_study_runs_in_quick_mode(quick_study):
-    out = quick_study("reproduce", "four_dimensions")
-    assert "| `paper_4d_beta3` | 32 | 52 |" in (out / "four_dimensions.md").read_text()
-    assert gaugediff.load(out / "paper_4d_beta3.ckpt").theory.beta == 3
-
-
-def test_a_study_measures_anew_when_the_code_has_changed(root, monkeypatch):
-    monkeypatch.syspath_prepend(root)
-    from studies import jobs
-
-    def part(found):
-        return found.kept("numbers", "count", lambda: str(calls.append(0) or len(calls)))
-
-    Path("package").mkdir()
-    monkeypatch.setattr(gaugediff, "__file__", "package/__init__.py")
-    monkeypatch.setattr(sys, "argv", ["study"])
-    calls, counts = [], []
-    for code in ("first", "first", "corrected"):
-        Path("package/hmc.py").write_text(code)
-        jobs.run_study("study", None, [part], 0, trains=False)
-        counts.append(len(calls))
-    assert counts == [1, 1, 2]
+def test_a_study_trains_in_quick_mode(quick_study):
+    out = quick_study("reproduce", "authors_defaults")
+    assert "| with 4 RK4 steps | 16 | 176 |" in (out / "authors_defaults.md").read_text()
 
 
 def test_a_single_sample_is_written_and_not_judged(cli, summary):

@@ -15,8 +15,7 @@ Record = Mapping[str, Any]
 _NOTE = (
     "The cost is that of one sample. The worst bias is the largest among the measured observables, in sigma "
     "(the observable's standard deviation over configurations) and with its standard error. A * marks "
-    "samples in which no bias was significant. su3_4d_two_flavours_cascade also shows the grid of its "
-    "blocks, by several sigma. `gaugediff sample checkpoint=<model>` samples from a model, "
+    "samples in which no bias was significant. `gaugediff sample checkpoint=<model>` samples from a model, "
     "and `gaugediff train experiment=<model>` trains it again."
 )
 

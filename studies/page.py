@@ -1,0 +1,147 @@
+"""Renders the records into docs/results.md, the README's headlines and the cards of `gaugediff models`.
+
+The template is page.md. It holds no measured number, and draws no conclusion that it does not compute:
+
+    {% call(rows) figure("study/part") %} ... {% endcall %}     prose and tables, and then their origin
+    {% call(rows) headline("Title", "anchor", "study/part") %}  one sentence, which the README repeats
+
+Each takes any number of records, and is left out until all of them exist.
+"""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from gaugediff.analysis.tables import listed, plus_minus
+from gaugediff.experiment.commands import models
+from studies.markdown import cell, digits, floats
+from studies.records import RESULTS, ROOT
+from studies.rows import LOOPS
+
+PAGE, EARLIER, README = ROOT / "docs/results.md", ROOT / "docs/earlier-results.md", ROOT / "README.md"
+PICTURES = {"reproduce/shipped_models": "shipped_forward_against_reverse.png"}
+"""Those that a part draws for the page."""
+_LACKING = "<lacking>"
+_HEADLINES = """## Results
+
+A bias is in **sigma**, an observable's standard deviation over configurations. A cost is in **staple sums**,
+of which an HMC trajectory takes 15. [The results](docs/results.md) give each figure with its method.
+
+{}
+"""
+
+
+def _span(values: list[float], count: int = 2) -> str:
+    return " to ".join(dict.fromkeys(digits(x, count) for x in (min(values), max(values))))
+
+
+def _largest(row: dict[str, Any], names: tuple[str, ...] = LOOPS) -> list[float]:
+    """The size of the largest of these biases, and its error."""
+    return max([abs(bias), error] for bias, error in (floats(row[name]) for name in names))
+
+
+def _short(theory: str) -> str:
+    """4x4x4x4 as 4^4."""
+    return re.sub(r"\b(\d+)x\1x\1x\1\b", r"\1^4", theory)
+
+
+def _origins(origins: list[dict[str, str]]) -> str:
+    """Parts of one study are named together, and many of them not at all."""
+    places: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for made in origins:
+        script, _, part = made["command"].partition(" --only ")
+        places[made["commit"], made["cpu"]][script].append(part)
+    lines = []
+    for (commit, cpu), scripts in places.items():
+        named = {script: " ".join(dict.fromkeys(parts)).strip() for script, parts in scripts.items()}
+        commands = [f"`{x} --only {y}`" if y and len(scripts[x]) < 6 else f"`{x}`" for x, y in named.items()]
+        lines.append(f"{listed(commands)} at commit {commit}, on {cpu}")
+    return "; ".join(lines)
+
+
+_FILTERS: dict[str, Callable[..., Any]] = {
+    "digits": digits,
+    "span": _span,
+    "cell": cell,
+    "short": _short,
+    "largest": _largest,
+    "mean_size": lambda row, *names: sum(abs(row[name][0]) for name in names) / len(names),
+    "runs_of": lambda rows, *keys: [list(run) for _, run in groupby(rows, itemgetter(*keys))],
+    "prefixed": lambda names, prefix: [prefix + name for name in names],
+    "pm": lambda pair: plus_minus(*floats(pair)),
+    "by": lambda rows, key: {row[key]: row for row in rows},
+    "worst_bias": models.worst_bias,
+    "loops": lambda card: {name: [x["bias"], x["error"]] for name, x in card["biases"].items()},
+    "holds": lambda is_true: "Holds" if is_true else "**Does not hold**",
+}
+
+
+class Page:
+    def __init__(self, folder: Path = RESULTS) -> None:
+        self.folder, self.earlier = folder, EARLIER.read_text("utf-8") if EARLIER.exists() else ""
+        self.needed: set[str] = set()
+        self.headlines: list[str] = []
+        recorded = {
+            path.stem: self._read(f"shipped/{path.stem}") for path in sorted(folder.glob("shipped/*.json"))
+        }
+        self.cards = models.read_records() | {name: x["found"]["card"] for name, x in recorded.items()}
+        environment = jinja2.Environment(
+            undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        )
+        environment.filters |= _FILTERS
+        template = environment.from_string(Path(__file__).with_suffix(".md").read_text("utf-8"))
+        text = template.render(figure=self._figure, headline=self._headline, cards=self.cards)
+        sections = map(self._with_note, re.split(r"^(?=## )", text, flags=re.MULTILINE))
+        self.text = re.sub(r"\n{3,}", "\n\n", "".join(sections)).rstrip() + "\n"
+
+    def _read(self, name: str) -> Any:
+        path = self.folder / f"{name}.json"
+        return json.loads(path.read_text()) if path.exists() else None
+
+    def _records(self, names: tuple[str, ...]) -> list[Any]:
+        """All of them, or none."""
+        self.needed |= set(names)
+        found = [self._read(name) for name in names]
+        return found if all(found) else []
+
+    def _figure(self, *names: str, caller: Any) -> str:
+        if not (found := self._records(names)):
+            return _LACKING
+        body = caller(*(record["found"] for record in found[: len(caller.arguments)]))
+        return f"{body}\n*From {_origins([record['origin'] for record in found])}.*\n"
+
+    def _headline(self, title: str, anchor: str, *names: str, caller: Any) -> str:
+        """Until it is recorded, the README repeats the earlier page's headline of that title."""
+        start = f"- **[{title}](#{anchor}).** "
+        if found := self._records(names):
+            line = start + " ".join(caller(*(record["found"] for record in found)).split()) + "\n"
+            self.headlines.append(line)
+            return line
+        self.headlines += [line for line in self.earlier.splitlines(keepends=True) if line.startswith(start)]
+        return ""
+
+    def _with_note(self, section: str) -> str:
+        if _LACKING not in section:
+            return section
+        heading, note = section.partition("\n")[0], "Some figures of this section are not recorded yet."
+        if f"\n{heading}\n" in self.earlier:
+            note += f" See the [earlier results]({EARLIER.name}#{heading[3:].lower().replace(' ', '-')})."
+        return f"{section.replace(_LACKING, '')}\n{note}\n\n"
+
+
+def files(folder: Path = RESULTS) -> dict[Path, str]:
+    """What each file that depends on the records should hold."""
+    page = Page(folder)
+    before, found, rest = README.read_text("utf-8").partition("## Results\n")
+    if not found:
+        raise ValueError('the README has no heading "## Results"')
+    headlines = "".join(page.headlines).replace("](#", "](docs/results.md#")
+    readme = before + _HEADLINES.format(headlines) + rest[rest.index("\n## ") + 1 :]
+    return {PAGE: page.text, README: readme, models.RECORDS: json.dumps(page.cards, indent=2) + "\n"}
