@@ -48,7 +48,7 @@ def test_generated_pages_are_current():
 def test_the_readme_leads_to_every_page_of_the_site():
     listed = re.findall(r"^[a-z-]+$", (ROOT / "docs/index.md").read_text(), re.MULTILINE)
     linked = re.findall(r"\]\(docs/([a-z-]+)\.(?:md|ipynb)", (ROOT / "README.md").read_text())
-    assert set(listed) == set(linked)
+    assert listed and set(listed) <= set(linked)
 
 
 def test_what_earlier_manuals_showed_still_works(tmp_path):

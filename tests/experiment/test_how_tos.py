@@ -18,7 +18,7 @@ from gaugediff.experiment.overrides import settings_for
 
 ROOT = Path(__file__).parents[2]
 BLOCK = re.compile(r"^```(python|sh|yaml)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-_LISTED = set((ROOT / "docs/index.md").read_text().splitlines()) - {"api", "kernels", "results"}
+_LISTED = set((ROOT / "docs/index.md").read_text().splitlines()) - {"api", "kernels"}
 PAGES = [ROOT / "README.md"] + [
     page for page in sorted(ROOT.glob("docs/*.md")) if page.stem in _LISTED and BLOCK.search(page.read_text())
 ]
