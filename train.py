@@ -1,4 +1,4 @@
-"""`python train.py ...` is `gaugediff train ...`, which runs its jobs under @hydra.main."""
+"""`python train.py ...` is `gaugediff train ...`, whose jobs Hydra runs."""
 
 import sys
 

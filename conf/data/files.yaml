@@ -7,7 +7,3 @@ data:
   boundary: periodic  # the time boundary of the links in the files: periodic or antiperiodic
   window: null  # extents to cut out and train on, which become the model's; null cuts only what is too large for the memory
   margin: 2  # plaquettes between a window's cuts and the links of the loss
-group: null
-dimension: null
-lattice: null
-beta: null

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -17,9 +16,9 @@ from omegaconf import OmegaConf
 
 from gaugediff.experiment.cli import main
 from gaugediff.experiment.commands.settle import settle
+from gaugediff.experiment.config import composition
 from gaugediff.experiment.config.arguments import translate
 from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import composed
 from gaugediff.experiment.config.layers import assign
 from gaugediff.experiment.config.request import Request
 
@@ -99,18 +98,18 @@ def test_typed_written_and_printed_settings_are_one_run(cli, chosen, preset):
     assert settled(f"experiment={folder}/shown.yaml") == expected
 
 
-def test_reused_compositions_are_hydras_own(monkeypatch):
-    def configs():
+def test_a_kept_composition_is_what_hydra_would_compose_again():
+    def configs(keeping):
         for sampler, typed in (("ode", "beta=4"), ("ode", "+corrector.x=1"), ("sde", "hydra.job.chdir=true")):
             Path("mine.yaml").write_text(f"defaults: [{{override /sampler: {sampler}}}]\nsampler.steps: 3")
-            catalogue = Catalogue("train")
-            config = composed(catalogue, translate(catalogue, ["experiment=mine.yaml", "model=unet", typed]))
+            loader = (request := Request("train", ["experiment=mine.yaml", typed])).loader()
+            config = loader.compose(request.single(loader))
             yield OmegaConf.to_container(config)
             config.sampler.steps = 99
+            if not keeping:
+                composition._COMPOSED.popitem()
 
-    reused = list(configs())
-    monkeypatch.setattr("gaugediff.experiment.config.store.reusing", nullcontext)
-    assert reused == list(configs())
+    assert list(configs(False)) == list(configs(True))
 
 
 def test_a_choice_by_the_environment_is_made_anew(monkeypatch):
@@ -120,8 +119,32 @@ def test_a_choice_by_the_environment_is_made_anew(monkeypatch):
         Path(f"own/extra/w{width}.yaml").write_text(f"width: {width}")
     for width in (3, 5):
         monkeypatch.setenv("WIDTH", f"w{width}")
-        catalogue = Catalogue("train", [Path("own")], "mine")
-        assert composed(catalogue, []).model.width == width
+        assert Request("train", [], ["own"], "mine").settings().model["width"] == width
+
+
+def test_a_part_that_is_chosen_anew_starts_without_the_settings_of_earlier_layers():
+    own = "optimizer: {_target_: a.B, k: 1}\ntrainer: {devices: 3, max_time: '0:1:0:0'}\nsampler: sde"
+    Path("mine.yaml").write_text(f"defaults: [paper_2d_beta6, _self_]\n{own}\nsampler.noise: 0.5")
+    typed = [
+        "experiment=mine.yaml",
+        "optimizer._target_=a.C",
+        "trainer=ddp",
+        "loss=a.b",
+        "model._target_=a.D",
+    ]
+    found = Request("train", typed).settings()
+    assert found.sampler == {"name": "sde", "steps": 200, "noise": 0.5, "power": 1.0}
+    assert [found.optimizer, found.loss, found.model] == [{"_target_": f"a.{name}"} for name in "CbD"]
+    assert found.trainer == {"devices": 2, "nodes": 1, "max_time": "0:1:0:0"}
+
+
+def test_files_and_checkpoints_decide_what_no_layer_states():
+    refine = Request("refine", ["coarse=a.h5", "out=b.h5", "action.c1=-0.1"]).settings()
+    assert (refine.action, refine.fermions) == ({"c1": -0.1}, {})
+    files = Request("train", ["experiment=u2_2d_beta20", "data.path=a.npy"]).settings()
+    assert (files.group, files.dimension, files.beta, files.action) == ("u2", None, 20, {})
+    init = Request("train", ["init=a.ckpt", "sampler.steps=3", "corrector=hmd"]).settings()
+    assert (init.model, init.sampler, init.corrector["name"]) == ({}, {"steps": 3}, "hmd")
 
 
 def test_values_mean_what_they_say():

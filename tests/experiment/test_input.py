@@ -180,6 +180,7 @@ def test_own_yaml_files(encoding, newline):
         (b"model: unte", "did you mean 'unet'"),
         (b"loss: 4", "loss"),
         (b"defaults: 4", "defaults"),
+        (b"defaults: [{override /dimension: 4}]", "defaults"),
     ],
 )
 def test_faulty_yaml_files(refused, content, message):

@@ -83,7 +83,7 @@ def test_a_missing_value_is_no_default(text, message):
         ("a: " + "[" * 3000 + "]" * 3000, "nested over 20"),
         (".".join("a" * 400) + ": 1", "nested over 20"),
         ("a: '" + "${" * 500 + "}" * 500 + "'", "nested over 20"),
-        ("a: [" + "1," * 100_000 + "]", "over 1000 items"),
+        ("a: [" + "1," * 1001 + "]", "over 1000 items"),
         ("a: " + "b" * 20_000, "over 10000 characters"),
         ("a: " + "9" * 400, "over 100 digits"),
         ("#" * 2**20 + "\na: 1", "over 1048576 bytes"),

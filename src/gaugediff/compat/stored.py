@@ -101,6 +101,24 @@ def run_config(config: Stored) -> dict[str, Any]:
     return {"action": {"name": "wilson"}, "fermions": {"name": "none"}, **config, **data}
 
 
+def settings(command: str, config: Stored) -> dict[str, Any]:
+    """A stored config, with the settings that its release did not have, at the values that it ran with."""
+    evaluation = {
+        "lag": False,  # absent in 0.1
+        "reference": None,  # up to 0.2
+        "finish_with": "hmc",  # up to 0.3
+        "finish_limit": 1024,  # up to 0.5
+    }
+    training: dict[str, Any] = {
+        **{"scheduler": "one_cycle", "init": None, "val_every": 100},  # 0.1
+        "betas": [],  # up to 0.2
+        "stages": [],  # up to 0.3
+        "tune": 0.0,  # up to 0.5
+    }
+    sampling: dict[str, Any] = {"model": {}, "beta": None}  # 0.1, and up to 0.2
+    return {**{"train": evaluation | training, "sample": evaluation | sampling}.get(command, {}), **config}
+
+
 def compared_config(config: dict[str, Any], now: Stored) -> dict[str, Any]:
     """A training of 0.1, as it compares with the settings `now`. Every logger then had wandb's settings."""
     logger = now["logger"] if now["logger"].items() <= config["logger"].items() else config["logger"]

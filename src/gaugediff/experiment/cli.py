@@ -180,7 +180,7 @@ def _configured(command: str, parser: _Parser, options: argparse.Namespace, type
     elif options.resolve or options.package:
         raise InputError("--resolve and --package go with --cfg")
     elif options.info or options.hydra_help:
-        showing.show_hydra(request, ["--info", options.info] if options.info else ["--hydra-help"])
+        showing.show_hydra(request, options.info)
     elif options.shell_completion:
         _complete(command, options.overrides, ())
     else:

@@ -1,4 +1,4 @@
-"""What single runs and sweeps share: Hydra's entry point, the choice of a directory, and one job."""
+"""What single runs and sweeps share: the choice of a directory, and one job."""
 
 import glob
 import hashlib
@@ -15,8 +15,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from gaugediff.experiment.commands.settle import settle
-from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import as_current, effective
+from gaugediff.experiment.config.loader import as_current
 from gaugediff.experiment.config.schema import Generate, Refine, Sample, Train
 from gaugediff.experiment.console import Terminated, long_imports, say
 from gaugediff.experiment.runs import slurm
@@ -99,20 +98,17 @@ def _earlier(pattern: Path, marker: str) -> Path | None:
 
 
 @contextmanager
-def directory_of(
-    catalogue: Catalogue, config: DictConfig, kind: str, command: Sequence[str]
-) -> Iterator[Path]:
+def directory_of(config: DictConfig, kind: str, command: Sequence[str]) -> Iterator[Path]:
     """The run's or the sweep's. One that is named by the time is marked, so that a requeued job finds it."""
     template = OmegaConf.to_container(config.hydra[kind])["dir"]  # type: ignore[index,call-overload]
     wild = re.sub(
         r"\$\{now:([^}]*)\}", lambda time: "/".join([_WILD] * (1 + time[1].count("/"))), str(template)
     )
     with as_current(config):
-        own = {"hydra": OmegaConf.to_container(config.hydra), "_dirs": [template, wild]}
-        names = OmegaConf.create(effective(catalogue, config, config.hydra) | own)
-        path, pattern = (Path(str(name)).expanduser().absolute() for name in names["_dirs"])
+        names = OmegaConf.create([template, wild], parent=config)
+        path, pattern = (Path(str(name)).expanduser().absolute() for name in names)
         # The tasks of one job may differ by an interpolation, as in seed=${oc.env:SLURM_PROCID}.
-        identity = repr((slurm.job_id(), command, OmegaConf.select(names, "seed")))
+        identity = repr((slurm.job_id(), command, OmegaConf.select(config, "seed")))
     marker = f".job-{hashlib.sha256(identity.encode()).hexdigest()[:16]}"
     if wild != str(template):
         path = _earlier(pattern, marker) or _fresh(path)

@@ -3,13 +3,11 @@
 import json
 import os
 import re
-import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -17,15 +15,9 @@ from gaugediff.experiment.commands.jobs import REFINING, SWEEP, directory_of, ex
 from gaugediff.experiment.commands.settle import settle
 from gaugediff.experiment.commands.stored import stored_settings
 from gaugediff.experiment.commands.sweep import Sweep
-from gaugediff.experiment.config.arguments import first_job, quoted, require_single, translate
-from gaugediff.experiment.config.composition import (
-    as_current,
-    composed,
-    hydra_main,
-    plain_errors,
-    settings_from,
-)
+from gaugediff.experiment.config.arguments import quoted, require_single, translate
 from gaugediff.experiment.config.layers import LENGTH
+from gaugediff.experiment.config.loader import plain_errors
 from gaugediff.experiment.config.request import Request
 from gaugediff.experiment.config.schema import Generate, Refine, Train, parse
 from gaugediff.experiment.console import is_expected
@@ -38,8 +30,8 @@ from gaugediff.storage.partial import pending_job
 
 def _variables(request: Request) -> dict[str, str | None]:
     """The environment variables that the settings read. Tasks may differ by them, as by SLURM_PROCID."""
-    catalogue = request.catalogue()
-    config = composed(catalogue, first_job(translate(catalogue, request.arguments, multirun=True)))
+    loader = request.loader()
+    config = loader.compose(translate(loader.catalogue, request.arguments, multirun=True))
     names = set(re.findall(r"oc\.env:\s*(\w+)", " ".join([*request.arguments, OmegaConf.to_yaml(config)])))
     return {name: os.environ.get(name) for name in names - {"GAUGEDIFF_CACHE"}}
 
@@ -68,30 +60,26 @@ def _sweep(request: Request, ranks: Ranks) -> None:
 def _lead(request: Request, multirun: bool, ranks: Ranks) -> None:
     if multirun:
         return _sweep(request, ranks)
-    catalogue = request.catalogue()
-    overrides = translate(catalogue, request.arguments)
-    config = composed(catalogue, first_job(overrides))
+    loader = request.loader()
+    overrides = translate(loader.catalogue, request.arguments)
+    config = loader.compose(overrides)
     if config.hydra.mode == RunMode.MULTIRUN:
         return _sweep(request, ranks)
     require_single(overrides, "add -m to run them all")
     if request.command in ("generate", "refine"):  # they have no run directory
-        with as_current(config):
-            settled = settle(settings_from(catalogue, config, config.hydra))
-            return execute(settled, Job(Path(), request.typed), ranks)
-    typed, failures = list(sys.argv), []
-    with directory_of(catalogue, config, "run", request.typed) as directory, resumable(directory):
+        return execute(settle(loader.settings(config)), Job(Path(), request.typed), ranks)
+    failures = []
+    with directory_of(config, "run", request.typed) as directory, resumable(directory):
 
         def job(config: DictConfig) -> None:
-            sys.argv = typed  # Lightning starts the other ranks with it
             try:
-                settled = settle(settings_from(catalogue, config, HydraConfig.get()))
-                execute(settled, Job(directory, request.typed), ranks)
+                execute(settle(loader.settings(config)), Job(directory, request.typed), ranks)
             except Exception as error:
                 if not (is_expected(error) or is_lost_peer(error)):
                     raise
                 failures.append(error)  # past Hydra, which would print a line of its own
 
-        hydra_main(catalogue, [*overrides, f"hydra.run.dir={quoted(directory)}"], job)
+        loader.hydra.run(loader.catalogue.primary, job, [*overrides, f"hydra.run.dir={quoted(directory)}"])
     if failures:
         raise failures[0]
 

@@ -3,49 +3,38 @@
 import logging
 import os
 import warnings
+from argparse import Namespace
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 from unittest.mock import patch
 
-from omegaconf import OmegaConf
+from hydra._internal.utils import get_args_parser
+from omegaconf import DictConfig, OmegaConf
 
-from gaugediff.experiment.config.arguments import first_job, require_single, translate, written
+from gaugediff.experiment.config.arguments import first_job, translate
 from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import (
-    as_current,
-    composed,
-    effective,
-    hydra_main,
-    noting_unstated,
-    plain_errors,
-)
 from gaugediff.experiment.config.files import print_yaml
 from gaugediff.experiment.config.layers import assign, leaves, lookup
+from gaugediff.experiment.config.loader import Loader, as_current, job_part, plain_errors
 from gaugediff.experiment.config.request import Request
-from gaugediff.experiment.config.schema import SCHEMAS, Unset, parse
+from gaugediff.experiment.config.schema import Unset
 from gaugediff.problems import InputError
 
 
-def _settled(catalogue: Catalogue, plain: dict[str, Any], context: Any) -> dict[str, Any]:
-    """As the job would complete it, as far as that is possible here."""
+def _settled(loader: Loader, config: DictConfig) -> dict[str, Any] | None:
+    """As the job would complete it, as far as that is possible here. None if a setting is missing."""
     from gaugediff.experiment.commands.settle import settle  # it imports torch
 
     try:
-        settings = noting_unstated(parse(SCHEMAS[catalogue.command], plain), catalogue, context)
+        settings = loader.settings(config)
     except Unset:
-        return plain
+        return None
     try:
         settings = settle(settings).settings
     except InputError as error:
         warnings.warn(f"this would not run: {error}", stacklevel=1)
     return asdict(settings)
-
-
-def _single(catalogue: Catalogue, request: Request) -> list[str]:
-    overrides = translate(catalogue, request.arguments)
-    require_single(overrides, "give one, to see its job")
-    return overrides
 
 
 def group_lines(catalogue: Catalogue) -> list[str]:
@@ -58,17 +47,18 @@ def group_lines(catalogue: Catalogue) -> list[str]:
 @plain_errors()
 def show_config(request: Request, kind: str, resolve: bool, package: str | None) -> None:
     """Print what would run, in a form that serves as an experiment file."""
-    catalogue = request.catalogue()
-    config = composed(catalogue, _single(catalogue, request))
-    plain = effective(catalogue, config, config.hydra)
+    loader = request.loader()
+    config = loader.compose(request.single(loader))
     with as_current(config):
-        shown = {} if kind == "hydra" else _settled(catalogue, plain, config.hydra)
-        whole = OmegaConf.create(plain | {"hydra": OmegaConf.to_container(config.hydra)})
-        for key, value in leaves(plain if shown else {}):
-            if "${" in str(value) and (not resolve or shown is plain):
-                assign(shown, key, OmegaConf.select(whole, key) if resolve else value)
+        shown: Any = {}
+        if kind != "hydra":
+            settled, plain = _settled(loader, config), job_part(config)
+            shown = settled or plain
+            for key, value in list(leaves(plain)):
+                if "${" in str(value) and not (resolve and settled):
+                    assign(shown, key, OmegaConf.select(config, key) if resolve else value)
         if kind != "job":
-            shown = {"hydra": OmegaConf.to_container(whole.hydra, resolve=resolve)} | shown
+            shown = {"hydra": OmegaConf.to_container(config.hydra, resolve=resolve)} | shown
     if package not in (None, "_global_"):
         if (shown := lookup(shown, package, ...)) is ...:
             raise InputError(f"the config has no '{package}'")
@@ -77,33 +67,28 @@ def show_config(request: Request, kind: str, resolve: bool, package: str | None)
         print(f"# @package {package}")
     print_yaml(shown)
     if kind == "job" and package is None:
-        print(*(f"# {line}" for line in group_lines(catalogue)), sep="\n")
+        print(*(f"# {line}" for line in group_lines(loader.catalogue)), sep="\n")
 
 
 @plain_errors()
 def show_help(request: Request) -> None:
-    catalogue = request.catalogue()
-    print("\ngroups:", *(f"  {line}" for line in group_lines(catalogue)), "\nsettings:\n", sep="\n")
-    config = composed(catalogue, first_job(translate(catalogue, request.arguments)))
-    print_yaml(effective(catalogue, config, config.hydra))
+    loader = request.loader()
+    print("\ngroups:", *(f"  {line}" for line in group_lines(loader.catalogue)), "\nsettings:\n", sep="\n")
+    print_yaml(job_part(loader.compose(translate(loader.catalogue, request.arguments))))
 
 
 @plain_errors()
-def show_hydra(request: Request, flags: list[str]) -> None:
-    """Hydra's own pages, with further overrides where its merging differs from what would run."""
-    catalogue = request.catalogue()
-    overrides = _single(catalogue, request)
-    config = composed(catalogue, overrides)
-    ours = dict(leaves(effective(catalogue, config, config.hydra)))
-    merged: Any = OmegaConf.to_container(config)
-    theirs = {key: value for key, value in leaves(merged) if not key.startswith("hydra.")}
-    overrides += [f"~{key}" for key in theirs if key not in ours and theirs[key] is not None]
-    overrides += [f"++{key}={written(value)}" for key, value in ours.items() if theirs.get(key, ...) != value]
+def show_hydra(request: Request, info: str | None) -> None:
+    """Hydra's own pages: that of --info, or its help."""
+    loader = request.loader()
+    overrides = request.single(loader)
     root = logging.getLogger()
     level, handlers = root.level, list(root.handlers)
     try:
-        with suppress(SystemExit):
-            hydra_main(catalogue, [*overrides, *flags], lambda _: None)
+        if info:
+            loader.hydra.show_info(info, loader.catalogue.primary, overrides)
+        else:
+            loader.hydra.hydra_help(None, get_args_parser(), Namespace(overrides=overrides))
     finally:  # Hydra prints through the root logger, and leaves it at DEBUG
         root.setLevel(level)
         root.handlers = handlers
@@ -119,4 +104,4 @@ def complete(command: str, action: list[str], words: list[str]) -> None:
     last = words[-1] if words and not words[-1].startswith("-") else ""
     line = " ".join(["gaugediff", *(word for word in done if " " not in word), last])
     with patch.dict(os.environ, COMP_LINE=line):
-        hydra_main(catalogue, ["--shell-completion", *action], lambda _: None)
+        Loader(catalogue).hydra.shell_completion(command, action)

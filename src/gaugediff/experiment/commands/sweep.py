@@ -1,6 +1,5 @@
 """Sweeps and searches: many jobs under one directory, which go on after a failure and can be resumed."""
 
-import copy
 import itertools
 import json
 import math
@@ -9,22 +8,22 @@ import traceback
 from collections.abc import Mapping, Sequence
 from contextlib import chdir
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig, OmegaConf, flag_override
+from omegaconf import DictConfig, OmegaConf
 
 from gaugediff.experiment.commands.jobs import SWEEP, directory_of, execute, resumable
 from gaugediff.experiment.commands.settle import Settled, settle
 from gaugediff.experiment.commands.stored import as_it_began, config_of, stored_form
 from gaugediff.experiment.commands.swept_ensembles import OWNERS, generate_once, own_outs
-from gaugediff.experiment.config.arguments import first_job, parsed, quoted, translate
-from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import as_current, composed, effective, hydra_main, settings_from
+from gaugediff.experiment.config.arguments import parsed, quoted, translate
 from gaugediff.experiment.config.layers import start_files
+from gaugediff.experiment.config.loader import Loader
 from gaugediff.experiment.config.request import Request
 from gaugediff.experiment.config.schema import Common, Generate, Sample, Train
 from gaugediff.experiment.console import describe, exit_on_signals, is_expected, plain_warnings, say
@@ -42,6 +41,8 @@ from gaugediff.storage.atomic import write_text
 
 _FAILURE = "error.txt"
 _INPUTS = "inputs.json"
+_FIRST_JOB = ("hydra.job.num=0", "hydra.job.id=0", "hydra.runtime.output_dir=0")
+"""Stand-ins for what Hydra tells each job, so that settings may refer to that."""
 
 
 def _sweepable(settings: Common) -> Any:
@@ -52,14 +53,6 @@ def _sweepable(settings: Common) -> Any:
     if isinstance(settings, Sample) and settings.out is not None:
         raise InputError("the jobs of a sweep would share one out: leave it out, and each keeps its own file")
     return settings
-
-
-def _as_first_job(config: DictConfig) -> DictConfig:
-    """With stand-ins for what Hydra tells each job, so that settings may refer to that."""
-    first = copy.deepcopy(config)
-    with flag_override(first.hydra, "readonly", False):
-        first.hydra.job.num, first.hydra.job.id, first.hydra.runtime.output_dir = 0, "0", "0"
-    return first
 
 
 def _require_storage(sweeper: DictConfig) -> None:
@@ -86,21 +79,21 @@ class Sweep:
         with chdir(record["cwd"]):
             cls(request, resuming=True).run()
 
-    def _overrides(self, catalogue: Catalogue) -> tuple[list[str], DictConfig, bool]:
-        """The overrides, the first job's config, and whether Optuna searches."""
-        overrides = translate(catalogue, self.request.arguments, multirun=True, searching=True)
-        config = composed(catalogue, first_job(overrides))
+    def _overrides(self, loader: Loader) -> tuple[list[str], bool]:
+        """The overrides, and whether Optuna searches."""
+        overrides = translate(loader.catalogue, self.request.arguments, multirun=True, searching=True)
+        config = loader.compose(overrides)
         if "optuna" in config.hydra.sweeper._target_:
             _require_storage(config.hydra.sweeper)
-            return overrides, config, True
+            return overrides, True
         typed = {parsed(text).key_or_group for text in overrides}
         params = config.hydra.sweeper.get("params") or {}
         listed = [f"{key}={value}" for key, value in params.items() if key.lstrip("+") not in typed]
         arguments = [*listed, *self.request.arguments, *(["hydra.sweeper.params=null"] if params else [])]
-        overrides = translate(catalogue, arguments, multirun=True)
+        overrides = translate(loader.catalogue, arguments, multirun=True)
         if self.request.command == "generate":
-            overrides += own_outs(composed(catalogue, first_job(overrides)), overrides)
-        return overrides, composed(catalogue, first_job(overrides)), False
+            overrides += own_outs(loader.compose(overrides), overrides)
+        return overrides, False
 
     def _record(self, directory: Path, overwrite: bool) -> dict[str, Any]:
         """sweep.json: what was typed, and a seed for a search that has none."""
@@ -127,22 +120,18 @@ class Sweep:
         return record
 
     def run(self) -> None:
-        catalogue = self.request.catalogue()
-        overrides, config, searching = self._overrides(catalogue)
-        with as_current(first := _as_first_job(config)):
-            overwrite = _sweepable(settings_from(catalogue, first, first.hydra)).overwrite
-            plain = effective(catalogue, first, first.hydra)
-        with directory_of(catalogue, first, "sweep", self.request.typed) as directory, resumable(directory):
+        loader = self.request.loader()
+        overrides, searching = self._overrides(loader)
+        config = loader.compose([*overrides, *_FIRST_JOB])
+        overwrite = _sweepable(loader.settings(config)).overwrite
+        with directory_of(config, "sweep", self.request.typed) as directory, resumable(directory):
             seed = self._record(directory, overwrite)["seed"]
             # A resumed search repeats its trials, and finds them done.
             if searching and OmegaConf.to_container(config.hydra.sweeper.sampler).get("seed", 0) is None:  # type: ignore[union-attr]
                 overrides.append(f"hydra.sweeper.sampler.seed={seed}")
-            arguments = ["--multirun", *overrides, f"hydra.sweep.dir={quoted(directory)}"]
-            try:
-                hydra_main(catalogue, arguments, lambda config: self._job(catalogue, config))
-            finally:  # Hydra's own would show a preset's values under an option that was typed
-                dump = plain | {"hydra": OmegaConf.to_container(config.hydra)}
-                write_text(directory / "multirun.yaml", OmegaConf.to_yaml(dump))
+            write_text(directory / "multirun.yaml", OmegaConf.to_yaml(config))  # Optuna's sweeper does not
+            overrides += [f"hydra.sweep.dir={quoted(directory)}", "hydra.mode=MULTIRUN"]
+            loader.hydra.multirun(loader.catalogue.primary, partial(self._job, loader), overrides)
         done, failed = (len(list(directory.rglob(name))) for name in (SUMMARY, _FAILURE))
         if done:
             from gaugediff.analysis.compare import comparison_text, write_comparison  # matplotlib is slow
@@ -165,16 +154,16 @@ class Sweep:
         spare = itertools.chain([numbered], (Path(f"{numbered}-{n}") for n in itertools.count(2)))
         return next(path for path in spare if not is_started(path)), False
 
-    def _job(self, catalogue: Catalogue, config: DictConfig) -> float:
+    def _job(self, loader: Loader, config: DictConfig) -> float:
         """The objective of one job. A failure is recorded and counts as infinite, so the sweep goes on."""
         context = HydraConfig.get()
         directory, root = Path(context.runtime.output_dir), Path(context.sweep.dir)
         with plain_warnings(), exit_on_signals():  # a launcher's worker has neither yet
             try:
                 (directory / _FAILURE).unlink(missing_ok=True)
-                settled = settle(_sweepable(settings_from(catalogue, config, context)))
+                settled = settle(_sweepable(loader.settings(config)))
                 settings, code, files = settled.settings, dict(settled.code), dict(settled.files)
-                inputs = {"plugins": code, "files": catalogue.digests(dict(context.runtime.choices))}
+                inputs = {"plugins": code, "files": loader.catalogue.digests()}
                 inputs["checkpoint"] = dict(settled.checkpoint_stamp)
                 _require_same(root, inputs, settings, files)
                 if isinstance(settings, Generate):

@@ -1,6 +1,7 @@
 """The command line as people type it, made into overrides that Hydra accepts. Hydra's parser reads them."""
 
 import ast
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,14 +13,13 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import ChoiceSweep, Glob, Override, Quote, QuotedString, RangeSweep
 from hydra.errors import HydraException
 
-from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
+from gaugediff.experiment.config.catalogue import Catalogue
 from gaugediff.experiment.config.extras import require_extra
 from gaugediff.experiment.config.files import PATHS
-from gaugediff.experiment.config.layers import OFF, assign, leaves, listed_observables, named_loss, nested
-from gaugediff.experiment.config.limits import JOBS, require_modest_arguments, shortened
+from gaugediff.experiment.config.layers import PRESETS, leaves
+from gaugediff.experiment.config.limits import JOBS, require_modest_arguments
 from gaugediff.experiment.config.schema import SCHEMAS, keys, unknown_setting
-from gaugediff.experiment.config.shapes import require_shapes
-from gaugediff.problems import InputError
+from gaugediff.problems import InputError, shortened
 
 _EXTRAS = {"sweep=optuna": "optuna", "hydra/sweeper=optuna": "optuna", "hydra/launcher=s": "slurm"}
 
@@ -84,47 +84,35 @@ def _steps(key: str, sweep: RangeSweep) -> list[Any]:
 
 
 def _options(catalogue: Catalogue, group: str, text: str) -> str:
-    value = _value(text)
-    if isinstance(value, list) or text.startswith("["):
-        if group != "callbacks":
-            raise InputError(f"{group} takes one option, not a list; under -m, write a,b without brackets")
-        return written([catalogue.option(group, word) for word in _words(text)])
-    if isinstance(value, Glob):
-        if not (words := value.filter(catalogue.options(group))):
-            raise InputError(f"{group}={text} matches none of {', '.join(catalogue.options(group))}")
-    elif isinstance(value, RangeSweep):
-        words = list(map(str, _steps(group, value)))
-    elif isinstance(value, ChoiceSweep) and not value.simple_form:
-        words = [word.text if isinstance(word, QuotedString) else str(word) for word in value.list]
-    else:
-        words = _words(text)
-    names = [catalogue.option(group, word) for word in words]
+    value, known = _value(text), catalogue.options(group)
+    words = _steps(group, value) if isinstance(value, RangeSweep) else _words(text)
+    if isinstance(value, ChoiceSweep) and not value.simple_form:
+        words = [word.text if isinstance(word, QuotedString) else word for word in value.list]
+    if text.startswith("[") and group != "callbacks":
+        raise InputError(f"{group} takes one option, not a list; under -m, write a,b without brackets")
+    if isinstance(value, Glob) and not (words := value.filter(known)):
+        raise InputError(f"{group}={text} matches none of {', '.join(known)}")
+    names = [catalogue.option(group, str(word)) for word in words]
+    if text.startswith("["):
+        return written(names)
     return ",".join(name if name.isidentifier() and name.isascii() else quoted(name) for name in names)
 
 
 def _spelled(key: str, text: str, multirun: bool, searching: bool) -> str:
+    """A setting's value, or under -m its values."""
     if text == "null" or (text[0] in "'\"" and key != "plugins"):
         return text
-    if key == "coarse":  # a glob may have brackets too
-        return text if text.startswith(("['", '["')) else written(_words(text))
-    if key == "plugins" or (key == "observables" and "{" not in text):
+    if key == "coarse" and text.startswith(("['", '["')):  # a glob may have brackets too
+        return text
+    if key in ("coarse", "plugins") or (key == "observables" and "{" not in text):
         return written(_words(text))
-    if key in (*PATHS, "algorithm.start"):  # Hydra would take the folder 5.90 for a number
-        return (
-            ",".join(map(quoted, _words(text)))
-            if multirun and "," in text and key != "cache"
-            else quoted(text)
-        )
+    value = _value(text)
+    if key in (*PATHS, "algorithm.start") or (value is None and not text.isascii()):
+        return ",".join(map(quoted, _words(text) if multirun and "," in text and key != "cache" else [text]))
     if key in ("lattice", "data.window") and not multirun:
         return quoted(text)
-    value = _value(text)
-    if isinstance(value, RangeSweep):
-        values = _steps(key, value)
-        if searching:  # Optuna makes a distribution of it
-            return text
-        return f"{'shuffle' if value.shuffle else 'choice'}({','.join(map(written, values))})"
-    if value is None and not text.isascii():
-        return ",".join(map(quoted, _words(text))) if multirun else quoted(text)
+    if isinstance(value, RangeSweep) and (steps := _steps(key, value)) and not searching:  # Optuna needs it
+        return f"{'shuffle' if value.shuffle else 'choice'}({','.join(map(written, steps))})"
     return text
 
 
@@ -141,30 +129,21 @@ def _assignments(argument: str) -> Iterator[Assignment]:
             text = "null" if value is None else text
     if isinstance(value, dict) and value and not key.startswith("hydra") and sign != "~":
         yield from ((sign, name, written(leaf)) for name, leaf in leaves(value, f"{key}."))
-    elif key == "loss" and text not in (None, "null") and text[0] not in "{[":
-        yield sign, f"loss.{next(iter(named_loss(text)))}", text
     else:
         yield sign, key, text
 
 
-def _with_observables(assignments: list[Assignment]) -> list[Assignment]:
-    """`observables` is a list, to which `observables.mine._target_=...` adds."""
-    tree: dict[str, Any] = {}
-    listed: Any = []
-    rest = []
-    for sign, key, text in assignments:
-        if key.startswith("observables.") and text is not None:
-            if not isinstance(value := _value(text), str | int | float | list):
-                raise InputError(f"{key}={text} must be one value")
-            assign(tree, key.partition(".")[2], value)
-            continue
-        if key == "observables":
-            listed = _value(_spelled(key, text or "null", False, False)) or []
-        rest.append((sign, key, text))
-    if not tree:
-        return assignments
-    whole = written([*(listed if isinstance(listed, list) else _words(listed)), *listed_observables(tree)])
-    return [*(found for found in rest if found[1] != "observables"), ("", "observables", whole)]
+def _setting(catalogue: Catalogue, sign: str, key: str, text: str | None) -> str:
+    """`text` is in Hydra's grammar."""
+    known = keys(SCHEMAS[catalogue.command])  # type: ignore[arg-type]
+    if not key.startswith(("hydra.", "hydra/")):
+        if key.partition(".")[0] not in known and not catalogue.options(key):
+            raise unknown_setting(key, [*known, *catalogue.groups])
+        if sign == "~" and text is None and key in known:  # it cannot be absent, but perhaps null
+            sign, text = "", "null"
+        if sign != "~":  # a sweeper tells settings apart by their signs too, and a search has ++model.width
+            sign = "++" * ("." in key)
+    return f"{sign}{key}" if text is None else f"{sign}{key}={text}"
 
 
 def translate(
@@ -172,58 +151,32 @@ def translate(
 ) -> list[str]:
     """Quote paths, settle the spelling of options, expand sweeps, and refuse unknown names."""
     require_modest_arguments(arguments)
-    known, overrides = keys(SCHEMAS[catalogue.command]), list[str]()
-    assignments = _with_observables([found for argument in arguments for found in _assignments(argument)])
+    assignments = [found for argument in arguments for found in _assignments(argument)]
     if "trainer" not in catalogue.groups:  # the words that trained a model also say where to sample it
         assignments = [_DEVICES.get((key, text), (sign, key, text)) for sign, key, text in assignments]
     given = {key: text for sign, key, text in assignments if sign != "~"}
-    catalogue.open_names = "plugins" in given
+    catalogue.open_names |= "plugins" in given
+    if given.get("experiment") not in (None, "null"):  # it may name the plugins
+        _options(catalogue, "experiment", str(given["experiment"]))
     if all(given.get(key) not in (None, "null") for key in ("steps", "epochs")):
         raise InputError("give either steps or epochs, not both")
+    overrides = list[str]()
     for sign, key, text in assignments:
         for start, extra in _EXTRAS.items():
             if f"{key}={text}".startswith(start):
                 require_extra(extra)
-        if key in catalogue.groups:
-            if sign == "~" and text is not None:
-                catalogue.option(key, text)
-            if key in PRESETS and (sign == "~" or text == "null"):
-                overrides = [other for other in overrides if not other.startswith(f"{key}=")]
-                continue
-            if key in OFF and sign == "~":  # Hydra would know only whether it is in the defaults list
-                sign, text = "", "null"
-            overrides.append(f"{key}={_options(catalogue, key, 'null' if sign == '~' else text or '')}")
-            continue
-        if key.startswith(("hydra.", "hydra/")):
-            pass
-        elif sign == "~" and text is None and key in known:  # Hydra cannot delete what is null already
-            sign, text = "++", "null"
-        elif text is not None and set(_words(text)) <= set(catalogue.options(key)) and catalogue.options(key):
-            sign = "+"  # a group of the user's own folder
-        elif any(key.startswith(part) for part in known if part.endswith(".")) or (
-            key in known and "." in key
-        ):
-            sign = (
-                "~" if sign == "~" else "++"
-            )  # a part knows its settings, also those that its file leaves out
-        elif key not in known:
-            require_shapes(SCHEMAS[catalogue.command], nested({key: _value(text or "")}))
-            raise unknown_setting(key, [*known, *catalogue.groups])
-        elif sign == "+":
-            sign = "++"
-        overrides.append(
-            f"{sign}{key}" + ("" if text is None else f"={_spelled(key, text, multirun, searching)}")
-        )
-    if multirun and not searching:
-        _require_few_jobs(overrides)
+        if key not in catalogue.groups:
+            spelled = text and _spelled(key, text, multirun, searching)
+            overrides.append(_setting(catalogue, sign, key, spelled))
+        elif key in PRESETS and (sign == "~" or text == "null"):
+            overrides = [other for other in overrides if not other.startswith(f"{key}=")]
+        else:
+            chosen = _options(catalogue, key, text or "null")
+            overrides.append(f"{key}={catalogue.option(key, 'null') if sign == '~' else chosen}")
+    sweeps = filter(Override.is_discrete_sweep, map(parsed, overrides if multirun and not searching else ()))
+    if math.prod(len(list(sweep.sweep_iterator())) for sweep in sweeps) > JOBS:
+        raise InputError(f"the sweep has over {JOBS} jobs")
     return overrides
-
-
-def _require_few_jobs(overrides: Sequence[str]) -> None:
-    jobs = 1
-    for sweep in filter(Override.is_discrete_sweep, map(parsed, overrides)):
-        if (jobs := jobs * len(list(sweep.sweep_iterator()))) > JOBS:
-            raise InputError(f"the sweep has over {JOBS} jobs")
 
 
 def first_job(overrides: Sequence[str]) -> list[str]:

@@ -1,262 +1,242 @@
-"""Every config file that a command may use, read once at its start and given to Hydra's config store."""
+"""The config files of a command, as a source for Hydra: ours, and those of the user's folders, which win."""
 
-import copy
 import hashlib
-import json
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hydra.plugins.config_source import ConfigResult, ConfigSource
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
 from gaugediff.experiment.config import limits
 from gaugediff.experiment.config.files import CONF, read_yaml
-from gaugediff.experiment.config.layers import (
-    GLOBAL,
-    OFF,
-    PARTS,
-    Layer,
-    leaves,
-    listed_observables,
-    merged,
-    named_loss,
-)
-from gaugediff.experiment.config.shapes import require_mergeable
-from gaugediff.experiment.config.store import Entry, in_hydras_store
+from gaugediff.experiment.config.layers import OFF, PARTS, PRESETS, leaves, nested, spelled_out
 from gaugediff.problems import InputError, unknown
 
-PRESETS = ("experiment", "sweep")
+_CHOOSING = (
+    "optimizer._target_",
+    "scheduler._target_",
+    "loss._target_",
+    "loss.name",
+    "monitor.sampler._target_",
+)
+"""The settings that choose a part which has no group."""
 
 
-class Catalogue:
-    """The files of one command: ours, then those of the user's `folders`, which win."""
+@dataclass
+class File:
+    path: Path
+    values: dict[str, Any]
+    defaults: list[Any]
+    package: str | None
+    chosen: dict[str, Any] = field(default_factory=dict)
+    is_layer: bool = False
+    """Whether it states settings, as a preset does, or gives defaults."""
+    count: int = 1
+    """Of the files that its defaults lead to, with itself."""
+
+    def overridden(self) -> list[str]:
+        """The groups in entries such as `override /model: unet`."""
+        keys = [str(key) for item in self.defaults if isinstance(item, dict) for key in item]
+        return [key.split()[-1].lstrip("/") for key in keys if key.startswith("override ")]
+
+
+class Catalogue(ConfigSource):
+    """Files have Hydra's names, such as `model/unet`. Each is read once, so an edit cannot change a sweep."""
 
     def __init__(self, command: str, folders: Sequence[Path] = (), primary: str | None = None) -> None:
+        super().__init__("gaugediff", f"{self.scheme()}://{CONF}")
         self.command, self.primary = command, command
         self.open_names = False
         """Whether an unknown option may be the name of a plugin's part."""
-        self._entries: dict[tuple[str, str], Entry] = {}
-        self._faults: dict[tuple[str, str], InputError] = {}
-        self._files = {("", file.stem): file for file in CONF.glob("*.yaml")}
+        self.files: dict[str, File] = {}
+        self._paths: dict[str, Path] = {}
         defaults = read_yaml(CONF / f"{command}.yaml")[0]["defaults"]
         self.groups: list[str] = [name for entry in defaults if isinstance(entry, dict) for name in entry]
-        for folder in (CONF, *folders):
-            self._scan(folder.expanduser())
-        for key, file in list(self._files.items()):
-            try:
-                self._read(*key, file)
-            except InputError as error:  # it matters only if the file is used
-                self._faults[key] = error
+        for folder in (CONF, *(folder.expanduser() for folder in folders)):
+            if not folder.is_dir():
+                raise InputError(f"the config folder {folder} does not exist")
+            deep = [path for group in (*self.groups, "hydra") for path in (folder / group).rglob("*.yaml")]
+            for path in {*folder.glob("*.yaml"), *folder.glob("*/*.yaml"), *deep}:
+                name = path.relative_to(folder).as_posix().removesuffix(".yaml")
+                self._paths[name] = path if "/" in name else self._paths.get(name, path)
         if primary not in (None, command) or (folders and primary):
-            self._take_as_primary(str(primary), folders)
+            name = primary if str(primary).endswith((".yaml", ".yml")) else f"{primary}.yaml"
+            found = [path for x in (*reversed(folders), CONF, Path()) if (path := x / str(name)).is_file()]
+            if not found:
+                raise InputError(f"--config-name {name}: no such file here, in --config-dir or --config-path")
+            self.primary = self._add("", found[0])
+        self.file(self.primary)
 
-    def _scan(self, folder: Path) -> None:
-        if not folder.is_dir():
-            raise InputError(f"the config folder {folder} does not exist")
-        nested = [file for group in (*self.groups, "hydra") for file in (folder / group).rglob("*.yaml")]
-        for file in sorted({*folder.glob("*/*.yaml"), *nested}):
-            self._files[file.parent.relative_to(folder).as_posix(), file.stem] = file
-        for file in folder.glob("*.yaml"):
-            self._files.setdefault(("", file.stem), file)
-
-    def _take_as_primary(self, name: str, folders: Sequence[Path]) -> None:
-        """Hydra's --config-name. A file that chooses no groups of its own builds on the command's."""
-        name = name if name.endswith((".yaml", ".yml")) else f"{name}.yaml"
-        found = [folder / name for folder in (*reversed(folders), CONF, Path()) if (folder / name).is_file()]
-        if not found:
-            raise InputError(f"--config-name {name}: no such file here, or in --config-dir or --config-path")
-        self.primary = self._own_name(found[0])
-        entry = self._read("", self.primary, found[0], preset=True)
-        if all(item == "_self_" or _overridden(item) for item in entry.defaults):
-            entry.defaults.insert(0, self.command)
-        if "_self_" not in entry.defaults:
-            entry.defaults.insert(sum(not _overridden(item) for item in entry.defaults), "_self_")
-        self._require_sound("", self.primary)
-
-    @staticmethod
-    def _own_name(path: Path) -> str:
+    def _add(self, group: str, path: Path) -> str:
+        """The name of a file that the user gave by its path."""
         stem = "".join(letter if letter.isascii() and letter.isalnum() else "_" for letter in path.stem)
-        return f"file_{stem}_{hashlib.sha256(bytes(path.absolute())).hexdigest()[:8]}"
+        name = f"_{stem}_{hashlib.sha256(bytes(path.absolute())).hexdigest()[:8]}"
+        self._paths[f"{group}/{name}".lstrip("/")] = path
+        return name
 
-    def _read(self, group: str, name: str, path: Path, preset: bool = False) -> Entry:
+    def file(self, name: str, above: tuple[str, ...] = ()) -> File:
+        """It and all that its defaults name must be readable, and must come to an end."""
+        if name in self.files:
+            return self.files[name]
+        path, group = self._paths[name], name.rpartition("/")[0]
+        if name in above:
+            raise InputError(f"{path} includes itself, by way of defaults")
+        if len(above) >= limits.DEPTH:
+            raise InputError(f"the defaults that lead to {path} are nested over {limits.DEPTH} deep")
         values, package = read_yaml(path)
-        defaults = values.pop("defaults", None) or []
-        if not isinstance(defaults, list) or not all(isinstance(item, str | dict) for item in defaults):
-            raise InputError(
-                f"{path}: defaults must be a list, with entries such as '- override /model: unet'"
-            )
-        if any(
-            key == ("action", "None") for item in defaults for key in _named("", item)
-        ):  # it would be Wilson's
+        file = File(path.absolute(), values, values.pop("defaults", None) or [], package)
+        if not isinstance(file.defaults, list) or not all(isinstance(x, str | dict) for x in file.defaults):
+            raise InputError(f"{path}: defaults must be a list, as in '- override /model: unet'")
+        if not isinstance(values.get("hydra", {}), dict):
+            raise InputError(f"{path}: hydra holds settings, as in hydra.run.dir")
+        if is_own_primary := name == self.primary != self.command:
+            _build_on(file, self.command)
+        named = [other for item in file.defaults for other in _named(group, item)]
+        if "action/None" in named:  # it would be Wilson's
             raise InputError(
                 f"{path}: action cannot be null: choose from {', '.join(self.options('action'))}"
             )
-        if not isinstance(values.get("hydra", {}), dict):
-            raise InputError(f"{path}: hydra holds settings, as in hydra.run.dir")
-        entry = Entry(values, defaults, package or (GLOBAL if group in PRESETS else None), path.absolute())
-        if preset or (group in PRESETS and entry.package == GLOBAL):
-            self._choose(entry)
-        self._entries[group, name] = entry
-        return entry
+        file.count += sum(self.file(other, (*above, name)).count for other in named if other in self._paths)
+        if file.count > limits.ITEMS:
+            raise InputError(f"the defaults of {path} name over {limits.ITEMS} files")
+        is_ours = path == CONF / f"{name}.yaml"
+        file.is_layer = group in PRESETS or not (is_ours or group.partition("/")[0] in self.groups)
+        if is_own_primary or (group in PRESETS and package in (None, "_global_")):
+            self._as_typed(file)
+        return self.files.setdefault(name, file)
 
-    def _choose(self, entry: Entry) -> None:
-        """Read `model: unet` and `model: {name: unet}` as choosing that option, as the command line does."""
-        values = entry.values
+    def _as_typed(self, file: File) -> None:
+        """A preset means what its settings would mean on the command line."""
+        values = file.values
         self.open_names |= bool(values.get("plugins"))
         if values.get("command") in ("train", "sample"):  # a run's own config.yaml
-            del values["command"]
-            values.pop("id", None)
-        if isinstance(values.get("hydra"), dict) and "runtime" in values["hydra"]:  # a dump of a past job's
+            values = {key: value for key, value in values.items() if key not in ("command", "id")}
+        if "runtime" in values.get("hydra", {}):  # a dump of a past job's
             del values["hydra"]
-        for key in [key for key in values if "." in str(key)]:
-            tree = values.pop(key)
-            for word in reversed(str(key).split(".")):
-                tree = {word: tree}
-            values |= merged(values, tree)
-        if isinstance(values.get("observables"), dict):
-            values["observables"] = listed_observables(values["observables"])
-        if isinstance(values.get("loss"), str):
-            values["loss"] = named_loss(values["loss"])
-        for group in [group for group in self.groups if group in values and group not in PRESETS]:
-            value = values[group]
-            if isinstance(value, dict):
-                entry.chosen |= self.implied(dict(leaves(value, f"{group}.")))
-            elif isinstance(value, list):
-                entry.chosen[group] = [self.option(group, str(word)) for word in values.pop(group)]
-            elif value is not None or group in OFF:
-                entry.chosen[group] = self.option(group, "null" if values.pop(group) is None else str(value))
-        entry.defaults += [{f"override /{group}": option} for group, option in entry.chosen.items()]
+        values, file.chosen = self.choices_in(values)
+        file.values, file.package = nested(values), "_global_"
+        choices = [{f"override /{group}": x} for group, x in file.chosen.items() if group in self.groups]
+        place = len(file.defaults) - len(file.overridden())
+        file.defaults[place:place] = choices  # Hydra heeds the first override of a group
 
-    def implied(self, values: dict[str, Any]) -> dict[str, str | None]:
-        """The options that dotted settings choose. None stands for a part without a file."""
-        chosen: dict[str, str | None] = {"data": "files"} if values.get("data.path") is not None else {}
-        for group in PARTS:
-            if f"{group}._target_" in values or f"{group}.name" in values:
-                name = values.get(f"{group}.name") if f"{group}._target_" not in values else None
-                chosen[group] = name if name in self.options(group) else None
-        return {group: option for group, option in chosen.items() if group in self.groups}
+    def choices_in(self, stated: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The plain settings, and the `chosen` of a `Layer`."""
+        values, chosen = spelled_out(stated), dict[str, Any]()
+        dotted = dict(leaves(values))
+        for group in (group for group in self.groups if group not in PRESETS):
+            value = values.get(group, {})
+            if isinstance(value, list):
+                chosen[group] = [self.option(group, str(word)) for word in values.pop(group)]
+            elif not isinstance(value, dict) and (value is not None or group in OFF):
+                name = self.option(group, "null" if values.pop(group) is None else str(value))
+                chosen[group] = name if self.is_config(f"{group}/{name}") else None
+                if chosen[group] is None:
+                    values[group if group == "group" else f"{group}.name"] = name
+            elif group == "data" and dotted.get("data.path") is not None:
+                chosen[group] = "files"
+            elif group in PARTS and f"{group}._target_" in dotted:
+                chosen[group] = None
+            elif group in PARTS and (key := f"{group}.name") in dotted:
+                chosen[group] = dotted[key] if dotted[key] in self.options(group) else None
+        return values, chosen | {key.rpartition(".")[0]: None for key in _CHOOSING if key in dotted}
+
+    def replaced_by(self, chosen: Mapping[str, Any]) -> dict[str, Any]:
+        """The parts that start anew, with their options. The trainer keeps what its option does not set."""
+        parts = dict(chosen)
+        if isinstance(option := parts.pop("trainer", None), str):
+            file = self.file(f"trainer/{option}")
+            parts |= {key: option for key, _ in leaves(file.values, "" if file.package else "trainer.")}
+        return parts
+
+    def digests(self) -> dict[str, str]:
+        """A hash of the settings in each preset and option that has been read."""
+        return {
+            f"the config {file.path}": hashlib.sha256(
+                repr([file.values, file.defaults]).encode()
+            ).hexdigest()[:16]
+            for file in self.files.values()
+            if file.path.parent != CONF
+        }
 
     def options(self, group: str) -> list[str]:
-        return sorted(name for home, name in self._files if home == group)
+        names = (name.rpartition("/") for name in self._paths)
+        return sorted(name for home, _, name in names if home == group and not name.startswith("_"))
 
     def option(self, group: str, word: str) -> str:
-        """The name in the store of an option as the user wrote it: in any case, or as a file."""
+        """Hydra's name for an option as the user wrote it: in any case, or as a file."""
         name, known = word.removesuffix(".yaml"), self.options(group)
         if word == "null":
             if group not in OFF:
                 raise InputError(f"{group} cannot be left out: choose from {', '.join(known)}")
             return OFF[group]
         if word.lower().endswith((".yaml", ".yml")) and (name not in known or Path(word).is_file()):
-            path = Path(word).expanduser()
-            if (group, name := self._own_name(path)) not in self._entries:
-                self._read(group, name, path)
-            self._require_sound(group, name)
-            return name
-        name = name if name in known else name.lower()
-        self._require_sound(group, name)
-        if name in known or (group, name) in self._entries:
-            return name
+            name = self._add(group, Path(word).expanduser())
+        for spelling in (name, name.lower()):
+            if self.is_config(f"{group}/{spelling}"):
+                self.file(f"{group}/{spelling}")
+                return spelling
         if group == "group":
             from gaugediff.fields.group import Group  # importing torch would slow down tab completion
 
-            name = Group.parse(word).name
-            self._entries.setdefault((group, name), Entry({"group": name}, package=GLOBAL))
-            return name
+            return Group.parse(word).name
         if self.open_names and group in PARTS and group not in ("logger", "fermions"):
-            self._entries[group, word] = Entry({"name": word})
             return word
         raise unknown(group, word, known)
 
-    def _require_sound(self, group: str, name: str) -> None:
-        """A file and all that its defaults name must be readable, and must come to an end."""
-        waiting: list[tuple[tuple[str, str], ...]] = [((group, name),)]
-        for *above, key in waiting:
-            if fault := self._faults.get(key):
-                raise fault
-            if (entry := self._entries.get(key)) is None:
-                continue
-            if key in above:
-                raise InputError(f"{entry.path} includes itself, by way of defaults")
-            if len(above) >= limits.DEPTH or len(waiting) > limits.ITEMS:
-                raise InputError(
-                    f"the defaults that lead to {entry.path} are nested over {limits.DEPTH} deep, "
-                    f"or name over {limits.ITEMS} files"
-                )
-            waiting += [(*above, key, other) for item in entry.defaults for other in _named(key[0], item)]
+    # What Hydra asks of a source.
 
-    def _included(self, group: str, name: str) -> list[Entry]:
-        """A file, after those that it names in its defaults."""
-        if (entry := self._entries.get((group, name))) is None:
-            return []
-        keys = [key for item in entry.defaults if isinstance(item, str) for key in _named(group, item)]
-        return [*(found for key in keys for found in self._included(*key)), entry]
+    @staticmethod
+    def scheme() -> str:
+        return "gaugediff"
 
-    def tree(self, group: str, option: str | list[str] | None) -> dict[str, Any]:
-        """What an option sets, from the top of the config."""
-        tree: dict[str, Any] = {group: {}}
-        for name in [option] if isinstance(option, str) else option or []:
-            for entry in self._included(group, name):
-                tree = merged(tree, entry.values if entry.package == GLOBAL else {group: entry.values})
-        return copy.deepcopy(tree)
+    def available(self) -> bool:
+        return True
 
-    def layers(self, choices: dict[str, Any]) -> list[Layer]:
-        """What the user's primary config and the presets among Hydra's `choices` state, in order."""
-        own = [] if self.primary == self.command else self._included("", self.primary)
-        entries = [entry for group in PRESETS for entry in self._included(group, choices.get(group) or "")]
-        entries += [
-            entry for entry in own if entry is own[-1] or entry.path is None or entry.path.parent != CONF
-        ]
-        return [
-            Layer(
-                dict(leaves(entry.values)), entry.chosen, set(filter(None, map(_overridden, entry.defaults)))
-            )
-            for entry in entries
-        ]
+    def is_config(self, config_path: str) -> bool:
+        return name_of(config_path) in self._paths
 
-    def explain_clash(self, complaint: str, typed: dict[str, Any]) -> None:
-        """Name the setting, if Hydra's `complaint` is of a list and a mapping in one place."""
-        trees = {
-            f"{group}/{name}".lstrip("/"): (
-                entry.path,
-                entry.values if not group or entry.package == GLOBAL else {group: entry.values},
-            )
-            for (group, name), entry in self._entries.items()
-        }
-        blamed = next((name for name in trees if f"In '{name}'" in complaint), None)
-        path, tree = trees.pop(blamed) if blamed else (None, typed)
+    def is_group(self, config_path: str) -> bool:
+        return bool(self._within(config_path))
+
+    def _within(self, group: str) -> set[str]:
+        start = f"{group.strip('/')}/".lstrip("/")
+        return {name.removeprefix(start).split("/")[0] for name in self._paths if name.startswith(start)}
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        file = self.file(name_of(config_path))
         try:
-            require_mergeable(tree, [other for _, other in trees.values()])
-        except InputError as error:
-            raise InputError(f"{path}: {error}") if path else error from None
+            config = OmegaConf.create({"defaults": file.defaults, **file.values})
+        except OmegaConfBaseException as error:
+            raise InputError(f"{file.path}: {str(error).splitlines()[0]}") from None
+        return ConfigResult(str(file.path), self.full_path(), config, {"package": file.package})
 
-    def digests(self, choices: dict[str, Any]) -> dict[str, str]:
-        """A hash of each file behind Hydra's `choices`."""
-        named = [(group, name) for group, name in choices.items() if isinstance(name, str)]
-        named += [] if self.primary == self.command else [("", self.primary)]
-        return {
-            str(entry.path): hashlib.sha256(json.dumps([entry.values, entry.defaults]).encode()).hexdigest()[
-                :16
-            ]
-            for key in named
-            for entry in self._included(*key)
-            if entry.path is not None and entry.path.parent != CONF
-        }
-
-    def stored(self) -> AbstractContextManager[None]:
-        """Within the block Hydra finds these files."""
-        return in_hydras_store(self._entries)
+    def list(self, config_path: str, results_filter: Any) -> Any:
+        found: Any = []
+        for name in self._within(config_path):
+            self._list_add_result(found, f"{config_path}/{name}", name, results_filter)
+        return sorted(set(found))
 
 
-def _named(group: str, item: Any) -> list[tuple[str, str]]:
-    """The groups and names of the files that an entry names, in the defaults of a file of `group`."""
+def name_of(config_path: str) -> str:
+    return config_path.strip("/").removesuffix(".yaml")
+
+
+def _build_on(file: File, command: str) -> None:
+    """For Hydra's --config-name. A file that includes no others builds on the command's."""
+    included = len(file.defaults) - len(file.overridden())
+    if "_self_" not in file.defaults:
+        file.defaults.insert(included, "_self_")
+    if len(file.defaults) - len(file.overridden()) == 1:
+        file.defaults.insert(0, command)
+
+
+def _named(group: str, item: Any) -> list[str]:
+    """The files that an entry names, in the defaults of a file of `group`."""
     places = [item] if isinstance(item, str) else []
     for key, options in item.items() if isinstance(item, dict) else ():
         home = str(key).rpartition(" ")[2].partition("@")[0]
         places += [f"{home}/{option}" for option in (options if isinstance(options, list) else [options])]
-    paths = [(place if place.startswith("/") else f"{group}/{place}").lstrip("/") for place in places]
-    return [path.partition("@")[0].removesuffix(".yaml").rpartition("/")[::2] for path in paths]
-
-
-def _overridden(item: Any) -> str | None:
-    """The group in an entry such as `override /model: unet`."""
-    key = str(next(iter(item), "")) if isinstance(item, dict) else ""
-    return key.split()[-1].lstrip("/") if key.startswith("override ") else None
+    return [name_of((x if x.startswith("/") else f"{group}/{x}").partition("@")[0]) for x in places]

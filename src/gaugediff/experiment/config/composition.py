@@ -1,115 +1,106 @@
-"""Composing a command's config with Hydra, and reading its typed settings from that."""
+"""Hydra's composition of a command's files.
 
-import os
-import re
-import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import asdict
-from typing import Any
-from unittest.mock import patch
+Left alone, it lets a preset's values beat an option that was typed, so that `sampler=exact` would get the
+steps of the preset's ODE. So it gets each file without the settings of the parts that a later layer chooses.
+"""
 
-import hydra
-from hydra import compose, initialize_config_module
-from hydra.core.hydra_config import HydraConfig
+import copy
+from collections.abc import Mapping
+from itertools import combinations
+from typing import Any, Self
+
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.config_repository import ConfigRepository
+from hydra._internal.utils import create_config_search_path
 from hydra.errors import HydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
-from gaugediff.experiment.config.arguments import parsed
-from gaugediff.experiment.config.catalogue import PRESETS, Catalogue
-from gaugediff.experiment.config.layers import LENGTH, Layer, leaves, merged, nested, settle_layers
-from gaugediff.experiment.config.limits import require_resolvable
-from gaugediff.experiment.config.schema import SCHEMAS, Train, parse
+from gaugediff.conversion import misshapen
+from gaugediff.experiment.config.catalogue import Catalogue, name_of
+from gaugediff.experiment.config.layers import ABSENT, Layer, assign, leaves, nested
 from gaugediff.problems import InputError
+from gaugediff.values import plain
+
+_COMPOSED: dict[str, tuple[DictConfig, list[Layer]]] = {}
+"""A composition takes 0.1 s, and most jobs of a sweep choose the same options."""
 
 
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """Hydra's complaints about the config, without their search paths and links."""
-    try:
-        yield
-    except (HydraException, OmegaConfBaseException) as error:
-        texts = [str(part) for part in (getattr(error, "override", None), error, error.__cause__) if part]
-        starts = [re.split(r"\n\s*(?:Config search path|To append|See http|full_key)", x)[0] for x in texts]
-        raise InputError(": ".join(dict.fromkeys(starts))) from None
+class _Repository(ConfigRepository):
+    """Hydra's sources, and ours before the last, which must be its store."""
+
+    def __init__(self, search_path: Any, catalogue: Catalogue) -> None:
+        self.catalogue = catalogue
+        super().__init__(search_path)
+
+    def initialize_sources(self, config_search_path: Any) -> None:
+        super().initialize_sources(config_search_path)
+        self.sources.insert(-1, self.catalogue)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return copy.copy(self)  # Hydra makes one for each composition, and changes no source
 
 
-def composed(catalogue: Catalogue, overrides: Sequence[str]) -> DictConfig:
-    """The config for translated overrides, with Hydra's own node."""
-    # Plain `initialize` inspects the whole call stack, which is slow. This module is searched anyway.
-    with catalogue.stored(), initialize_config_module("hydra.conf", catalogue.command, version_base="1.3"):
+class Composer(ConfigLoaderImpl):
+    def __init__(self, catalogue: Catalogue) -> None:
+        version.setbase("1.3")
+        super().__init__(create_config_search_path(None))
+        self.catalogue, self.repository = catalogue, _Repository(self.config_search_path, catalogue)
+
+    def compose_files(self, choices: list[str], chosen: dict[str, Any]) -> tuple[DictConfig, list[Layer]]:
+        """For the overrides that choose files and the command line's `chosen`. Also the files' layers."""
+        files = self.catalogue.files
+        key, known = repr((self.catalogue.primary, choices, chosen, sorted(files.items()))), len(files)
+        if key in _COMPOSED:
+            return copy.deepcopy(_COMPOSED[key])
+        self._chosen, self._layers = chosen, list[Layer]()
         try:
-            config = compose(catalogue.primary, list(overrides), return_hydra_config=True)
-        except (HydraException, ValueError, TypeError) as error:
-            catalogue.explain_clash(str(error), nested(_typed(catalogue, overrides).values))
+            config = super().load_configuration(self.catalogue.primary, choices, RunMode.RUN)
+        except ValueError as error:  # as Hydra refuses an entry of a file's defaults
+            raise InputError(str(error)) from None
+        may_change = config.hydra.searchpath or config.hydra.job.env_copy or len(files) > known
+        if not may_change and not any("${" in str(file.defaults) for file in files.values()):
+            _COMPOSED[key] = copy.deepcopy((config, self._layers))
+        return config, self._layers
+
+    def _compose_config_from_defaults_list(self, defaults: list[Any], repo: Any) -> DictConfig:
+        later, kept, trees = self.catalogue.replaced_by(self._chosen), list(defaults), list[Any]()
+        for default in reversed(defaults):
+            if (file := self.catalogue.files.get(name_of(default.config_path))) is None:
+                continue
+            prefix = f"{default.package}.".lstrip(".")
+            # A part without an option has defaults in files that are no layers, too.
+            gone = [key for key, option in later.items() if file.is_layer or option is None]
+            values = plain(file.values)
+            for key in (key for key in gone if key.startswith(prefix)):
+                assign(values, key.removeprefix(prefix), ABSENT)
+            if any(prefix.startswith(f"{key}.") for key in gone):
+                kept.remove(default)
+            elif values != file.values:
+                repo.load_config(default.config_path).config = OmegaConf.create(values)
+            trees.insert(0, (file.path, nested(dict(leaves(values, prefix)))))
+            if file.is_layer:
+                self._layers.insert(
+                    0, Layer(dict(leaves(file.values, prefix)), file.chosen, file.overridden())
+                )
+                later = self.catalogue.replaced_by(file.chosen) | later
+        try:
+            return super()._compose_config_from_defaults_list(kept, repo)
+        except (HydraException, ValueError, TypeError):
+            for (_, under), (path, tree) in combinations(trees, 2):
+                require_alike(tree, under, f"{path}: ")
             raise
-    require_resolvable(OmegaConf.to_container(config))  # type: ignore[arg-type]
-    return config
 
 
-def hydra_main(catalogue: Catalogue, arguments: Sequence[str], job: Callable[[DictConfig], Any]) -> None:
-    argv, environment = patch.object(sys, "argv", [sys.argv[0], *arguments]), {"HYDRA_FULL_ERROR": "1"}
-    with argv, patch.dict(os.environ, environment), catalogue.stored():
-        hydra.main(None, catalogue.primary, version_base="1.3")(job)()
-
-
-@contextmanager
-def as_current(config: DictConfig) -> Iterator[None]:
-    """Lets ${hydra:...} resolve outside a job."""
-    with patch.object(HydraConfig.instance(), "cfg", config):  # `set_config` would make a slow copy
-        yield
-
-
-def _typed(catalogue: Catalogue, overrides: Sequence[str]) -> Layer:
-    values, chosen = {}, {}
-    for override in map(parsed, overrides):
-        key, value = override.key_or_group, None if override.is_delete() else override.value()
-        if key not in catalogue.groups:
-            values[key] = value
-        elif key not in PRESETS:
-            chosen[key] = value
-    return Layer(values, catalogue.implied(values) | chosen)
-
-
-def _require_text(tree: dict[str, Any], prefix: str = "") -> None:
-    """An empty text would pass for a default. Only a user's own class may have a meaning for it."""
-    for key, value in tree.items():
-        if isinstance(value, dict):
-            _require_text(value, f"{prefix}{key}.")
-        # An empty GAUGEDIFF_CACHE leaves an empty cache in a run's config.yaml.
-        ours = f"{prefix}{key}" != "cache" and (key == "_target_" or "_target_" not in tree)
-        if ours and isinstance(value, str) and not value.strip():
-            raise InputError(f"{prefix}{key} is empty: give it a value, or take it out")
-
-
-def _layers(catalogue: Catalogue, context: Any) -> list[Layer]:
-    return [*catalogue.layers(context.runtime.choices), _typed(catalogue, context.overrides.task)]
-
-
-def effective(catalogue: Catalogue, config: DictConfig, context: Any) -> dict[str, Any]:
-    """What will run, from a composed config and Hydra's node. Interpolations are not yet resolved."""
-    plain: Any = OmegaConf.to_container(config)
-    plain.pop("hydra", None)
-    layers = _layers(catalogue, context)
-    if layers[-1].chosen.get("data") == "files" and context.runtime.choices.get("data") != "files":
-        own = {key: value for key, value in catalogue.tree("data", "files").items() if key != "data"}
-        plain = merged(plain, {key: None for key in own if not any(layer.states(key) for layer in layers)})
-    _require_text(plain)
-    settle_layers(plain, layers, catalogue.tree)
-    return plain
-
-
-def noting_unstated(settings: Any, catalogue: Catalogue, context: Any) -> Any:
-    if isinstance(settings, Train):
-        layers = _layers(catalogue, context)
-        stated = {key for layer in layers for key in layer.values}
-        stated |= {f"{group}.name" for layer in layers for group in (*layer.chosen, *layer.overridden)}
-        stated |= set(LENGTH) if stated & {*LENGTH, "trainer.max_steps"} else set()
-        settings.unstated = {key: value for key, value in leaves(asdict(settings)) if key not in stated}
-    return settings
-
-
-def settings_from(catalogue: Catalogue, config: DictConfig, context: Any) -> Any:
-    settings = parse(SCHEMAS[catalogue.command], effective(catalogue, config, context))
-    return noting_unstated(settings, catalogue, context)
+def require_alike(
+    tree: Mapping[str, Any], under: Mapping[str, Any], where: str = "", prefix: str = ""
+) -> None:
+    """OmegaConf cannot merge a list with settings, and does not say where it met them."""
+    for name, value in tree.items():
+        kinds = type(value), type(under.get(name))
+        if kinds == (dict, dict):
+            require_alike(value, under[name], where, f"{prefix}{name}.")
+        elif kinds == (list, dict) or (kinds == (dict, list) and not all(map(str.isdigit, value))):
+            wanted = "settings" if isinstance(value, list) else "a list"
+            raise InputError(f"{where}{misshapen(prefix + name, wanted, value)}")

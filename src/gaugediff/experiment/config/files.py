@@ -1,7 +1,6 @@
 """YAML files, read so that a value means what it means on the command line."""
 
 import codecs
-import copy
 import re
 import sys
 from functools import lru_cache
@@ -12,23 +11,16 @@ import yaml
 from omegaconf import OmegaConf
 
 from gaugediff.experiment.config import limits
-from gaugediff.problems import InputError
+from gaugediff.problems import InputError, shortened
+from gaugediff.values import plain
 
 _PACKAGE = Path(__file__).parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 """In the package when that came from a wheel, and else in the checkout."""
 
-PATHS = (
-    "out",
-    "cache",
-    "checkpoint",
-    "init",
-    "reference",
-    "report",
-    "data.path",
-    "hydra.run.dir",
-    "hydra.sweep.dir",
-)
+PATHS = {"out", "cache", "checkpoint", "init", "reference", "report"}
+PATHS |= {"data.path", "hydra.run.dir", "hydra.sweep.dir"}
+"""The settings that name files, where 5.90 is not the number 5.9."""
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = "[0-9](?:_?[0-9])*"
 _NUMBERS = {
@@ -38,19 +30,50 @@ _NUMBERS = {
 }
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML 1.1 reads 010 as 8, 1:30 as 90 and 1e-3 as text, and would make the folder 5.90 into 5.9."""
+class _Refused(Exception):
+    """Valid YAML that holds no valid settings."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+    def __init__(self, place: Any, fault: str) -> None:
+        super().__init__(f"line {place.start_mark.line + 1}: {fault}")
+
+
+class _Loader(yaml.SafeLoader):
+    """YAML 1.1 reads 010 as 8, 1:30 as 90 and 1e-3 as text."""
+
+    count = 0
+
+    def check(self, node: Any, name: str = "", above: tuple[Any, ...] = ()) -> None:
+        """Refuse a value that is left empty or is beyond the limits, before aliases multiply."""
+        self.count += 1
+        kind, path = node.tag.removeprefix(_TAG), (*above, *[node] * (1 + name.count(".")))
+        if node in above:
+            raise _Refused(node, "an alias stands for what holds it")
+        if len(path) > limits.DEPTH:
+            raise _Refused(node, f"the settings are nested over {limits.DEPTH} deep")
+        if self.count > limits.VALUES:
+            raise _Refused(node, f"with its aliases written out, the file has over {limits.VALUES} values")
+        if above and (fault := _fault_of(node, kind)):
+            raise _Refused(node, f"{shortened(name) or 'an entry'} {fault}")
+        if kind in _NUMBERS and any(name in (x, x.rpartition(".")[2]) for x in PATHS):
+            node.tag = f"{_TAG}str"
         names = set[str]()
         for key, value in node.value if isinstance(node, yaml.MappingNode) else ():
+            self.check(key, "", path)
             if str(key.value) in names:
-                raise yaml.MarkedYAMLError(problem=f"duplicate key {key.value}", problem_mark=key.start_mark)
+                raise _Refused(key, f"duplicate key {key.value}")
             names.add(str(key.value))
-            is_path = any(path.rpartition(".")[2] == key.value for path in PATHS)
-            if is_path and value.tag in (f"{_TAG}int", f"{_TAG}float"):
-                value.tag = f"{_TAG}str"
-        return super().construct_mapping(node, deep)
+            self.count -= 1  # keys are no values
+            self.check(value, str(key.value), path)
+        for item in node.value if isinstance(node, yaml.SequenceNode) else ():
+            self.check(item, "", path)
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError):  # as for `!!int x`
+            raise _Refused(
+                node, f"{shortened(str(node.value))} is no {node.tag.removeprefix(_TAG)}"
+            ) from None
 
 
 _Loader.yaml_implicit_resolvers = {
@@ -63,72 +86,24 @@ for _kind, _pattern in _NUMBERS.items():
     _Loader.add_implicit_resolver(_TAG + _kind, re.compile(f"{_pattern}$"), list("-+0123456789."))
 
 
-class _Refused(Exception):
-    """Valid YAML that holds no valid settings."""
-
-    def __init__(self, mark: Any, fault: str) -> None:
-        super().__init__(f"line {mark.line + 1}: {fault}")
-
-
-class _CheckingLoader(_Loader):
-    """Stops at the first value that is left empty or is beyond the limits, and before aliases multiply."""
-
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
-        self.count, self.depth, self.deepest = 0, 0, 0
-        self.sizes: dict[yaml.Node, tuple[int, int]] = {}
-        """The values and the levels of each finished node, which an alias brings along."""
-
-    def compose_node(self, parent: Any, index: Any) -> Any:
-        event, count, depth, deepest = self.peek_event(), self.count, self.depth, self.deepest
-        name = index.value if isinstance(index, yaml.ScalarNode) else None
-        self.depth = self.deepest = depth + 1 + (name or "").count(".")
-        self.count += parent is None or index is not None  # keys are no values
-        self._require_room(event.start_mark, index)
-        node = super().compose_node(parent, index)
-        if isinstance(event, yaml.AliasEvent):
-            if node not in self.sizes:
-                raise _Refused(event.start_mark, f"the alias *{event.anchor} stands for what holds it")
-            self.count, self.deepest = count + self.sizes[node][0], self.depth + self.sizes[node][1]
-            self._require_room(event.start_mark, index)
-        else:
-            self.sizes[node] = self.count - count, self.deepest - self.depth
-            if parent is not None and (fault := _fault_of(node)):
-                subject = limits.shortened(name) if name else "an entry"
-                raise _Refused(event.start_mark, f"{subject} {fault}")
-        self.depth, self.deepest = depth, max(deepest, self.deepest)
-        return node
-
-    def _require_room(self, mark: Any, index: Any) -> None:
-        if self.deepest > limits.DEPTH:
-            raise _Refused(mark, f"the settings are nested over {limits.DEPTH} deep")
-        if isinstance(index, int) and index >= limits.ITEMS:
-            raise _Refused(mark, f"a list has over {limits.ITEMS} items")
-        if self.count > limits.VALUES:
-            raise _Refused(mark, f"with its aliases written out, the file has over {limits.VALUES} values")
-
-    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
-        try:
-            return super().construct_object(node, deep)
-        except (ValueError, LookupError):  # as for `!!int x`
-            kind = node.tag.removeprefix(_TAG)
-            raise _Refused(node.start_mark, f"{limits.shortened(str(node.value))} is no {kind}") from None
-
-
-def _fault_of(node: Any) -> str | None:
-    if (kind := node.tag.removeprefix(_TAG)) in ("binary", "timestamp", "set", "omap", "pairs"):
+def _fault_of(node: Any, kind: str) -> str | None:
+    if kind in ("binary", "timestamp", "set", "omap", "pairs"):
         return f"is a !!{kind}, which no setting takes"
-    if not isinstance(node, yaml.ScalarNode):
-        return None
     if kind == "null" and not node.value:
         return "is empty: give it a value, or take it out"
-    return limits.fault_of_text(node.value)
+    if kind == "seq" and len(node.value) > limits.ITEMS:
+        return f"has over {limits.ITEMS} items"
+    return limits.fault_of_text(node.value) if isinstance(node.value, str) else None
 
 
 @lru_cache(maxsize=256)
 def _parsed(text: str) -> Any:
     """The jobs of one process read the same files."""
-    return yaml.load(text, _CheckingLoader)
+    loader = _Loader(text)
+    if (root := loader.get_single_node()) is not None:
+        loader.check(root)
+        return loader.construct_document(root)
+    return None
 
 
 def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
@@ -142,11 +117,13 @@ def read_yaml(path: Path) -> tuple[dict[str, Any], str | None]:
             "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
         )
         text = re.sub("\r\n?", "\n", text)
-        content = copy.deepcopy(_parsed(text))
+        content = plain(_parsed(text))  # a copy, in which aliases share nothing
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except _Refused as error:
         raise InputError(f"{path}, {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: the settings are nested over {limits.DEPTH} deep") from None
     except UnicodeDecodeError:
         raise InputError(f"{path} is not UTF-8 text: save it as UTF-8") from None
     except yaml.YAMLError as error:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from typing import Any
 
-from gaugediff.problems import InputError
+from gaugediff.problems import InputError, shortened
 
 FILE_BYTES = 2**20
 VALUES = 5000
@@ -25,10 +25,6 @@ _REFERENCE = re.compile(
 )
 
 Key = tuple[str, ...]
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= 60 else f"{text[:57]}..."
 
 
 def fault_of_text(text: str) -> str | None:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gaugediff.experiment.config.arguments import translate
+from gaugediff.experiment.config.arguments import require_single, translate
 from gaugediff.experiment.config.catalogue import Catalogue
-from gaugediff.experiment.config.composition import as_current, composed, plain_errors, settings_from
+from gaugediff.experiment.config.loader import Loader, plain_errors
 
 
 @dataclass(frozen=True)
@@ -21,15 +21,19 @@ class Request:
     typed: Sequence[str] = ()
     """The whole command line, for the record."""
 
-    def catalogue(self) -> Catalogue:
-        return Catalogue(self.command, [Path(folder) for folder in self.folders], self.primary)
+    def loader(self) -> Loader:
+        return Loader(Catalogue(self.command, [Path(folder) for folder in self.folders], self.primary))
 
+    def single(self, loader: Loader) -> list[str]:
+        """The overrides of one job."""
+        overrides = translate(loader.catalogue, self.arguments)
+        require_single(overrides, "give one, for a single job")
+        return overrides
+
+    @plain_errors()
     def settings(self) -> Any:
-        catalogue = self.catalogue()
-        with plain_errors():
-            config = composed(catalogue, translate(catalogue, self.arguments))
-            with as_current(config):
-                return settings_from(catalogue, config, config.hydra)
+        loader = self.loader()
+        return loader.settings(loader.compose(self.single(loader)))
 
 
 def settings_for(command: str, arguments: Sequence[str]) -> Any:

@@ -1,20 +1,20 @@
-"""The typed settings of the commands. Their values are in conf/.
-
-A default here is for the stored config of a run that began before the setting existed.
-"""
+"""The typed settings of the commands. Their values are in conf/."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import MISSING, dataclass, field, fields, is_dataclass
-from types import MappingProxyType, NoneType
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from dataclasses import asdict, dataclass, field, is_dataclass
+from functools import cache, partial
+from types import MappingProxyType
+from typing import Annotated, Any, Literal, TypeVar, get_type_hints
 
 from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, PlainValidator, ValidationError
+from pydantic_core import ErrorDetails
 
-from gaugediff.conversion import truth
-from gaugediff.experiment.config.limits import nodes, require_resolvable
-from gaugediff.experiment.config.shapes import declared_types, require_shape
+from gaugediff.compat import stored
+from gaugediff.conversion import Real, Text, Truth, Whole, adapter, complaint, misshapen
+from gaugediff.experiment.config.layers import leaves, lookup, words_in
+from gaugediff.experiment.config.limits import nodes
 from gaugediff.problems import (
     InputError,
     null_setting,
@@ -25,10 +25,6 @@ from gaugediff.problems import (
 )
 from gaugediff.values import plain, spelled_number, spelled_truth
 
-Part = dict[str, Any]
-"""`name` and the settings of a registered part, or other settings whose keys are their own."""
-NameOrPart = Any
-Updates = int | Literal["auto"]
 TRAINING_FILES = "data.path"
 """As the `reference`, it stands for those files."""
 
@@ -40,143 +36,179 @@ class Unset(InputError):
         return f"{self.args[0]} must be given, as in {self.args[0]}=..."
 
 
-def _require_counts(settings: object, prefix: str = "", **least: int) -> None:
-    for name, bound in least.items():
-        if (value := getattr(settings, name)) is not None:
-            require_count(prefix + name, value, bound)
+# A validator does not know the name of its setting, which `_refusal` puts in the place of `_NAME`.
+_NAME = "<setting>"
 
 
-def _check_finish(settings: Any) -> None:
-    if settings.finish != "auto":
-        require_count("finish, unless auto,", settings.finish, least=0)
-    _require_counts(settings, finish_limit=2)
-    if settings.finish_with not in ("hmc", "heatbath", None):
-        raise unknown("finish_with", settings.finish_with, ("hmc", "heatbath"))
+def _at_least(least: int) -> AfterValidator:
+    return AfterValidator(partial(require_count, _NAME, least=least))
+
+
+def _updates(value: Any) -> Any:
+    return value if value == "auto" else require_count(f"{_NAME}, unless auto,", whole_number(value), least=0)
+
+
+def _extents(value: Any) -> Any:
+    if any(isinstance(item, dict) or (key and item is None) for key, item in nodes(value)):
+        raise misshapen(_NAME, "extents such as 8x8", value)
+    return value
+
+
+def _for_lightning(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The Trainer takes text for some numbers, with another meaning, and "false" for true."""
+    read = dict(arguments)
+    for key in arguments.keys() - {"default_root_dir", "model_registry"} if "_target_" not in read else ():
+        value = arguments[key]
+        read[key] = _for_lightning(value) if isinstance(value, dict) else spelled_number(spelled_truth(value))
+    return read
+
+
+def _loss(value: Any) -> Any:
+    """With no name, and settings that score matching lacks, it is the loss that the network brings."""
+    if not isinstance(value, dict):
+        raise InputError(f"loss holds settings, as in loss._target_=mine.my_loss, not {value!r}")
+    return adapter(Loss).validate_python(value) if value.keys() <= set(keys(Loss)) else value
+
+
+Part = dict[Text, Any]
+"""`name` and the settings of a registered part, or other settings whose keys are their own."""
+NameOrPart = Any
+Count = Annotated[Whole, _at_least(1)]
+CountOrZero = Annotated[Whole, _at_least(0)]
+Several = Annotated[Whole, _at_least(2)]
+Positive = Annotated[Real, AfterValidator(partial(require_positive, _NAME))]
+PositiveOrZero = Annotated[Real, AfterValidator(partial(require_positive, _NAME, or_zero=True))]
+Updates = Annotated[int | Literal["auto"], PlainValidator(_updates)]
+Names = Annotated[list[Text], BeforeValidator(words_in)]
+Extents = Annotated[Any, AfterValidator(_extents)]
+
+
+def _require_finish(algorithm: str | None) -> None:
+    if algorithm not in ("hmc", "heatbath", None):
+        raise unknown("finish_with", algorithm, ("hmc", "heatbath"))
 
 
 @dataclass(kw_only=True)
 class Common:
-    seed: int
-    backend: str
-    dtype: str
-    device: str
-    plugins: list[str]
-    overwrite: bool
+    __pydantic_config__ = ConfigDict(extra="forbid")
+
+    seed: CountOrZero
+    backend: Text
+    dtype: Text
+    device: Text
+    plugins: Names
+    overwrite: Truth
     algorithm: Part
-    chains: int
-    samples: int
-    lattice: Any
+    chains: Count
+    samples: Count
+    lattice: Extents
 
     def check(self) -> None:
-        _require_counts(self, seed=0, chains=1, samples=1)
+        """What no single setting's type can tell."""
 
 
 @dataclass(kw_only=True)
 class Physics:
-    group: str | None
-    dimension: int | None
-    beta: float | None
+    group: Text | None
+    dimension: Whole | None
+    beta: Real | None
     action: Part = field(default_factory=dict)
     fermions: Part = field(default_factory=dict)
 
 
 @dataclass(kw_only=True)
 class Objective:
-    budget: float | None
+    budget: Positive | None
 
 
 @dataclass(kw_only=True)
 class Evaluation(Common):
     sampler: Part
     corrector: Part
-    sample_batch: int
+    sample_batch: Count
     finish: Updates
-    chain: bool
-    test: int
-    diagnostics: bool
-    observables: list[Any]
-    flow: float
-    cache: str | None
+    chain: Truth
+    test: CountOrZero
+    diagnostics: Truth
+    observables: Annotated[list[Any], BeforeValidator(words_in)]
+    flow: PositiveOrZero
+    cache: Text | None
     objective: Objective
-    finish_with: str | None = "hmc"
-    finish_limit: int = 1024
-    lag: bool = False
-    reference: str | None = None
+    finish_with: Text | None
+    finish_limit: Several
+    lag: Truth
+    reference: Text | None
 
     def check(self) -> None:
-        super().check()
-        _require_counts(self, samples=1, sample_batch=1, test=0)
-        _check_finish(self)
-        require_positive("flow", self.flow, or_zero=True)
+        _require_finish(self.finish_with)
         if self.lag and not (self.test and self.diagnostics):
             raise InputError(
                 "lag=true needs a reference and the traces: keep test above 0, and diagnostics=true"
             )
         if self.test == 1:
             raise InputError("test must be 0 or at least 2: one configuration has no spread")
-        if self.objective.budget is not None:
-            require_positive("objective.budget", self.objective.budget)
 
 
 @dataclass(kw_only=True)
 class Data:
-    train: int | None = None
-    path: str | None = None
-    boundary: str = "periodic"
-    val: int | None = None
-    lattices: list[str] = field(default_factory=list)
-    lattices_train: int = 1024
-    lattices_every: int = 8
-    window: Any = None
-    margin: int = 2
+    """The defaults are for the settings that only the other option of `data` has."""
+
+    train: Count | None = None
+    path: Text | None = None
+    boundary: Text = "periodic"
+    val: CountOrZero | None = None
+    lattices: Annotated[list[Any], BeforeValidator(words_in), AfterValidator(_extents)] = field(
+        default_factory=list
+    )
+    lattices_train: Count = 1024
+    lattices_every: Several = 8
+    window: Extents = None
+    margin: Count = 2
 
 
 @dataclass(kw_only=True)
 class Loss:
-    noise_steps: int
-    weight: str
-    target: str
-    times: str = "uniform"
+    noise_steps: Whole
+    weight: Text
+    target: Text
+    times: Text = "uniform"
 
 
 @dataclass(kw_only=True)
 class Monitor:
-    every: int
-    samples: int
+    every: CountOrZero
+    samples: Several
     sampler: Part
 
 
 @dataclass(kw_only=True)
 class Generate(Physics, Common):
-    out: str
+    out: Text
 
 
 @dataclass(kw_only=True)
 class Refine(Physics, Common):
     """`lattice` and `chains` are those of the coarse files."""
 
-    coarse: list[str]
-    out: str
+    coarse: Names
+    out: Text
     finish: Updates
-    finish_with: str | None
-    finish_limit: int
-    checkpoint: str | None
+    finish_with: Text | None
+    finish_limit: Several
+    checkpoint: Text | None
     sampler: Part
-    smoothing: float | None
-    samples: int | None  # type: ignore[assignment]
-    sample_batch: int | None
-    report: str | None
-    format: str | None
-    precision: int | None
-    layout: str | None
-    boundary: str
-    chains: int | None  # type: ignore[assignment]
+    smoothing: PositiveOrZero | None
+    samples: Count | None  # type: ignore[assignment]
+    sample_batch: Count | None
+    report: Text | None
+    format: Text | None
+    precision: Whole | None
+    layout: Text | None
+    boundary: Text
+    chains: Count | None  # type: ignore[assignment]
 
     def check(self) -> None:
-        super().check()
-        _require_counts(self, sample_batch=1)
-        _check_finish(self)
-        require_positive("smoothing", self.smoothing or 0, or_zero=True)
+        _require_finish(self.finish_with)
         if not self.coarse:
             raise Unset("coarse")
         if self.sampler and self.checkpoint is None:
@@ -187,41 +219,45 @@ class Refine(Physics, Common):
 
 @dataclass(kw_only=True)
 class Sample(Evaluation):
-    checkpoint: str
-    model: Part = field(default_factory=dict)
-    out: str | None
-    beta: float | None = None
+    checkpoint: Text
+    model: Part
+    out: Text | None
+    beta: Real | None
 
 
 @dataclass(kw_only=True)
 class Train(Physics, Evaluation):
     model: Part
     schedule: Part
-    loss: Any
+    loss: Annotated[Any, AfterValidator(_loss)]
     """A `Loss`, or the part that names the user's own."""
     data: Data
-    steps: int | None
-    epochs: int | None
-    batch_size: int
+    steps: Count | None
+    epochs: Count | None
+    batch_size: Count
     optimizer: NameOrPart
-    scheduler: NameOrPart = "one_cycle"
-    learning_rate: float
-    warmup: float
-    clip: float
-    log_every: int
-    save_every: int
+    scheduler: NameOrPart
+    learning_rate: Positive
+    warmup: Real
+    clip: PositiveOrZero
+    log_every: Count
+    save_every: Count
     monitor: Monitor
-    trainer: Part
+    trainer: Annotated[Part, AfterValidator(_for_lightning)]
     logger: Part
     callbacks: Part = field(default_factory=dict)
-    init: str | None = None
-    val_every: int = 100
-    betas: list[float] = field(default_factory=list)
-    stages: list[Any] = field(default_factory=list)
-    tune: float = 0.0
+    init: Text | None
+    val_every: Count
+    betas: list[Real]
+    stages: list[Any]
+    tune: PositiveOrZero
 
     unstated = MappingProxyType({})  # type: Mapping[str, Any]
     """The settings that no file and no override gave, with their defaults. It is no setting itself."""
+
+    def note_stated(self, names: Iterable[str]) -> None:
+        stated = set(names)
+        self.unstated = {key: value for key, value in leaves(asdict(self)) if key not in stated}
 
     def replace_unstated(self, wanted: Mapping[str, Any]) -> dict[str, Any]:
         """Give other values to those that still have their defaults. Returns the changes."""
@@ -236,19 +272,11 @@ class Train(Physics, Evaluation):
 
     def check(self) -> None:
         super().check()
-        _require_counts(self, steps=1, epochs=1, batch_size=1, log_every=1, save_every=1, val_every=1)
-        _require_counts(self.data, "data.", train=1, val=0, lattices_train=1, lattices_every=2, margin=1)
-        _require_counts(self.monitor, "monitor.", every=0, samples=2)
-        if not isinstance(self.loss, Loss | dict):
-            raise InputError(f"loss holds settings, as in loss._target_=mine.my_loss, not {self.loss!r}")
         if self.epochs is not None:
             self.steps = None
         limits = self.steps, self.epochs, self.trainer.get("max_epochs"), self.trainer.get("max_time")
         if all(limit is None for limit in limits):
             raise InputError("the training has no end: give steps, epochs or trainer.max_time")
-        require_positive("learning_rate", self.learning_rate)
-        require_positive("tune", self.tune, or_zero=True)
-        require_positive("clip", self.clip, or_zero=True)
         if not 0 <= self.warmup < 1:
             raise InputError(f"warmup must be at least 0 and below 1, got {self.warmup}")
         if (self.data.train is None) == (self.data.path is None):
@@ -280,37 +308,31 @@ SCHEMAS: dict[str, type[Common]] = {"train": Train, "sample": Sample, "generate"
 Settings = TypeVar("Settings", bound=Common)
 
 
+@cache
 def keys(schema: type, prefix: str = "") -> list[str]:
-    """The dotted names of a schema's settings. That of a part, whose keys are its own, ends in a dot."""
+    """The dotted names of a schema's settings, without those of its parts."""
     found = []
-    for name, kind in declared_types(schema).items():
-        key = prefix + name
-        found += [key, *keys(kind, f"{key}.")] if is_dataclass(kind) else [key]  # type: ignore[arg-type]
-        if kind == Part or name in ("optimizer", "scheduler", "loss"):
-            found.append(f"{key}.")
-        if name == "loss":
-            found += keys(Loss, "loss.")
+    for name, kind in get_type_hints(schema).items():
+        inner = Loss if name == "loss" else kind
+        found += [prefix + name, *(keys(inner, f"{prefix}{name}.") if is_dataclass(inner) else [])]
     return found
 
 
 def unknown_setting(key: str, known: Iterable[str]) -> InputError:
     if (ours := _TEMPLATE.get(key.partition(".")[0])) is not None:
         return InputError(f"there is no setting '{key}': {ours}")
-    return unknown("setting", key, {name for name in known if not name.endswith(".")})
+    return unknown("setting", key, set(known))
 
 
-def _is_score_matching(loss: Any) -> bool:
-    """With other settings and no name, it is the loss that the network brings."""
-    return isinstance(loss, dict) and loss.keys() <= declared_types(Loss).keys()
-
-
-def _trainer(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Lightning takes text for some numbers, with another meaning, and "false" for true."""
-    read = dict(arguments)
-    for key in arguments.keys() - {"default_root_dir", "model_registry"} if "_target_" not in read else ():
-        value = arguments[key]
-        read[key] = _trainer(value) if isinstance(value, dict) else spelled_number(spelled_truth(value))
-    return read
+def require_text(tree: dict[str, Any], prefix: str = "") -> None:
+    """An empty text would pass for a default. Only a user's own class may have a meaning for it."""
+    for key, value in tree.items():
+        if isinstance(value, dict):
+            require_text(value, f"{prefix}{key}.")
+        # An empty GAUGEDIFF_CACHE leaves an empty cache in a run's config.yaml.
+        ours = f"{prefix}{key}" != "cache" and (key == "_target_" or "_target_" not in tree)
+        if ours and isinstance(value, str) and not value.strip():
+            raise InputError(f"{prefix}{key} is empty: give it a value, or take it out")
 
 
 def _require_no_nulls(config: dict[str, Any]) -> None:
@@ -322,53 +344,22 @@ def _require_no_nulls(config: dict[str, Any]) -> None:
             raise null_setting(place)
 
 
-def _scalar(kind: Any, key: str, value: Any) -> Any:
-    if kind is str:
-        return str(value)
-    number = whole_number(value) if kind is int else spelled_number(value)
-    if type(number) in (int, kind):
-        with suppress(OverflowError):
-            return kind(number)
-    raise InputError(f"{key}: Value '{value}' is not a {'whole ' * (kind is int)}number")
-
-
-def _converted(kind: Any, key: str, value: Any) -> Any:
-    """A value of the right shape, in its declared type."""
-    if kind is bool:
-        return truth(key, value)
-    if kind is Any or (value is None and NoneType in get_args(kind)):
-        return value
-    if value is None:
-        raise Unset(key) if kind in (int, float, str) and "[" not in key else null_setting(key)
-    if kind == Updates:
-        return whole_number(value)
-    if is_dataclass(kind):
-        return _built(kind, value, f"{key}.")
-    if kind == Part:
-        return {str(name): item for name, item in (_trainer(value) if key == "trainer" else value).items()}
-    if get_origin(kind) is list:
-        return [
-            item if isinstance(item, list) else _converted(get_args(kind)[0], f"{key}[{k}]", item)
-            for k, item in enumerate(value)
-        ]
-    return _scalar((*get_args(kind), kind)[0], key, value)
-
-
-def _built(schema: Any, values: dict[str, Any], prefix: str = "") -> Any:
-    kinds = declared_types(schema) | (
-        {"loss": Loss} if _is_score_matching(values.get("loss")) and schema is Train else {}
-    )
-    for name, value in values.items():
-        if name not in kinds:
-            raise unknown_setting(f"{prefix}{name}", keys(schema, prefix))
-        if (kinds[name] == list[str] or name == "observables") and not isinstance(value, list | dict):
-            values[name] = [word.strip() for word in str(value or "").split(",") if word.strip()]
-        require_shape(kinds[name], prefix + name, values[name])
-    given = {name: _converted(kinds[name], prefix + name, value) for name, value in values.items()}
-    for wanted in fields(schema):
-        if wanted.name not in given and wanted.default is wanted.default_factory is MISSING:
-            raise Unset(prefix + wanted.name)
-    return schema(**given)
+def _refusal(schema: type, values: dict[str, Any], faults: list[ErrorDetails]) -> InputError:
+    """For the first fault. A misspelt name comes before all others, which it may have caused."""
+    fault = min(faults, key=lambda fault: fault["type"] != "unexpected_keyword_argument")
+    name = ".".join(word for word in fault["loc"] if isinstance(word, str))
+    kind, is_item = fault["type"], isinstance(fault["loc"][-1], int)
+    if kind == "unexpected_keyword_argument":
+        return unknown_setting(name, keys(schema))
+    if kind == "value_error":
+        return InputError(str(fault["ctx"]["error"]).replace(_NAME, name))
+    if is_item and isinstance(fault["input"], list | dict):
+        return misshapen(name, "a list of single values", lookup(values, name))
+    if is_item:
+        return complaint(f"{name}[{fault['loc'][-1]}]", fault)
+    if kind == "missing" or (fault["input"] is None and kind in ("int_type", "float_type", "string_type")):
+        return Unset(name)
+    return complaint(name, fault)
 
 
 def _resolved(config: Mapping[str, Any]) -> Any:
@@ -387,9 +378,11 @@ def _resolved(config: Mapping[str, Any]) -> Any:
 
 def parse(schema: type[Settings], config: Mapping[str, Any]) -> Settings:
     """Resolve a config, convert it to the schema's types and check its ranges."""
-    require_resolvable(config)
     values = _resolved(config)
     _require_no_nulls(values)
-    settings: Settings = _built(schema, values)
+    try:
+        settings: Settings = adapter(schema).validate_python(stored.settings(schema.__name__.lower(), values))
+    except ValidationError as error:
+        raise _refusal(schema, values, error.errors()) from None
     settings.check()
     return settings
