@@ -240,7 +240,11 @@ def test_a_pruned_checkpoint_opens():
 @pytest.mark.parametrize(
     ("callback", "limits", "message"),
     [
-        (partial(callbacks.StochasticWeightAveraging, 0.01), {"max_steps": 8}, "number of epochs"),
+        (
+            partial(callbacks.StochasticWeightAveraging, 0.01, 3),
+            {"max_time": "00:01:00:00"},
+            "number of epochs",
+        ),
         (partial(callbacks.StochasticWeightAveraging, 0.01, 3), {"max_steps": 8}, "too early"),
         (partial(callbacks.StochasticWeightAveraging, 0.01), {"max_steps": 8, "max_epochs": 3}, "too early"),
         (partial(callbacks.EMAWeightAveraging, update_starting_at_step=8), {"max_epochs": 2}, "not begin"),
@@ -249,12 +253,6 @@ def test_a_pruned_checkpoint_opens():
 def test_an_average_that_would_not_take_effect_is_refused(callback, limits, message):
     with pytest.raises(gd.InputError, match=message):
         fit(small(), callback(), **limits)
-
-
-def test_pruning_of_our_layers_is_refused():
-    trainer = quiet_trainer(callbacks=[callbacks.ModelPruning("l1_unstructured")])
-    with pytest.raises(gd.InputError, match="own layers"):
-        trainer.fit(ScoreModule(UNKNOWN, CONV), noise_loader())
 
 
 def test_testing_is_validation_under_another_name():

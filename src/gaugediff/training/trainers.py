@@ -1,13 +1,14 @@
-"""What a Trainer's limits and callbacks mean for a training, and those that would spoil it in silence."""
+"""What a Trainer's limits and callbacks mean for a training, and those that would spoil it in silence.
+
+What Lightning or torch refuse by themselves needs no check here.
+"""
 
 import math
 import warnings
 from typing import Any, TypeVar
 
 from lightning.pytorch import Trainer, callbacks, strategies
-from torch import nn
 
-from gaugediff.networks.layers import TimeWeights
 from gaugediff.problems import InputError
 
 Kind = TypeVar("Kind")
@@ -63,12 +64,12 @@ def require_workable(trainer: Trainer) -> None:
         least, most = getattr(trainer, f"min_{unit}") or 0, getattr(trainer, f"max_{unit}")
         if most is not None and 0 < most < least:
             raise InputError(f"min_{unit}={least} cannot be met, since the training ends after {most} {unit}")
-    for averaging in callbacks_of(trainer, callbacks.StochasticWeightAveraging):
-        may_stop = any(callbacks_of(trainer, kind) for kind in (callbacks.Timer, callbacks.EarlyStopping))
-        if trainer.max_epochs == -1 and (may_stop or isinstance(averaging._swa_epoch_start, float)):
-            raise InputError(
-                "StochasticWeightAveraging needs to know the number of epochs: give the Trainer max_epochs"
-            )
+    may_stop = any(callbacks_of(trainer, kind) for kind in (callbacks.Timer, callbacks.EarlyStopping))
+    if may_stop and trainer.max_epochs == -1 and callbacks_of(trainer, callbacks.StochasticWeightAveraging):
+        # After a stop before the average begins, Lightning would end with the initial weights.
+        raise InputError(
+            "StochasticWeightAveraging needs to know the number of epochs: give the Trainer max_epochs"
+        )
     if callbacks_of(trainer, callbacks.WeightAveraging) and any(
         saver.save_weights_only for saver in callbacks_of(trainer, callbacks.ModelCheckpoint)
     ):
@@ -81,11 +82,6 @@ def require_fitting(trainer: Trainer) -> None:
     for finder in filter(searches_at_start, callbacks_of(trainer, callbacks.Callback)):
         if trainer.ckpt_path is not None:
             raise InputError(f"{type(finder).__name__} would restart a resumed training: leave it out")
-    for pruning in callbacks_of(trainer, callbacks.ModelPruning):
-        # Our layers read their weights without the call on which torch hangs its masks.
-        pruned = [part for part, _ in pruning._parameters_to_prune]
-        if not pruned or any(isinstance(part, TimeWeights | nn.ParameterList) for part in pruned):
-            raise InputError("ModelPruning works on torch's own layers, such as nn.Linear, and not on ours")
 
 
 def require_averaging_in_time(trainer: Trainer) -> None:

@@ -7,7 +7,6 @@ from typing import Any
 
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import (
-    BackboneFinetuning,
     BatchSizeFinder,
     GradientAccumulationScheduler,
     ModelCheckpoint,
@@ -42,10 +41,10 @@ from gaugediff.training.data import VALIDATION_CHAINS, VALIDATION_SEED, validati
 from gaugediff.training.models import seeded
 from gaugediff.training.optimisation import make_optimizer
 
+# Without these checks and those of `_fault_of`, the run would go on and give no sign.
 _PYTHON_ONLY = {
     BatchSizeFinder: "would change the batch_size that the run records and resumes with: use it in Python",
     ModelPruning: "would lose its masks when the run resumes: use it in Python",
-    BackboneFinetuning: "needs a module with a backbone: write a subclass of BaseFinetuning",
 }
 
 
