@@ -10,7 +10,6 @@ import numpy as np
 import torch
 
 from gaugediff.analysis.streaming import joined
-from gaugediff.experiment.cli import main
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
@@ -21,12 +20,13 @@ from gaugediff.physics.spacing import flow_scale
 from gaugediff.physics.theory import Theory
 from gaugediff.physics.topology import energy_and_charge
 from gaugediff.storage.hdf5 import Ensemble
-from studies.jobs import Jobs
+from studies.jobs import Jobs, command
 from studies.records import RESULTS, recorded
 
 LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
 CHAINS, THERMALISATION, SPACING = 4, 200, 20
 STRIDE, CHARGE_TIME = 60, 4.0
+COARSE_MODEL, FINE_MODEL = "su3_4d_beta642_coarse", "su3_4d_beta642_fine"
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,15 @@ FROZEN, CHECKED = Pair(5.96, 6.42, 12, 64, 40), Pair(5.8, 6.21, 9, 256, 20)
 
 
 def kept(jobs: Jobs, name: str, make: Callable[[], Any]) -> Any:
-    return recorded(
-        (jobs.folder if jobs.quick else RESULTS / "refinement") / f"{name}_{jobs.seed}.json", make
-    )
+    folder = RESULTS / "refinement" if getattr(jobs.options, "record", False) else jobs.folder
+    return recorded(folder / f"{name}_{jobs.seed}.json", make)
 
 
 def _made(jobs: Jobs, name: str, *words: object) -> Path:
     """The `out` of a command, which goes on if it was stopped."""
     out = jobs.folder / f"{name}_{jobs.seed}.h5"
-    if not out.exists() and (status := main([*map(str, words), f"seed={jobs.seed}", f"out={out}"])):
-        raise SystemExit(status)
+    if not out.exists():
+        command(*words, f"seed={jobs.seed}", f"out={out}")
     return out
 
 
@@ -72,6 +71,15 @@ def coarse(jobs: Jobs, pair: Pair) -> Path:
 def interpolated(jobs: Jobs, pair: Pair) -> Path:
     words = coarse(jobs, pair), f"beta={pair.fine}", f"finish={pair.updates}"
     return _made(jobs, f"fine_{pair.fine}_{pair.updates}", "refine", *words)
+
+
+def sampled(jobs: Jobs) -> Path:
+    words = f"checkpoint={COARSE_MODEL}", *_size(jobs, FROZEN), "test=0", "diagnostics=false"
+    return _made(jobs, "sampled", "sample", *words, f"hydra.run.dir={jobs.folder}/sampled_{jobs.seed}")
+
+
+def learned(jobs: Jobs) -> Path:
+    return _made(jobs, "learned", "refine", sampled(jobs), f"checkpoint={FINE_MODEL}", "finish=0")
 
 
 def _flowed(links: Field, first: float, last: float) -> dict[str, np.ndarray]:
@@ -102,8 +110,7 @@ def _measured(path: Path) -> dict[str, Any]:
 
 
 def measured(jobs: Jobs, name: str, make: Callable[[], Path]) -> dict[str, Any]:
-    found = kept(jobs, name, lambda: _measured(make()))
-    return {key: np.array(x) if isinstance(x, list) else x for key, x in found.items()}
+    return kept(jobs, name, lambda: _measured(make()))
 
 
 @torch.no_grad()
@@ -120,7 +127,6 @@ def _chain(jobs: Jobs, row: int) -> dict[str, np.ndarray]:
     return {name: values.ravel() for name, values in joined(rows).items() if name != "times"}
 
 
-def chains(jobs: Jobs) -> dict[str, np.ndarray]:
-    """The heat bath goes on from refined configurations. Each observable as (chains, looks)."""
-    found = [kept(jobs, f"heat_bath_{k}", partial(_chain, jobs, k)) for k in range(2 if jobs.quick else 8)]
-    return {name: np.array([chain[name] for chain in found]) for name in found[0]}
+def chains(jobs: Jobs) -> list[dict[str, Any]]:
+    """The heat bath goes on from refined configurations, which are looked at every `STRIDE` updates."""
+    return [kept(jobs, f"heat_bath_{k}", partial(_chain, jobs, k)) for k in range(jobs.size(8, 2))]
