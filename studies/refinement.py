@@ -1,6 +1,7 @@
 """Refined ensembles of SU(3) where the heat bath freezes, and warm starts with two flavours."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -48,7 +49,7 @@ def two_flavours(jobs: Jobs) -> list[Row]:
 
 @torch.no_grad()
 def _seconds(jobs: Jobs) -> dict[str, float]:
-    """Of each piece of work for one configuration, on one thread."""
+    """Of each piece of work for one configuration, on one thread, and the trajectories between two of 8^4."""
     rng, backend, extent = generator(jobs.seed), Backend(), jobs.size(runs.FROZEN.extent, 4)
     coarse = gd.Theory("su3", (extent,) * 4, runs.FROZEN.coarse)
     fine = gd.Theory("su3", doubled(coarse.lattice), runs.FROZEN.fine)
@@ -59,7 +60,7 @@ def _seconds(jobs: Jobs) -> dict[str, float]:
     models = gd.load(runs.COARSE_MODEL, lattice=coarse.lattice), gd.load(runs.FINE_MODEL)
     with_quarks = gd.load(fermion_chains.MODEL, lattice=theory.lattice)
     without = HeatBath(gd.Theory("su3", theory.lattice, starts.QUENCHED[1]))
-    work = {
+    work: dict[str, tuple[Callable[[], object], int]] = {
         "fine_update": (partial(HeatBath(fine).update, doubled_one, rng), 1),
         "coarse_update": (partial(HeatBath(coarse).update, batch, rng), runs.CHAINS),
         "interpolation": (partial(interpolate, one), 1),
@@ -71,7 +72,8 @@ def _seconds(jobs: Jobs) -> dict[str, float]:
     }
     with timing.threads(1):
         found = timing.interleave({name: timing.repeated(*x) for name, x in work.items()}, jobs.size(2, 1))
-    return {name: float(x.mean()) for name, x in found.items()}
+    slowest = max(tau for tau, _ in starts.on_half(jobs)[1]["times"].values())
+    return {name: float(x.mean()) for name, x in found.items()} | {"independent_half": 2 * slowest}
 
 
 def times(jobs: Jobs) -> list[Row]:

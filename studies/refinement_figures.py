@@ -10,12 +10,19 @@ from gaugediff.analysis.errors import Series, estimate_values
 from gaugediff.analysis.scales import reference_scale
 from gaugediff.physics.spacing import flow_scale
 from studies import refinement_runs as runs
-from studies.refinement_starts import PLAN
+from studies.refinement_runs import LOOPS
+from studies.refinement_starts import BATH_UPDATES, PLAN
 from studies.rows import Row
 
 Record = dict[str, Any]
 CHARGE_SQUARED = 6.67e-4 * 24**4 / 11.241**2
-"""On 24^4 at beta 6.42, from the continuum's t0^2 chi in arXiv:1506.06052 and t0 in arXiv:1006.4518."""
+"""On 24^4 at beta 6.42, from the continuum's t0^2 chi."""
+PUBLISHED = {
+    5.96: {"t0": [2.7984, 0.0009], "charge_squared": [1.617, 0.006]},
+    6.21: {"t0": [6.2191, 0.002], "charge_squared": [1.741, 0.007]},
+    6.42: {"t0": [11.241, 0.023], "charge_squared": [CHARGE_SQUARED, 0.02]},
+}
+"""All from arXiv:1506.06052, but t0 at beta 6.42 from arXiv:1006.4518."""
 GOAL = 0.5
 """The bias in sigma below which a start counts as in equilibrium."""
 _TIMES = np.geomspace(0.3, 16, 40)  # of relaxation, in trajectories
@@ -27,7 +34,7 @@ def ensemble(found: Record, chains: int | None = None) -> Row:
     """The charge is that at the flow time closest to the expected t0."""
     times = np.array(found["times"])
     charges = np.array(found["charges"])[:, abs(times - flow_scale(found["beta"])).argmin()]
-    columns = {name: np.array(found[name]) for name in runs.LOOPS} | {"charge_squared": charges**2}
+    columns = {name: np.array(found[name]) for name in LOOPS} | {"charge_squared": charges**2}
     series = Series(columns, chains=chains)
     estimates = {name: estimate_values(series, values) for name, values in columns.items()}
     estimates["t0"] = reference_scale(series, times, np.array(found["t2e"]))
@@ -65,6 +72,33 @@ def drift(chains: Sequence[Record], name: str) -> list[float]:
     """The later mean of an observable over that at the chains' start, less 1, in percent."""
     values = np.array([chain[name] for chain in chains])
     return [100 * x / values.mean() for x in _mean(values[:, 1:].mean(1) - values[:, 0])]
+
+
+def seconds(coarse: Record, chains: Sequence[Record], times: Record) -> Row:
+    """For an independent Q^2. The coarse chains' thermalisation is shared among their configurations."""
+    row = ensemble(coarse, runs.CHAINS)
+    updates = runs.SPACING + runs.THERMALISATION * runs.CHAINS / row["count"]
+    each = (
+        updates * times["coarse_update"] + times["interpolation"] + runs.FROZEN.updates * times["fine_update"]
+    )
+    ways = {
+        "interpolation": each * row["rows_a_charge"],
+        "diffusion": times["coarse_sample"] + times["refinement"],
+    }
+    bath = [x * times["fine_update"] for x in rates(chains)[0]["updates"]]
+    return {"heat_bath": bath} | {
+        way: {"seconds": x, "gain": [y / x for y in bath]} for way, x in ways.items()
+    }
+
+
+def start_seconds(row: Row, times: Record) -> float:
+    """Until equilibrium. Trajectories on 8^4 take half the time."""
+    making = {
+        "cascade": times["cascade"],
+        "quenched": BATH_UPDATES * times["quenched_update"],
+        "repeated": times["independent_half"] * times["trajectory"] / 2,
+    }
+    return making.get(row["start"], 0) + row["trajectories"] * times["trajectory"]
 
 
 def _by_start(batches: Sequence[Record], name: str) -> dict[str, np.ndarray]:
@@ -132,10 +166,10 @@ def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
             key: np.mean([batch[key][first:][:4] for batch in own]) for key in ("acceptance", "iterations")
         }
         rows[start] = {"start": start, "chains": len(observed["1x1"][start]), "worst_in": worst} | early
-        rows[start] |= {
-            "worst_bias": biases[worst],
-            "trajectories": np.ceil(np.percentile(needed, [50, 16, 84])),
-        }
+        counts = np.ceil(np.percentile(needed, [50, 16, 84])).tolist()
+        rows[start] |= dict(
+            zip(("trajectories", "fewest", "most"), counts, strict=True), worst_bias=biases[worst]
+        )
     return rows
 
 

@@ -37,14 +37,14 @@ def theory_of(jobs: Jobs) -> gd.Theory:
     return fermion_chains.THEORY.on("4x4x4x8" if jobs.quick else "8x8x8x16")
 
 
-def _on_half(jobs: Jobs) -> tuple[Path, dict[str, Any]]:
+def on_half(jobs: Jobs) -> tuple[Path, dict[str, Any]]:
     """The chains on 8^4 that the cascade is judged by."""
     return fermion_chains.chains(replace(jobs, seed=shipped.SEED))
 
 
 def algorithm_of(jobs: Jobs) -> HMC:
     """Tuned for equilibrium, at no cost to any start. The step of 8^4 shrinks as the volume's fourth root."""
-    tuned = _on_half(jobs)[1]["tuned"]
+    tuned = on_half(jobs)[1]["tuned"]
     algorithm = HMC(theory_of(jobs), 2 if jobs.quick else fermion_chains.STEPS, hasenbusch=0.7)
     algorithm.tuning = tuned | {"step_size": tuned["step_size"] * 2**-0.25}
     return algorithm
@@ -61,7 +61,7 @@ def quenched(jobs: Jobs, count: int, seed: int, beta: float = QUENCHED[1]) -> Te
 
 def repeated(jobs: Jobs, count: int, seed: int) -> Tensor:
     """From the middle or the end of the chains on 8^4, so that two batches are independent."""
-    source = Ensemble(_on_half(jobs)[0])
+    source = Ensemble(on_half(jobs)[0])
     end = len(source) // (1 + seed % 2)
     half = source.read(slice(end - count, end))
     return quenched(jobs, count, seed) if jobs.quick else torch.cat([half, half], 4)
@@ -114,7 +114,7 @@ def _evolved(jobs: Jobs, name: str) -> dict[str, Any]:
         rows.append(observed())
     quarks += [measure(links, ["condensate"], theory.fermions)["condensate"] for _ in range(length > 4)]
     history = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
-    spent = dict(zip(("staples", "acceptance", "iterations"), np.transpose(costs), strict=True))
+    spent = dict(zip(("staples", "acceptance", "iterations"), np.array(costs).T, strict=True))
     return {"history": history, "condensate": quarks} | spent
 
 

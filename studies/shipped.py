@@ -24,6 +24,8 @@ SAMPLES = {
     "su3_4d_beta6_ode": 256,
     "su3_4d_beta6_cascade_small": 2048,
     "su3_4d_beta6_cascade": 384,
+    "su3_4d_beta642_coarse": 64,
+    "su3_4d_beta642_fine": 128,
     "paper_2d_beta4": 2048,
     "paper_2d_beta6": 2048,
     "paper_2d_beta12": 2048,
@@ -43,6 +45,10 @@ def reference_for(theory: Theory) -> Settings:
     if theory.fermions:
         return {"algorithm": "hmc", "chains": 32 if is_flat else 16, "test": 1024 if is_flat else 256}
     size = {"chains": 16, "test": 512} if theory.lattice.links > 10_000 else {"chains": 32, "test": 2048}
+    if theory.lattice.links > 50_000 or (
+        theory.beta > 6 and not is_flat
+    ):  # pilots would take longer than these
+        size = {"chains": 8, "test": 128, "algorithm.thermalisation": 200, "algorithm.spacing": 20}
     winding = {"algorithm.winding": "true"} if is_flat and not theory.group.special else {}
     return {"algorithm": "heatbath", **size, **winding}
 

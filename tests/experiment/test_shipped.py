@@ -27,6 +27,8 @@ NAMES = [
     "su3_4d_beta6_ode",
     "su3_4d_beta6_cascade_small",
     "su3_4d_beta6_cascade",
+    "su3_4d_beta642_coarse",
+    "su3_4d_beta642_fine",
     "su3_2d_beta4to12",
     "u1_2d_beta12",
     "u2_2d_beta20",

@@ -51,20 +51,23 @@ class Refiner:
             return sampler.refined(model, with_noise(model, coarse, BLUR, rng), 0, rng)
 
 
-def _plaquette(links: Field) -> float:
-    return wilson_loop(links, 1, 1).mean().item()
+def _smoothness(links: Field) -> float:
+    return wilson_loop(links, 2, 1).mean().item()
 
 
 @torch.no_grad()
 def bridging_time(coarse: Field, algorithm: Any, rng: torch.Generator) -> float:
-    """The flow time that gives coarse links the plaquette of blocked fine ones, which a cascade expects."""
+    """The flow time that gives coarse links the 2x1 loop of blocked fine ones, which a cascade expects.
+
+    No time fits all loops. The plaquette's would leave the large loops too high, and that of 2x2 too low.
+    """
     fine = interpolate(coarse)
     for index in range(_MENDING):
         fine = algorithm.warm_up(fine, rng, index)
-    goal, plaquettes = _plaquette(block(fine)), [_plaquette(coarse)]
-    while plaquettes[-1] < goal and len(plaquettes) * _SMOOTHING_STEP < _LONGEST_SMOOTHING:
-        plaquettes.append(_plaquette(coarse := wilson_flow(coarse, _SMOOTHING_STEP)))
-    return round(float(np.interp(goal, plaquettes, _SMOOTHING_STEP * np.arange(len(plaquettes)))), 4)
+    goal, loops = _smoothness(block(fine)), [_smoothness(coarse)]
+    while loops[-1] < goal and len(loops) * _SMOOTHING_STEP < _LONGEST_SMOOTHING:
+        loops.append(_smoothness(coarse := wilson_flow(coarse, _SMOOTHING_STEP)))
+    return round(float(np.interp(goal, loops, _SMOOTHING_STEP * np.arange(len(loops)))), 4)
 
 
 def _mismatch(is_larger: bool, evidence: str) -> str:
