@@ -1,5 +1,6 @@
 """The GPU's kernels, run on the host. Most tests take SU(3), so that they share what is compiled."""
 
+import json
 import re
 import shutil
 import sys
@@ -29,6 +30,7 @@ from gaugediff.physics.dirac import conjugate_gradients
 from studies import gpu_kernels
 from studies.gpu_jobs import Jobs
 from studies.gpu_kernels import ARCHITECTURES, assembled, dry_run, launches, title
+from studies.records import RESULTS
 
 EMULATED = Backend("emulated")
 FOUR = gd.Theory("su3", "2x4x2x2", 6.0)
@@ -212,6 +214,10 @@ def test_each_kernel_is_run_here_and_is_in_the_table(programs):
         for body in bodies - {x.body for x in programs.values()}
     }
     assert left == {(module, name) for module, names in ONLY_ON_A_CPU.items() for name in names}
+    listed = {
+        row["kernel"] for row in json.loads((RESULTS / "gpu-kernels/resources.json").read_text())["found"]
+    }
+    assert programs.keys() <= listed, "on main, run scripts/results --again --only gpu-kernels"
 
 
 @pytest.mark.skipif(not shutil.which("ptxas"), reason="NVIDIA's ptxas is not installed")
