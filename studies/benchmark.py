@@ -114,7 +114,7 @@ def heat_bath(jobs: Jobs) -> list[Row]:
 
 
 def main() -> None:
-    own = argparse.ArgumentParser(prog="scripts/benchmark", add_help=False, allow_abbrev=False)
+    own = argparse.ArgumentParser(prog="scripts/benchmark", add_help=False)
     own.add_argument("--peer", type=Path, metavar="DIR", help="a checkout of jkomijani/lattice_ml")
     program = "yang_mills_local of claudio-bonati/yang-mills, for SU(3) in four dimensions"
     own.add_argument("--yang-mills", type=Path, metavar="PROGRAM", help=program)
@@ -125,6 +125,8 @@ def main() -> None:
         own.error("--rounds must be positive, and --yang-mills a file")
     try:
         make_backend("numba", options.device, "complex64").resolve(SU(3))
+        if options.device != "cpu" and options.yang_mills:
+            own.error("--yang-mills is for a CPU")
         if options.peer:
             sys.path.append(str(peers.sources_of(options.peer)))
     except gd.InputError as error:

@@ -60,7 +60,7 @@ def _chains(jobs: Jobs, theory: Theory, label: str) -> Row:
         links = algorithm.warm_up(links, rng, index)
     winds, charges = _ALGORITHMS[label] is _WINDING, []
     every = 1 if winds else 20
-    for _ in range(jobs.size(1000, 5)):
+    for _ in range(jobs.size(1000 if winds or theory.beta < 10 else 100, 5)):
         for _ in range(every):
             links = algorithm.update(links, rng)[0]
         charges.append(topological_charge(links).numpy())

@@ -66,7 +66,7 @@ def large_cascades(jobs: Jobs) -> list[Row]:
     model, rows = gd.load(_CASCADE), []
     counts = {key: n for key, n in model.recipe.sampler.items() if key.endswith("steps")}
     sampler = {key: math.ceil(n / jobs.size(4, 1000)) for key, n in counts.items()}
-    for extent in (8,) if jobs.quick else (8, 16, 18, 22):
+    for extent in (8,) if jobs.quick else (16, 18, 22):
         timers = {
             key: repeated(partial(model.sample, n, lattice=x, sampler=sampler), n * Lattice.parse(x).links)
             for key, (x, n) in {"base": (_cube(8), vector_width()), "own": (_cube(extent), 1)}.items()

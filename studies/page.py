@@ -10,6 +10,7 @@ Each takes any number of records, and is left out until all of them exist.
 
 import json
 import re
+import statistics
 from collections import defaultdict
 from collections.abc import Callable
 from itertools import groupby
@@ -75,6 +76,7 @@ _FILTERS: dict[str, Callable[..., Any]] = {
     "mean_size": lambda row, *names: sum(abs(row[name][0]) for name in names) / len(names),
     "runs_of": lambda rows, *keys: [list(run) for _, run in groupby(rows, itemgetter(*keys))],
     "prefixed": lambda names, prefix: [prefix + name for name in names],
+    "stdev": statistics.stdev,
     "pm": lambda pair: plus_minus(*floats(pair)),
     "by": lambda rows, key: {row[key]: row for row in rows},
     "worst_bias": models.worst_bias,

@@ -36,7 +36,7 @@ _OTHERS = (
     *("reproduce/shipped_models", "accuracy/bias_against_cost", "cascade/volume", "cascade/grid"),
     *("reproduce/matrix_models", "reproduce/unet", "cascade/own_files", "scale/published"),
     *("theories/fermion_references", "finish/special_unitary", "finish/abelian", "finish/slow_modes"),
-    *("theories/unknown_action", "theories/anisotropic_action", "theories/improved", "theories/couplings"),
+    *("theories/unknown_action", "theories/improved", "theories/couplings"),
 )
 PLAN = tuple(dict.fromkeys((*_HEADLINES, *TIMED, *_OTHERS)))
 """Each is `study/part`, which is also the name of its record."""

@@ -23,7 +23,7 @@ def published(jobs: Jobs) -> list[Row]:
     rows = []
     for beta, extent, flow, source, values in _PUBLISHED:
         theory, spacing = gd.Theory("su3", [jobs.size(extent, 6)] * 4, beta), 20 if flow else 5
-        ensemble = gd.open_source(jobs.heat_bath(theory, jobs.size(96, 6), 2, 400, spacing))
+        ensemble = gd.open_source(jobs.heat_bath(theory, jobs.size(80, 6), 2, 400, spacing))
         found = measure_source(ensemble, Backend(), flow, None, 1, potential=not flow)
         if found.potential is not None:
             jobs.save(f"potential_{beta:g}", potential_figure(found.potential))
