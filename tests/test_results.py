@@ -32,7 +32,8 @@ def test_the_readme_repeats_at_most_five_headlines_of_the_page(rendered):
 
 
 def test_the_plan_has_the_parts_that_the_page_needs(rendered):
-    assert {name for name in rendered.needed if not name.startswith("refinement/")} == set(results.PLAN)
+    needed = {name for name in rendered.needed if not name.startswith("refinement/")}
+    assert needed | {f"shipped/{name}" for name in SAMPLES} == set(results.PLAN)
     for study, part in (name.split("/") for name in results.PLAN):
         assert part in {*vars(import_module(f"studies.{study.replace('-', '_')}")), *vars(large), *SAMPLES}
 
