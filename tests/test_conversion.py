@@ -11,6 +11,8 @@ import torch
 from gaugediff.conversion import as_declared
 from gaugediff.problems import InputError
 
+Tree = list["Tree"]
+
 
 def converted(value, annotation=None, **default):
     def part(*, x): ...
@@ -53,6 +55,7 @@ def test_an_annotation_tells(annotation, quoted, value, expected):
 def test_a_default_tells_where_no_annotation_does():
     assert converted("0.5", "OnlyForTypeCheckers | float") == 0.5
     assert converted("no", "absent.Flag", x=True) is False
+    assert converted("2", "Tree", x=1) == 2
     assert converted(["1", "2"], x=(3,)) == [1, 2]
     assert converted("1", x=None) == converted("1") == "1"
     assert converted(None, x=1) is converted(None, int, x=None) is None

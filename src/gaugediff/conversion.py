@@ -5,6 +5,7 @@ import inspect
 import typing
 from collections import ChainMap, abc, defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, ForwardRef, Literal, Union, get_args, get_origin
@@ -93,11 +94,9 @@ def _declared(parameter: inspect.Parameter, factory: Callable[..., Any]) -> Type
     absent: dict[str, Any] = defaultdict(lambda: inspect.Parameter.empty)  # imported for type checkers only
     names = ChainMap(module, vars(builtins), vars(typing), absent)
     if parameter.annotation is not parameter.empty:
-        try:
+        with suppress(Exception):  # an annotation may be any text, and may refer to itself
             kind = _readable(parameter.annotation, names)
             return adapter(kind | None if default is None else kind)
-        except (AttributeError, SyntaxError, TypeError):
-            pass
     if isinstance(default, list | tuple):
         return adapter(_readable(list[*map(type, default), NoneType], names) | None)  # type: ignore[misc]
     return adapter(_any_of([type(default), NoneType], names))

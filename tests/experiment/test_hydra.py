@@ -139,8 +139,11 @@ def test_a_part_that_is_chosen_anew_starts_without_the_settings_of_earlier_layer
 
 
 def test_files_and_checkpoints_decide_what_no_layer_states():
-    refine = Request("refine", ["coarse=a.h5", "out=b.h5", "action.c1=-0.1"]).settings()
+    refine = Request(
+        "refine", ["coarse=a.h5", "out=b.h5", "action.c1=-0.1", "group=u2", "dimension=4"]
+    ).settings()
     assert (refine.action, refine.fermions) == ({"c1": -0.1}, {})
+    assert (refine.group, refine.dimension, refine.lattice) == ("u2", 4, None)
     files = Request("train", ["experiment=u2_2d_beta20", "data.path=a.npy"]).settings()
     assert (files.group, files.dimension, files.beta, files.action) == ("u2", None, 20, {})
     init = Request("train", ["init=a.ckpt", "sampler.steps=3", "corrector=hmd"]).settings()
@@ -220,6 +223,7 @@ def test_own_groups_and_presets_in_a_config_folder():
         "experiment/mine": "defaults: [{override /model: wide}]",
         "optimizer/adamw": "_target_: torch.optim.AdamW",
         "sampler/broken": "[",
+        "sweep/short": "samples: 7",
     }
     for name, text in files.items():
         Path("own", name).parent.mkdir(parents=True, exist_ok=True)
@@ -231,6 +235,7 @@ def test_own_groups_and_presets_in_a_config_folder():
         == settled("model=unet", "model.width=9")["model"]
     )
     assert found["optimizer"] == {"_target_": "torch.optim.AdamW"}
+    assert Request("generate", ["out=a.h5", "sweep=short"], ["own"]).settings().samples == 7
 
 
 def test_deleting():

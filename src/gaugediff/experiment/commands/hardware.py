@@ -4,10 +4,9 @@ import re
 
 import torch
 
-from gaugediff.experiment.config.layers import leaves
 from gaugediff.experiment.config.schema import Train
 from gaugediff.fields.backend import Backend
-from gaugediff.problems import InputError, unknown, whole_number
+from gaugediff.problems import InputError, unknown
 
 _DTYPES = {"complex64": torch.complex64, "complex128": torch.complex128}
 
@@ -41,6 +40,3 @@ def follow_trainer(draft: Train) -> None:
     if not precision.startswith(("32", "64")):
         raise InputError(f"trainer.precision={precision} is too low for links: use 32 or 64")
     draft.dtype = "complex128" if precision.startswith("64") else draft.dtype
-    for key, value in list(leaves(draft.trainer)):
-        if key in draft.trainer and not key.startswith(("limit_", "val_check", "overfit", "gradient_")):
-            draft.trainer[key] = whole_number(value)  # for those, 1.0 and 1 differ

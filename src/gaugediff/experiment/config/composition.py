@@ -65,6 +65,7 @@ class Composer(ConfigLoaderImpl):
         return config, self._layers
 
     def _compose_config_from_defaults_list(self, defaults: list[Any], repo: Any) -> DictConfig:
+        """Hydra calls it with the files in the order of their merging."""
         later, kept, trees = self.catalogue.replaced_by(self._chosen), list(defaults), list[Any]()
         for default in reversed(defaults):
             if (file := self.catalogue.files.get(name_of(default.config_path))) is None:
@@ -81,9 +82,8 @@ class Composer(ConfigLoaderImpl):
                 repo.load_config(default.config_path).config = OmegaConf.create(values)
             trees.insert(0, (file.path, nested(dict(leaves(values, prefix)))))
             if file.is_layer:
-                self._layers.insert(
-                    0, Layer(dict(leaves(file.values, prefix)), file.chosen, file.overridden())
-                )
+                stated = dict(leaves(file.values, prefix))
+                self._layers.insert(0, Layer(stated, file.chosen, file.overridden()))
                 later = self.catalogue.replaced_by(file.chosen) | later
         try:
             return super()._compose_config_from_defaults_list(kept, repo)

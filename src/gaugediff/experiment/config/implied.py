@@ -27,19 +27,19 @@ _COUNTED = set(LENGTH[:3])
 
 
 class Implied:
-    """`complete` changes a composed config in place."""
+    """It changes the composed config that it is given."""
 
     def __init__(self, config: dict[str, Any], layers: Sequence[Layer], catalogue: Catalogue) -> None:
         self.config, self.layers, self.catalogue = config, layers, catalogue
         self.stated = {key for layer in layers for key in (*layer.values, *layer.chosen, *layer.overridden)}
 
-    def complete(self) -> None:
+    def completed(self) -> dict[str, Any]:
         config = self.config
         files = start_files(config.get("algorithm")) or lookup(config, "data.path")
         if "coarse" in config or (files and "checkpoint" not in config):
             self._leave_open()
         if "trainer" not in config:
-            return
+            return config
         if lookup(config, "data.path") and not any("dimension" in x.values | x.chosen for x in self.layers):
             config["dimension"] = None  # a preset's is that of its Monte Carlo
         if config.get("betas") and "beta" not in self.stated:
@@ -52,6 +52,7 @@ class Implied:
             self._without_action()
         _length(config, self.layers)
         _stages(config, self.layers)
+        return config
 
     def _take(self, group: str, option: str | None) -> None:
         """Another option, or none, for a group that no layer chooses. Its stated settings stay."""

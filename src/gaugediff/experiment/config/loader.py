@@ -26,36 +26,34 @@ from gaugediff.values import plain
 
 
 class Loader(Composer):
+    """Lays the command line over the files. Its `hydra` runs jobs and sweeps."""
+
     def __init__(self, catalogue: Catalogue) -> None:
         super().__init__(catalogue)
         self.hydra = Hydra(catalogue.command, self)
 
-    def load_configuration(
-        self, config_name: Any, overrides: Any, run_mode: RunMode, *_: Any, **__: Any
-    ) -> Any:
+    def load_configuration(self, config_name: Any, overrides: Any, run_mode: Any, *_: Any, **__: Any) -> Any:
         self.validate_sweep_overrides_legal(list(map(parsed, overrides)), run_mode, from_shell=True)
         return self.compose(overrides)
 
     def compute_defaults_list(self, config_name: Any, overrides: Any, run_mode: RunMode) -> Any:
-        return super().compute_defaults_list(config_name, self._sorted(first_job(overrides))[1], run_mode)
+        return super().compute_defaults_list(config_name, self._split(first_job(overrides))[1], run_mode)
 
     def compose(self, overrides: Sequence[str]) -> DictConfig:
         """The config for translated overrides, or for the first job of a sweep, with Hydra's own node."""
-        typed, choices, hydras = self._sorted(first_job(overrides))
+        typed, choices, hydras = self._split(first_job(overrides))
         config, layers = self.compose_files(choices, typed.chosen)
         for key, value in typed.values.items():
             self._override(config, key, value)
         self._apply_overrides_to_config(hydras, config)
-        require_text(before := job_part(config))
-        Implied(after := plain(before), layers := [*layers, typed], self.catalogue).complete()
-        node, task = config.hydra, [text for text in overrides if not parsed(text).is_hydra_override()]
-        with open_dict(config), open_dict(node.runtime):
+        added = Layer({parsed(text).key_or_group: text for text in choices if text.startswith("+")})
+        layers, before = [*layers, added, typed], job_part(config)
+        require_text(before)
+        after = Implied(plain(before), layers, self.catalogue).completed()
+        require_resolvable(after | {"hydra": OmegaConf.to_container(config.hydra)})
+        with open_dict(config):
             config.update({key: value for key, value in after.items() if before.get(key, ABSENT) != value})
-            require_resolvable(after | {"hydra": OmegaConf.to_container(node)})
-            node.runtime.cwd, node.runtime.stated = str(Path.cwd()), sorted(stated_names(layers))
-        node.overrides.task, node.overrides.hydra = task, [text for text in overrides if text not in task]
-        naming = node.job.config.override_dirname
-        node.job.override_dirname = get_overrides_dirname(list(map(parsed, task)), **naming)
+        _record(config.hydra, overrides, stated_names(layers))
         return config
 
     def settings(self, config: DictConfig) -> Any:
@@ -66,7 +64,7 @@ class Loader(Composer):
                 settings.note_stated(HydraConfig.get().runtime.stated)  # type: ignore[attr-defined]
         return settings
 
-    def _sorted(self, overrides: Sequence[str]) -> tuple[Layer, list[str], list[Any]]:
+    def _split(self, overrides: Sequence[str]) -> tuple[Layer, list[str], list[Any]]:
         """The command line's layer, the overrides that choose files, and those of Hydra's own settings."""
         catalogue, values, choices, hydras = self.catalogue, dict[str, Any](), [], []
         for text, override in zip(overrides, map(parsed, overrides), strict=True):
@@ -76,7 +74,7 @@ class Loader(Composer):
             elif override.is_hydra_override():
                 hydras.append(override)
             elif key in PRESETS or (key not in catalogue.groups and str(value) in catalogue.options(key)):
-                sign = "" if key in PRESETS else "+"  # for a group of the user's own folder
+                sign = "" if key in catalogue.groups else "+"  # a group that the command's defaults lack
                 choices.append(f"{sign}{key}={written(catalogue.option(key, str(value)))}")
             else:
                 values.pop(key, None)  # they keep their order
@@ -94,6 +92,17 @@ class Loader(Composer):
         except (OmegaConfBaseException, ValueError, TypeError) as error:
             require_alike(nested({key: value}), job_part(config))
             raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
+
+
+def _record(node: DictConfig, overrides: Sequence[str], stated: set[str]) -> None:
+    """What Hydra notes of a job, and beside it the settings that the user has stated."""
+    task = [text for text in overrides if not parsed(text).is_hydra_override()]
+    node.overrides.task, node.overrides.hydra = task, [text for text in overrides if text not in task]
+    node.job.override_dirname = get_overrides_dirname(
+        [*map(parsed, task)], **node.job.config.override_dirname
+    )
+    with open_dict(node.runtime):
+        node.runtime.cwd, node.runtime.stated = str(Path.cwd()), sorted(stated)
 
 
 def job_part(config: DictConfig) -> dict[str, Any]:

@@ -58,8 +58,10 @@ def _for_lightning(arguments: dict[str, Any]) -> dict[str, Any]:
     """The Trainer takes text for some numbers, with another meaning, and "false" for true."""
     read = dict(arguments)
     for key in arguments.keys() - {"default_root_dir", "model_registry"} if "_target_" not in read else ():
-        value = arguments[key]
-        read[key] = _for_lightning(value) if isinstance(value, dict) else spelled_number(spelled_truth(value))
+        is_share = str(key).startswith(("limit_", "val_check", "overfit", "gradient_"))  # 1.0 and 1 differ
+        value = spelled_number(spelled_truth(arguments[key]))
+        value = value if is_share else whole_number(value)
+        read[key] = _for_lightning(value) if isinstance(value, dict) else value
     return read
 
 
