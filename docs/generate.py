@@ -132,7 +132,7 @@ def _members(kind: type) -> dict[str, str]:
 def _entry(name: str, value: Any, built: bool = True) -> Iterator[str]:
     yield f"### {name}\n"
     if built and not (isinstance(value, type) and issubclass(value, Exception)):
-        yield f"```python\n{textwrap.fill(_call(name, value), 80, subsequent_indent='    ')}\n```\n"
+        yield f"```text\n{textwrap.fill(_call(name, value), 80, subsequent_indent='    ')}\n```\n"
     yield from _text(value)
     if isinstance(value, type) and (members := _members(value)):
         yield _list(members)
