@@ -1,7 +1,7 @@
 """SU(3) refined to a fine lattice: the ensembles, what is measured on them, and the heat bath's own rate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -75,7 +75,8 @@ def interpolated(jobs: Jobs, pair: Pair) -> Path:
 
 def sampled(jobs: Jobs) -> Path:
     words = f"checkpoint={COARSE_MODEL}", *_size(jobs, FROZEN), "test=0", "diagnostics=false"
-    return _made(jobs, "sampled", "sample", *words, f"hydra.run.dir={jobs.folder}/sampled_{jobs.seed}")
+    fresh = replace(jobs, seed=jobs.seed + 1)  # the study's own seed had a part in the model's gains
+    return _made(fresh, "sampled", "sample", *words, f"hydra.run.dir={jobs.folder}/sampled_{fresh.seed}")
 
 
 def learned(jobs: Jobs) -> Path:

@@ -13,7 +13,7 @@ model:
   coarse_blocks: 6
   smooth_blocks: 3
   final_layers: 7
-loss:  # the short distances hardly differ from those at beta 6, and the tuning mends them
+loss:  # the short distances hardly differ from those at beta 6, and the gains mend them
   name: cascade
   only: [rough, smooth]
   repeats: 6
@@ -29,7 +29,7 @@ batch_size: 1
 learning_rate: 0.003
 monitor:
   every: 0
-tune: 0.7
+tune: 0  # the gains are those of tune=0.7, but for its smooth_gain of 0.986, which left t0 4% too low
 sampler:
   power: 2.0
   lead: 0.255
@@ -39,11 +39,15 @@ sampler:
   relax_steps: 13
   relax_stride: 0.78
   relax_friction: 0.45
-  relax_taper: 0.11
+  relax_taper: 0.1259
   coarse_steps: 56
   smooth_steps: 44
   coarse_stride: 0.45
   coarse_lead: 0.4
+  gain: 0.9972
+  final_gain: 0.9912
+  relax_gain: 1.003
+  tuned_on: [1x1, 2x1, 3x1, 2x2, 3x2, 3x3, 4x4, t0]
 samples: 64
 sample_batch: 4
 test: 256

@@ -52,14 +52,14 @@ class Refiner:
 
 
 def _smoothness(links: Field) -> float:
-    return wilson_loop(links, 2, 1).mean().item()
+    return (wilson_loop(links, 1, 1) + wilson_loop(links, 2, 1)).mean().item()
 
 
 @torch.no_grad()
 def bridging_time(coarse: Field, algorithm: Any, rng: torch.Generator) -> float:
-    """The flow time that gives coarse links the 2x1 loop of blocked fine ones, which a cascade expects.
+    """The flow time that makes coarse links as smooth as blocked fine ones, which a cascade expects.
 
-    No time fits all loops. The plaquette's would leave the large loops too high, and that of 2x2 too low.
+    No time fits all loops. That of 1x1 leaves the refined large loops too high, and that of 2x1 too low.
     """
     fine = interpolate(coarse)
     for index in range(_MENDING):
