@@ -22,6 +22,7 @@ import jinja2
 
 from gaugediff.analysis.tables import listed, plus_minus
 from gaugediff.experiment.commands import models
+from studies import refinement_figures
 from studies.markdown import cell, digits, floats
 from studies.records import RESULTS, ROOT
 from studies.rows import LOOPS
@@ -77,6 +78,7 @@ _FILTERS: dict[str, Callable[..., Any]] = {
     "runs_of": lambda rows, *keys: [list(run) for _, run in groupby(rows, itemgetter(*keys))],
     "prefixed": lambda names, prefix: [prefix + name for name in names],
     "stdev": statistics.stdev,
+    "suffixed": lambda names, suffix: [name + suffix for name in names],
     "pm": lambda pair: plus_minus(*floats(pair)),
     "by": lambda rows, key: {row[key]: row for row in rows},
     "worst_bias": models.worst_bias,
@@ -97,7 +99,8 @@ class Page:
         environment = jinja2.Environment(
             undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
         )
-        environment.filters |= _FILTERS
+        environment.filters |= _FILTERS | {"found": self._found}
+        environment.globals |= {"found": self._found, "refinement": refinement_figures}
         template = environment.from_string(Path(__file__).with_suffix(".md").read_text("utf-8"))
         text = template.render(figure=self._figure, headline=self._headline, cards=self.cards)
         sections = map(self._with_note, re.split(r"^(?=## )", text, flags=re.MULTILINE))
@@ -106,6 +109,9 @@ class Page:
     def _read(self, name: str) -> Any:
         path = self.folder / f"{name}.json"
         return json.loads(path.read_text()) if path.exists() else None
+
+    def _found(self, name: str) -> Any:
+        return self._read(name)["found"]
 
     def _records(self, names: tuple[str, ...]) -> list[Any]:
         """All of them, or none."""
@@ -123,7 +129,9 @@ class Page:
         """Until it is recorded, the README repeats the earlier page's headline of that title."""
         start = f"- **[{title}](#{anchor}).** "
         if found := self._records(names):
-            line = start + " ".join(caller(*(record["found"] for record in found)).split()) + "\n"
+            line = (
+                start + " ".join(caller(*(x["found"] for x in found[: len(caller.arguments)])).split()) + "\n"
+            )
             self.headlines.append(line)
             return line
         self.headlines += [line for line in self.earlier.splitlines(keepends=True) if line.startswith(start)]
