@@ -248,6 +248,8 @@ def test_deleting():
     }
     assert "steps" not in settled(preset, "~sampler.steps")["sampler"]
     assert settled("callbacks=early_stopping", "~callbacks.early_stopping")["callbacks"] == {}
+    renamed = settled("model.name=cascade", "~model.channels")
+    assert renamed["model"]["name"] == renamed["sampler"]["name"] == "cascade"
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,12 @@ class Loader(Composer):
         typed, choices, hydras = self._split(first_job(overrides))
         config, layers = self.compose_files(choices, typed.chosen)
         for key, value in typed.values.items():
-            self._override(config, key, value)
+            # A part that is named anew has lost the settings of the one before, which a user may delete too.
+            is_renamed = {f"{key.partition('.')[0]}.{x}" for x in ("name", "_target_")} & typed.values.keys()
+            if not (
+                value is ABSENT and is_renamed and OmegaConf.select(config, key, default=ABSENT) is ABSENT
+            ):
+                self._override(config, key, value)
         self._apply_overrides_to_config(hydras, config)
         added = Layer({parsed(text).key_or_group: text for text in choices if text.startswith("+")})
         layers, before = [*layers, added, typed], job_part(config)
