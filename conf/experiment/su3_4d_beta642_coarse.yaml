@@ -4,7 +4,9 @@ defaults:
   - override /dimension: "4"
   - override /model: cascade
   - override /algorithm: heatbath
+  - override /schedule: paper
   - override /sampler: cascade
+  - override /corrector: none
 beta: 5.975  # not 5.96, since a learned refinement raises the flowed energy at t0 by 5%
 lattice: 12x12x12x12
 init: su3_4d_beta6_cascade

@@ -4,7 +4,9 @@ defaults:
   - override /dimension: "4"
   - override /model: cascade
   - override /algorithm: heatbath
+  - override /schedule: paper
   - override /sampler: cascade
+  - override /corrector: none
 beta: 6.42
 lattice: 8x8x8x8
 init: su3_4d_beta6_cascade
