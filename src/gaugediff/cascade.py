@@ -7,7 +7,6 @@ from torch import Tensor
 
 from gaugediff.arrays import takes_arrays
 from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.group import TOLERANCE, Group, determinant
@@ -16,9 +15,8 @@ from gaugediff.fields.randomness import chosen_seed, generator
 from gaugediff.functions import FunctionChoice
 from gaugediff.montecarlo.hmc import require_group
 from gaugediff.multiscale import blocking
-from gaugediff.multiscale.models import cascade_of, with_noise
-from gaugediff.multiscale.sampler import CascadeSampler
-from gaugediff.multiscale.stages import BLUR
+from gaugediff.multiscale.models import cascade_of
+from gaugediff.multiscale.refinement import refined, sampler_of
 from gaugediff.multiscale.tuning import FEWEST_SAMPLES, tuned_settings
 from gaugediff.problems import Diverged, InputError, require_count
 
@@ -72,16 +70,6 @@ def interpolate(coarse: Tensor, *, group: str | None = None, backend: str = "aut
     return torch.cat([blocking.interpolate(field).unpack() for field in _own_fields(coarse, group, backend)])
 
 
-def _sampler_of(model: ScoreModel, changes: FunctionChoice | None, purpose: str) -> CascadeSampler:
-    if not isinstance(model, ScoreModel):
-        raise InputError(f"expected a model, as gaugediff.load returns it, got {type(model).__name__}")
-    cascade_of(model, purpose)
-    recipe = model.recipe.sampling_with(changes, None)
-    if not isinstance(sampler := build_sampler(recipe.sampler, recipe.corrector), CascadeSampler):
-        raise InputError(f"{purpose} takes the settings of the sampler cascade")
-    return sampler
-
-
 @torch.no_grad()
 @takes_arrays
 def refine(
@@ -103,14 +91,13 @@ def refine(
         sampler: Changes to the settings of the model's sampler, such as `{"steps": 20}`.
         seed: Decides the noise. Without one, it is drawn from torch's global generator.
     """
-    run = _sampler_of(model, sampler, "refine")
+    run = sampler_of(model, sampler, "refine")
     if require_count("level", level, least=0) >= (levels := cascade_of(model).levels):
         raise InputError(f"level must be below the model's {levels} level(s), got {level}")
     model.theory.require_fit(coarse, any_extents=True)
-    rng, found = generator(chosen_seed(seed), "refine", device=model.backend.device), []
-    with model.evaluating():
-        for field in _fields(coarse, model.backend, model.theory.group):
-            found.append(run.refined(model, with_noise(model, field, BLUR, rng), level, rng).unpack())
+    rng = generator(chosen_seed(seed), "refine", device=model.backend.device)
+    fields = _fields(coarse, model.backend, model.theory.group)
+    found = [refined(model, run, level, field, rng).unpack() for field in fields]
     return torch.cat(found).to(coarse.device)
 
 
@@ -126,7 +113,7 @@ def tune(model: ScoreModel, links: Tensor, samples: int = 1024, *, seed: int | N
         samples: About how many to draw on the way. They have the links' extents, cut back to 16 in 4D.
         seed: Decides their noise. Without one, it is drawn from torch's global generator.
     """
-    sampler, samples = _sampler_of(model, None, "tune"), require_count("samples", samples, FEWEST_SAMPLES)
+    sampler, samples = sampler_of(model, None, "tune"), require_count("samples", samples, FEWEST_SAMPLES)
     model.theory.require_fit(links, any_extents=True)
     data = model.backend.split(links)
     changes = tuned_settings(model.on(Lattice.of(links)), sampler, data, samples, chosen_seed(seed))

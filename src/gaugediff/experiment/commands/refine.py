@@ -11,8 +11,6 @@ from typing import Any
 
 from gaugediff.analysis.finish.convergence import Convergence
 from gaugediff.analysis.tables import milliseconds, number
-from gaugediff.diffusion.model import ScoreModel
-from gaugediff.diffusion.own_sampler import build_sampler
 from gaugediff.experiment.commands.doubling import apparent_theory, coarse_theory
 from gaugediff.experiment.commands.jobs import REFINING
 from gaugediff.experiment.commands.settle import Settled
@@ -21,11 +19,16 @@ from gaugediff.experiment.console import progress, say
 from gaugediff.experiment.runs.finishing import Finishing, Target, copies_to_write, is_done
 from gaugediff.experiment.runs.memory import bytes_of, require_memory
 from gaugediff.experiment.runs.provenance import provenance
-from gaugediff.experiment.runs.refining import Refiner, bridging_time, expected_mismatch, measured_mismatch
+from gaugediff.experiment.runs.refining import (
+    Learned,
+    Refiner,
+    bridging_time,
+    expected_mismatch,
+    measured_mismatch,
+)
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.algorithms import build_update, digest_of
-from gaugediff.multiscale.models import cascade_of
-from gaugediff.multiscale.sampler import CascadeSampler
+from gaugediff.multiscale.refinement import refined, sampler_of
 from gaugediff.physics.spacing import halving_beta
 from gaugediff.problems import InputError
 from gaugediff.ranks import ALONE, Ranks
@@ -39,16 +42,12 @@ from gaugediff.storage.source import Slice
 _PRECISIONS = {"complex64": 32, "complex128": 64}
 
 
-def _cascade(settled: Settled[Refine]) -> tuple[ScoreModel, CascadeSampler] | None:
+def _cascade(settled: Settled[Refine]) -> Learned | None:
     if settled.checkpoint is None:
         return None
     model = settled.checkpoint.model(settled.backend, settled.theory.lattice).at(settled.settings.beta)
-    cascade_of(model, "refine")
-    recipe = model.recipe.sampling_with(settled.settings.sampler or None, None)
-    if not isinstance(sampler := build_sampler(recipe.sampler, recipe.corrector), CascadeSampler):
-        raise InputError("refine takes the settings of the sampler cascade")
-    sampler.require_model(model)
-    return model, sampler
+    (sampler := sampler_of(model, settled.settings.sampler or None, "refine")).require_model(model)
+    return partial(refined, model, sampler, 0)
 
 
 class _Output:

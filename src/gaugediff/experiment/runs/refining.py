@@ -1,6 +1,7 @@
 """From coarse configurations to starts on twice the extents, and whether both have one physical size."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,14 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gaugediff.diffusion.model import ScoreModel
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.field import Field
 from gaugediff.fields.randomness import generator
 from gaugediff.multiscale.blocking import block, interpolate
-from gaugediff.multiscale.models import with_noise
-from gaugediff.multiscale.sampler import CascadeSampler
-from gaugediff.multiscale.stages import BLUR
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.observables import wilson_loop
 from gaugediff.physics.spacing import halving_beta, spacing
@@ -30,6 +27,8 @@ _MENDING = 20  # updates, after which an interpolated field is right at short di
 _SMOOTHING_STEP, _LONGEST_SMOOTHING = 0.01, 1.0
 _CONSEQUENCE = "The long distances that the fine ensemble inherits, and above all its charge, are then wrong."
 
+Learned = Callable[[Field, torch.Generator], Field]
+
 
 @dataclass(frozen=True)
 class Refiner:
@@ -39,16 +38,14 @@ class Refiner:
     backend: Backend
     smoothing: float
     stream: tuple[Any, ...]
-    cascade: tuple[ScoreModel, CascadeSampler] | None = None
+    learned: Learned | None = None
 
     @torch.no_grad()
     def __call__(self, links: Tensor, first: int) -> Field:
         coarse = wilson_flow(self.backend.pack(links, self.theory.group), self.smoothing)
-        if self.cascade is None:
+        if self.learned is None:
             return interpolate(coarse)
-        (model, sampler), rng = self.cascade, generator(*self.stream, first, device=self.backend.device)
-        with model.evaluating():
-            return sampler.refined(model, with_noise(model, coarse, BLUR, rng), 0, rng)
+        return self.learned(coarse, generator(*self.stream, first, device=self.backend.device))
 
 
 def _smoothness(links: Field) -> float:
