@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gaugediff.analysis.errors import Series, estimate_values
-from gaugediff.analysis.scales import SU3_REFERENCE, reference_scale
+from gaugediff.analysis.scales import reference_scale
 from gaugediff.physics.spacing import flow_scale
 from studies import refinement_runs as runs
 from studies.refinement_runs import LOOPS
@@ -41,18 +41,6 @@ def ensemble(found: Record, chains: int | None = None) -> Row:
     rows = 2 * np.fmax(0.5, estimates["charge_squared"].tau_int)
     about = {"beta": found["beta"], "extent": found["extent"], "count": len(charges), "rows_a_charge": rows}
     return about | {name: [x.mean, x.error] for name, x in estimates.items()}
-
-
-def t0_ratio(coarse: Record, fine: Record) -> list[float]:
-    """Of the same configurations, so that most of the coarse ensemble's statistical error cancels."""
-
-    def ratio(rows: np.ndarray) -> float:
-        t0 = [np.interp(SU3_REFERENCE, np.array(x["t2e"])[rows].mean(0), x["times"]) for x in (coarse, fine)]
-        return float(t0[1] / t0[0])
-
-    count = len(fine["t2e"])
-    resampled = np.random.default_rng(0).integers(count, size=(_RESAMPLINGS, count))
-    return [ratio(np.arange(count)), float(np.std([ratio(rows) for rows in resampled]))]
 
 
 def percent_off(value: Sequence[float], true: Sequence[float]) -> list[float]:
