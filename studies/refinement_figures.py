@@ -11,7 +11,7 @@ from gaugediff.analysis.scales import reference_scale
 from gaugediff.physics.spacing import flow_scale
 from studies import refinement_runs as runs
 from studies.refinement_runs import LOOPS
-from studies.refinement_starts import BATH_UPDATES, PLAN
+from studies.refinement_starts import BATH_UPDATES, COLD_UNTESTED, PLAN
 from studies.rows import Row
 
 Record = dict[str, Any]
@@ -150,7 +150,7 @@ def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
 
     for start in observed["1x1"]:
         own = [batch for key, batch in zip(PLAN, batches, strict=True) if start in key]
-        first = 10 * (start == "cold")  # before that, it is too far off to relax exponentially
+        first = COLD_UNTESTED if start == "cold" else 0  # until then it does not relax exponentially
         needed = [
             max(
                 _trajectories(_in_sigma(resampled(values[start]), resampled(late[name]), name), first)

@@ -29,7 +29,8 @@ from studies.refinement_runs import kept
 QUENCHED = (5.75, 5.77, 5.79)
 """Couplings without fermions. The chains start from the middle one."""
 BATH_UPDATES = 60
-_UNTESTED = 10
+COLD_UNTESTED = 10
+"""The first trajectories from a cold start, of which none would pass the test."""
 _LOOPS = ("1x1", "2x2", "3x3")
 
 
@@ -105,14 +106,15 @@ def _evolved(jobs: Jobs, name: str) -> dict[str, Any]:
     for index in range(length):
         solves.clear()
         with patch.object(dirac, "conjugate_gradients", counting), count_staples() as cost:
-            if start == "cold" and index < _UNTESTED:  # no trajectory from there would pass the test
+            if start == "cold" and index < COLD_UNTESTED:
                 links, accepted = algorithm._propose(links, algorithm.step_size, rng)[0], torch.ones(count)
             else:
                 links, accepted = algorithm.update(links, rng)
         staples = cost.per_sample(theory.lattice, count)
         costs.append([staples, accepted.double().mean().item(), np.mean(solves)])
         rows.append(observed())
-    quarks += [measure(links, ["condensate"], theory.fermions)["condensate"] for _ in range(length > 4)]
+    if length > 4:
+        quarks.append(measure(links, ["condensate"], theory.fermions)["condensate"])
     history = {key: np.stack([row[key] for row in rows]) for key in rows[0]}
     spent = dict(zip(("staples", "acceptance", "iterations"), np.array(costs).T, strict=True))
     return {"history": history, "condensate": quarks} | spent
