@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from gaugediff.fields.backend import Backend
 from gaugediff.fields.group import SU
-from gaugediff.fields.lattice import gauge_transform
+from gaugediff.fields.lattice import Lattice, gauge_transform
 from gaugediff.fields.randomness import generator
 from gaugediff.physics.flow import wilson_flow
 from gaugediff.physics.observables import measure
@@ -59,6 +59,12 @@ def test_named_observables_are_smoothed_over_half_the_shortest_extent():
     energy, charge = map(float, energy_and_charge(wilson_flow(field, 1 / 8)))
     values = measure(field, ["flowed_energy", "flowed_charge", "flowed_charge_squared"])
     assert [value[0] for value in values.values()] == pytest.approx([energy, charge, charge**2])
+
+
+def test_the_long_steps_of_a_named_observable_hardly_change_it(rng):
+    field = Backend().haar(SU(2), Lattice((6, 6, 6, 8)), 1, rng)
+    energy = energy_and_charge(wilson_flow(field, 36 / 32))[0].item()
+    assert measure(field, ["flowed_energy"])["flowed_energy"][0] == pytest.approx(energy, rel=1e-4)
 
 
 @pytest.mark.parametrize(("time", "step"), [(-1.0, 0.02), (math.nan, 0.02), (1.0, 0.0), (1.0, 0.2)])

@@ -15,6 +15,7 @@ from gaugediff.problems import InputError, require_positive
 from gaugediff.registry import register
 
 DEFAULT_STEP = 0.02
+_ROUGH_TIME = 0.5
 _SPACING = 0.1  # between measurements of the energy, which cost as much as a step
 _LONGEST_STEP = 0.1  # the shortest waves decay at the rate 16, and the integrator is unstable beyond 2.5 / 16
 
@@ -57,8 +58,11 @@ def smoothing_time(lattice: Lattice) -> float:
 
 
 def _smoothed(links: Field) -> tuple[Tensor, Tensor]:
+    """Long steps follow once the shortest waves are gone. Adaptive ones would depend on the batch."""
     require_four_dimensions(links.lattice)
-    return energy_and_charge(wilson_flow(links, smoothing_time(links.lattice)))
+    time = smoothing_time(links.lattice)
+    early = wilson_flow(links, min(time, _ROUGH_TIME))
+    return energy_and_charge(wilson_flow(early, max(0, time - _ROUGH_TIME), _LONGEST_STEP))
 
 
 @register("observable", "flowed_energy")
