@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -25,8 +26,23 @@ def _refined(jobs: Jobs, pair: runs.Pair) -> list[Row]:
     return [figures.ensemble(found, runs.CHAINS) for found in (coarse, fine)]
 
 
+def _from_noise(jobs: Jobs, *changes: str) -> list[Row]:
+    coarse = runs.measured(jobs, "sampled", partial(runs.sampled, jobs))
+    fine = runs.measured(jobs, "learned", partial(runs.learned, jobs, *changes))
+    return [figures.ensemble(found) for found in (coarse, fine)]
+
+
+def _anew(jobs: Jobs) -> Jobs:
+    """For a second run, which shares no configuration with the first."""
+    return replace(jobs, seed=jobs.seed + 2)
+
+
 def interpolation(jobs: Jobs) -> list[Row]:
     return _refined(jobs, runs.FROZEN)
+
+
+def shorter_finish(jobs: Jobs) -> list[Row]:
+    return _refined(_anew(jobs), runs.SHORTER)
 
 
 def check(jobs: Jobs) -> list[Row]:
@@ -34,8 +50,11 @@ def check(jobs: Jobs) -> list[Row]:
 
 
 def diffusion(jobs: Jobs) -> list[Row]:
-    made = (runs.measured(jobs, make.__name__, partial(make, jobs)) for make in (runs.sampled, runs.learned))
-    return [figures.ensemble(found) for found in made]
+    return _from_noise(jobs)
+
+
+def fewer_steps(jobs: Jobs) -> list[Row]:
+    return _from_noise(_anew(jobs), f"sampler.steps={runs.FEWER_STEPS}")
 
 
 def heat_bath(jobs: Jobs) -> list[Row]:
@@ -60,12 +79,17 @@ def _seconds(jobs: Jobs) -> dict[str, float]:
     models = gd.load(runs.COARSE_MODEL, lattice=coarse.lattice), gd.load(runs.FINE_MODEL)
     with_quarks = gd.load(fermion_chains.MODEL, lattice=theory.lattice)
     without = HeatBath(gd.Theory("su3", theory.lattice, starts.QUENCHED[1]))
+
+    def refine(sampler: Row | None = None) -> torch.Tensor:
+        return gd.cascade.refine(models[1], gd.flow(links[:1], 0.12), sampler=sampler, seed=0)
+
     work: dict[str, tuple[Callable[[], object], int]] = {
         "fine_update": (partial(HeatBath(fine).update, doubled_one, rng), 1),
         "coarse_update": (partial(HeatBath(coarse).update, batch, rng), runs.CHAINS),
         "interpolation": (partial(interpolate, one), 1),
         "coarse_sample": (partial(models[0].sample, runs.CHAINS, seed=0), runs.CHAINS),
-        "refinement": (lambda: gd.cascade.refine(models[1], gd.flow(links[:1], 0.12), seed=0), 1),
+        "refinement": (refine, 1),
+        "short_refinement": (partial(refine, sampler={"steps": runs.FEWER_STEPS}), 1),
         "trajectory": (partial(hmc.update, warm, rng), 8),
         "cascade": (partial(with_quarks.sample, 8, seed=0), 8),
         "quenched_update": (partial(without.update, warm, rng), 8),
@@ -84,5 +108,5 @@ def times(jobs: Jobs) -> list[Row]:
 if __name__ == "__main__":
     options = argparse.ArgumentParser(add_help=False)
     options.add_argument("--record", action="store_true", help="add what studies/results/refinement lacks")
-    parts = [interpolation, diffusion, heat_bath, check, two_flavours, times]
+    parts = [interpolation, shorter_finish, diffusion, fewer_steps, heat_bath, check, two_flavours, times]
     run_study("refinement", __doc__, parts, seed=3, own_options=[options])

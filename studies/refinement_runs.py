@@ -42,6 +42,8 @@ class Pair:
 
 
 FROZEN, CHECKED = Pair(5.96, 6.42, 12, 64, 40), Pair(5.8, 6.21, 9, 256, 20)
+SHORTER, FEWER_STEPS = replace(FROZEN, updates=20), 4
+"""Half the finish, and the steps of a learned refinement in place of its own 10."""
 
 
 def kept(jobs: Jobs, name: str, make: Callable[[], Any]) -> Any:
@@ -79,8 +81,8 @@ def sampled(jobs: Jobs) -> Path:
     return _made(fresh, "sampled", "sample", *words, f"hydra.run.dir={jobs.folder}/sampled_{fresh.seed}")
 
 
-def learned(jobs: Jobs) -> Path:
-    return _made(jobs, "learned", "refine", sampled(jobs), f"checkpoint={FINE_MODEL}", "finish=0")
+def learned(jobs: Jobs, *changes: str) -> Path:
+    return _made(jobs, "learned", "refine", sampled(jobs), f"checkpoint={FINE_MODEL}", "finish=0", *changes)
 
 
 def _flowed(links: Field, first: float, last: float) -> dict[str, np.ndarray]:
