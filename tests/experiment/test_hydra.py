@@ -308,6 +308,12 @@ def test_completion_installs_in_bash():
     assert subprocess.check_output(["bash", "-c", lines], text=True).split() == ["sampler=kinetic"]
 
 
+@pytest.mark.parametrize("action", ["foo=1", "install=csh", "install=bash query=bash", ""])
+def test_completion_refuses_other_actions(action, capsys):
+    assert main(["train", "-sc", *action.split()]) == 2
+    assert "bash, zsh or fish" in capsys.readouterr().err
+
+
 def test_completion_does_not_wait_for_torch():
     code = "import sys, gaugediff.experiment.commands.showing; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import warnings
 from argparse import Namespace
 from contextlib import suppress
@@ -97,6 +98,8 @@ def show_hydra(request: Request, info: str | None) -> None:
 @plain_errors()
 def complete(command: str, action: list[str], words: list[str]) -> None:
     """Hydra's --shell-completion. `words` follow the command, and the last is the one to complete."""
+    if not re.fullmatch("(install|uninstall|query)=(bash|zsh|fish)", " ".join(action)):
+        raise InputError("--shell-completion takes install= or uninstall=, with bash, zsh or fish")
     catalogue, done = Catalogue(command), []
     for word in words[:-1]:
         with suppress(InputError):
