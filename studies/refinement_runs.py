@@ -25,7 +25,7 @@ from studies.records import RESULTS, recorded
 
 LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
 CHAINS, THERMALISATION, SPACING = 4, 200, 20
-STRIDE, CHARGE_TIME = 60, 4.0
+BATHS, STRIDE, CHARGE_TIME = 16, 60, 4.0
 COARSE_MODEL, FINE_MODEL = "su3_4d_beta642_coarse", "su3_4d_beta642_fine"
 
 
@@ -132,4 +132,4 @@ def _chain(jobs: Jobs, row: int) -> dict[str, np.ndarray]:
 
 def chains(jobs: Jobs) -> list[dict[str, Any]]:
     """The heat bath goes on from refined configurations, which are looked at every `STRIDE` updates."""
-    return [kept(jobs, f"heat_bath_{k}", partial(_chain, jobs, k)) for k in range(jobs.size(8, 2))]
+    return [kept(jobs, f"heat_bath_{k}", partial(_chain, jobs, k)) for k in range(jobs.size(BATHS, 2))]
