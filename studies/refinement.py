@@ -49,6 +49,11 @@ def check(jobs: Jobs) -> list[Row]:
     return _refined(jobs, runs.CHECKED)
 
 
+def smoothed_check(jobs: Jobs) -> list[Row]:
+    made = runs.measured(jobs, "smoothed", partial(runs.interpolated, jobs, runs.SMOOTHED))
+    return [figures.ensemble(made, runs.CHAINS)]
+
+
 def diffusion(jobs: Jobs) -> list[Row]:
     return _from_noise(jobs)
 
@@ -108,5 +113,6 @@ def times(jobs: Jobs) -> list[Row]:
 if __name__ == "__main__":
     options = argparse.ArgumentParser(add_help=False)
     options.add_argument("--record", action="store_true", help="add what studies/results/refinement lacks")
-    parts = [interpolation, shorter_finish, diffusion, fewer_steps, heat_bath, check, two_flavours, times]
+    frozen = interpolation, shorter_finish, diffusion, fewer_steps, heat_bath
+    parts = [*frozen, check, smoothed_check, two_flavours, times]
     run_study("refinement", __doc__, parts, seed=3, own_options=[options])

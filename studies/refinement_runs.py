@@ -39,11 +39,14 @@ class Pair:
     """Of the coarse lattice."""
     count: int
     updates: int
+    smoothing: float = 0.0
 
 
 FROZEN, CHECKED = Pair(5.96, 6.42, 12, 64, 40), Pair(5.8, 6.21, 9, 256, 20)
 SHORTER, FEWER_STEPS = replace(FROZEN, updates=20), 4
 """Half the finish, and the steps of a learned refinement in place of its own 10."""
+SMOOTHED = replace(CHECKED, updates=40, smoothing=0.5)
+"""The flow removes instantons as small as the coarse spacing, and the finish then has more to mend."""
 
 
 def kept(jobs: Jobs, name: str, make: Callable[[], Any]) -> Any:
@@ -71,7 +74,7 @@ def coarse(jobs: Jobs, pair: Pair) -> Path:
 
 
 def interpolated(jobs: Jobs, pair: Pair) -> Path:
-    words = coarse(jobs, pair), f"beta={pair.fine}", f"finish={pair.updates}"
+    words = coarse(jobs, pair), f"beta={pair.fine}", f"finish={pair.updates}", f"smoothing={pair.smoothing}"
     return _made(jobs, f"fine_{pair.fine}_{pair.updates}", "refine", *words)
 
 
