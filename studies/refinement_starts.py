@@ -1,5 +1,6 @@
-"""HMC with two flavours on 8^3x16, from four kinds of start."""
+"""HMC with two flavours on 8^3x16, from several kinds of start."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -68,8 +69,14 @@ def repeated(jobs: Jobs, count: int, seed: int) -> Tensor:
     return quenched(jobs, count, seed) if jobs.quick else torch.cat([half, half], 4)
 
 
-def cascade(jobs: Jobs, count: int, seed: int) -> Tensor:
-    return gd.load(fermion_chains.MODEL, lattice=theory_of(jobs).lattice).sample(count, seed=seed).links
+def cascade(jobs: Jobs, count: int, seed: int, **sampler: float) -> Tensor:
+    model = gd.load(fermion_chains.MODEL, lattice=theory_of(jobs).lattice)
+    return model.sample(count, sampler=sampler, seed=seed).links
+
+
+def tapered(jobs: Jobs, count: int, seed: int) -> Tensor:
+    """With smoother short waves, as the Schwinger-Dyson identity of other samples asked for."""
+    return cascade(jobs, count, seed, relax_taper=0.15)
 
 
 def _observed(links: Field) -> dict[str, np.ndarray]:
@@ -82,9 +89,12 @@ def _observed(links: Field) -> dict[str, np.ndarray]:
 PLAN = {
     **{f"hmc_{start}_{k}": (8, 4 if k else 20) for k in range(5) for start in ("cascade", "quenched")},
     **{"hmc_repeated_0": (8, 20), "hmc_repeated_1": (8, 20), "hmc_cold_0": (2, 48)},
+    **{f"hmc_tapered_{k}": (8, 4) for k in range(5, 10)},
 }
 """Batches, each with its number of chains and of trajectories. The long ones also give the equilibrium."""
-_STARTS = {start.__name__: start for start in (cascade, quenched, repeated, cold)}
+_STARTS: dict[str, Callable[..., Tensor]] = {
+    start.__name__: start for start in (cascade, tapered, quenched, repeated, cold)
+}
 
 
 @torch.no_grad()
