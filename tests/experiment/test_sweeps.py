@@ -40,7 +40,7 @@ def test_parallel_jobs_generate_their_ensemble_once():
     launcher = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"]
     jobs = ["checkpoint=paper_2d_beta6", "lattice=4x4", "samples=8", "test=16", "sampler.steps=1,2"]
     result = Command("sample", *launcher, *jobs, "diagnostics=false", "cache=cache").wait()
-    assert result.status == 0 and result.err.count("thermalising the test set:   0%") == 1
+    assert result.status == 0 and result.err.count("thermalising the reference:   0%") == 1
     assert len(comparison("sweep")) == 2
 
 

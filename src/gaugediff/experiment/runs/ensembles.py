@@ -115,7 +115,7 @@ class MonteCarlo:
         layout = theory.group, theory.lattice, samples, {**job, **self._inputs}
         writer = partial(EnsembleWriter, path, *layout, overwrite=overwrite, dtype=self.backend.dtype)
         origin = {"theory": theory.to_dict(), "seed": self.seed, "chains": count}
-        label = "the ensemble" if stream == "generate" else f"the {stream} set"
+        label = {"generate": "the ensemble", "test": "the reference"}.get(stream, f"the {stream} set")
         Generation(chains, samples, writer).run(label, origin | dict(attributes))
 
     def cached(self, cache: str | None, stream: str, samples: int) -> Ensemble:
