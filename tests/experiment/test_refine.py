@@ -83,7 +83,7 @@ def test_the_size_is_measured_where_the_couplings_do_not_tell(cli, abelian, beta
 def test_other_formats_in_and_out(cli, small):
     names = gd.write("coarse/conf.ildg", small, beta=5.96)
     done = cli("refine", *names, "finish=0", "samples=2", "out=fine/conf.nersc", "precision=64")
-    assert f"taking beta={halving_beta(SMALL)}" in done.err
+    assert f"taking beta={halving_beta(SMALL)}" in done.err and "instantons" not in done.err
     assert sorted(path.name for path in Path("fine").iterdir()) == ["conf.0000.nersc", "conf.0001.nersc"]
     assert_close(gd.read("fine").to(torch.complex64), gd.cascade.interpolate(small[:2]))
 
@@ -101,7 +101,7 @@ def test_the_action_is_that_of_the_files_and_other_files_get_other_random_number
 def test_a_cascade_replaces_the_interpolation(cli, small):
     gd.write("coarse.h5", small, beta=5.7)
     words = ["checkpoint=su3_4d_beta6_cascade_small", "finish=0", "out=fine.h5"]
-    cli("refine", "coarse.h5", *words)
+    assert "beta = 5.7 have instantons as small as" in cli("refine", "coarse.h5", *words).err
     fine = Ensemble("fine.h5")
     assert fine.beta == 6 and 0.03 < fine.attributes["refined"]["smoothing"] < 0.2
     assert gd.measure(fine.read(), "1x1")["1x1"].mean().item() == pytest.approx(0.596, abs=0.015)

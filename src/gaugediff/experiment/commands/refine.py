@@ -25,6 +25,7 @@ from gaugediff.experiment.runs.refining import (
     bridging_time,
     expected_mismatch,
     measured_mismatch,
+    too_coarse,
 )
 from gaugediff.fields.randomness import generator
 from gaugediff.montecarlo.algorithms import build_update, digest_of
@@ -86,7 +87,9 @@ class _Output:
         if coarse := coarse_theory(self.source, fine):
             _warn(expected_mismatch(coarse, fine))
         elif seen := apparent_theory(self.source, fine, self.settled.backend):
-            _warn(expected_mismatch(seen[0], fine, seen[1]))
+            coarse = seen[0]
+            _warn(expected_mismatch(coarse, fine, seen[1]))
+        _warn(coarse and too_coarse(coarse))
         if self.source.attributes.get("monte_carlo", {}).get("frozen_charge"):
             _warn("the charge was frozen in the coarse chains, and the fine ensemble inherits it")
 

@@ -21,6 +21,7 @@ from gaugediff.physics.topology import clover_energy
 from gaugediff.storage.source import Source
 
 _SPACING_TOLERANCE = 0.03
+_COARSEST = 0.67  # a spacing over sqrt(t0): that of SU(3) at beta 5.9
 _ARTEFACTS = 0.15  # of the flowed energy at the flow time 1
 _COMPARED_ROWS, _COMPARED_LINKS = 256, 1 << 22
 _MENDING = 20  # updates, after which an interpolated field is right at short distances
@@ -86,6 +87,15 @@ def expected_mismatch(coarse: Theory, fine: Theory, error: float = 0.0) -> str |
     if is_close or abs(fine.beta / matching - 1) < 4 * error / coarse.beta:
         return None
     return _mismatch(fine.beta < matching, f"beta={matching:g} would halve the spacing of {stated}")
+
+
+def too_coarse(coarse: Theory) -> str | None:
+    if coarse.lattice.dimension != 4 or (spacing(coarse) or 0) <= _COARSEST:
+        return None
+    return (
+        f"links at beta = {coarse.beta:.3g} have instantons as small as their spacing. A refinement keeps "
+        "them, so that the mean Q^2 comes out too high: prefer a coarse beta of 5.9 or more"
+    )
 
 
 @torch.no_grad()
