@@ -9,6 +9,7 @@ Each takes any number of records, and is left out until all of them exist.
 """
 
 import json
+import math
 import re
 import statistics
 from collections import defaultdict
@@ -44,6 +45,15 @@ def _span(values: list[float], count: int = 2) -> str:
     return " to ".join(dict.fromkeys(digits(x, count) for x in (min(values), max(values))))
 
 
+def _pm(pair: list[float]) -> str:
+    """With no more decimals than a large error leaves."""
+    value, error = floats(pair)
+    if not error >= 1:
+        return plus_minus(value, error)
+    decimals = -math.floor(math.log10(error / 3))
+    return " ± ".join(f"{round(x, decimals) + 0:.{max(decimals, 0)}f}" for x in (value, error))
+
+
 def _largest(row: dict[str, Any], names: tuple[str, ...] = LOOPS) -> list[float]:
     """The size of the largest of these biases, and its error."""
     return max([abs(bias), error] for bias, error in (floats(row[name]) for name in names))
@@ -56,16 +66,16 @@ def _short(theory: str) -> str:
 
 def _origins(origins: list[dict[str, str]]) -> str:
     """Parts of one study are named together, and many of them not at all."""
-    places: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    scripts: dict[str, dict[str, None]] = defaultdict(dict)
     for made in origins:
-        script, _, part = made["command"].partition(" --only ")
-        places[made["commit"], made["cpu"]][script].append(part)
-    lines = []
-    for (commit, cpu), scripts in places.items():
-        named = {script: " ".join(dict.fromkeys(parts)).strip() for script, parts in scripts.items()}
-        commands = [f"`{x} --only {y}`" if y and len(scripts[x]) < 6 else f"`{x}`" for x, y in named.items()]
-        lines.append(f"{listed(commands)} at commit {commit}, on {cpu}")
-    return "; ".join(lines)
+        script, _, part = made["command"].replace(" --record", "").partition(" --only ")
+        scripts[script] |= dict.fromkeys(part.split(" "))
+    commands = [
+        f"`{script} --only {' '.join(parts)}`" if len(parts) < 6 and all(parts) else f"`{script}`"
+        for script, parts in scripts.items()
+    ]
+    commits, cpus = (list(dict.fromkeys(made[key] for made in origins)) for key in ("commit", "cpu"))
+    return f"{listed(commands)} at commit{'s' * (len(commits) > 1)} {listed(commits)}, on {listed(cpus)}"
 
 
 _FILTERS: dict[str, Callable[..., Any]] = {
@@ -78,8 +88,7 @@ _FILTERS: dict[str, Callable[..., Any]] = {
     "runs_of": lambda rows, *keys: [list(run) for _, run in groupby(rows, itemgetter(*keys))],
     "prefixed": lambda names, prefix: [prefix + name for name in names],
     "stdev": statistics.stdev,
-    "suffixed": lambda names, suffix: [name + suffix for name in names],
-    "pm": lambda pair: plus_minus(*floats(pair)),
+    "pm": _pm,
     "by": lambda rows, key: {row[key]: row for row in rows},
     "worst_bias": models.worst_bias,
     "loops": lambda card: {name: [x["bias"], x["error"]] for name, x in card["biases"].items()},

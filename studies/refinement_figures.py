@@ -1,7 +1,7 @@
 """The figures that follow from the refinement study's records. A pair is a value with its standard error."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,14 @@ PUBLISHED = {
     6.42: {"t0": [11.241, 0.023], "charge_squared": [CHARGE_SQUARED, 0.02]},
 }
 """All from arXiv:1506.06052, but t0 at beta 6.42 from arXiv:1006.4518."""
+COARSE = "refinement/coarse_5.96_3", "refinement/coarse_5.96_5"
+FINE = tuple(f"refinement/{name}_{seed}" for name in ("fine_6.42", "learned") for seed in (3, 5))
+BATHS, TIMES = tuple(f"refinement/heat_bath_{k}_3" for k in range(runs.BATHS)), "refinement/times_3"
+BATCHES = tuple(f"refinement/{name}_3" for name in PLAN)
+"""Names of records, which end in their seed."""
 GOAL = 0.5
 """The bias in sigma below which a start counts as in equilibrium."""
-_TIMES = np.geomspace(0.3, 16, 40)  # of relaxation, in trajectories
+_RELAXATIONS = np.geomspace(0.3, 16, 40)  # in trajectories
 _LATE = {"repeated": 4, "cascade": 10, "quenched": 10}  # from these trajectories on, chains give the truth
 _RESAMPLINGS = 200
 
@@ -74,27 +79,39 @@ def drift(chains: Sequence[Record], name: str) -> list[float]:
     return [100 * x / values.mean() for x in _mean(values[:, 1:].mean(1) - values[:, 0])]
 
 
-def seconds(coarse: Record, chains: Sequence[Record], times: Record) -> Row:
-    """For an independent Q^2. The coarse chains' thermalisation is shared among their configurations."""
+def _interpolating(coarse: Record, updates: int, times: Record) -> float:
+    """The coarse chains' thermalisation is shared among their configurations."""
     row = ensemble(coarse, runs.CHAINS)
-    updates = runs.SPACING + runs.THERMALISATION * runs.CHAINS / row["count"]
-    each = (
-        updates * times["coarse_update"] + times["interpolation"] + runs.FROZEN.updates * times["fine_update"]
-    )
-    ways = {
-        "interpolation": each * row["rows_a_charge"],
-        "diffusion": times["coarse_sample"] + times["refinement"],
-    }
+    before = (runs.SPACING + runs.THERMALISATION * runs.CHAINS / row["count"]) * times["coarse_update"]
+    return (before + times["interpolation"] + updates * times["fine_update"]) * row["rows_a_charge"]
+
+
+def ways(found: Callable[[str], Record]) -> Row:
+    """Each way to 24^4, with its seconds for an independent Q^2. The loops are compared with the first's."""
+    times, chains = found(TIMES), [found(name) for name in BATHS]
     bath = [x * times["fine_update"] for x in rates(chains)[0]["updates"]]
-    return {"heat_bath": bath} | {
-        way: {"seconds": x, "gain": [y / x for y in bath]} for way, x in ways.items()
-    }
+    long, short = (
+        _interpolating(found(name), pair.updates, times)
+        for name, pair in zip(COARSE, (runs.FROZEN, runs.SHORTER), strict=True)
+    )
+    learned = [times["coarse_sample"] + times[name] for name in ("refinement", "short_refinement")]
+    rows = [ensemble(found(name), None if "learned" in name else runs.CHAINS) for name in FINE]
+    for row, seconds in zip(rows, (long, short, *learned), strict=True):
+        loops = {name: percent_off(row[name], rows[0][name]) for name in LOOPS}
+        worst = max(loops, key=lambda name: abs(loops[name][0]))
+        row |= {
+            "loop": loops[worst],
+            "worst_in": worst,
+            "t0_off": percent_off(row["t0"], PUBLISHED[6.42]["t0"]),
+        }
+        row |= {"seconds": seconds, "gain": [x / seconds for x in bath]}
+    return dict(zip(("long", "short", "learned", "few_steps"), rows, strict=True), heat_bath=bath)
 
 
 def start_seconds(row: Row, times: Record) -> float:
     """Until equilibrium. Trajectories on 8^4 take half the time."""
     making = {
-        "cascade": times["cascade"],
+        **dict.fromkeys(("cascade", "tapered"), times["cascade"]),
         "quenched": BATH_UPDATES * times["quenched_update"],
         "repeated": times["independent_half"] * times["trajectory"] / 2,
     }
@@ -131,10 +148,10 @@ def _trajectories(biases: np.ndarray, first: int) -> float:
     counts, sums = np.isfinite(biases[:, first:]).sum(0), np.nansum(biases[:, first:], 0)
     if not counts.any():
         return 0.0
-    decays = np.exp(-np.arange(len(sums)) / _TIMES[:, None])
+    decays = np.exp(-np.arange(len(sums)) / _RELAXATIONS[:, None])
     best = np.argmax((decays @ sums) ** 2 / (decays**2 @ counts))
     size = abs(decays[best] @ sums / (decays[best] ** 2 @ counts))
-    return first + _TIMES[best] * math.log(max(size / GOAL, 1))
+    return first + _RELAXATIONS[best] * math.log(max(size / GOAL, 1))
 
 
 def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
@@ -148,6 +165,11 @@ def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
     def resampled(chains: np.ndarray) -> np.ndarray:
         return chains[rng.integers(len(chains), size=len(chains))] if len(chains) else chains
 
+    ends = [
+        x["condensate"][1]
+        for key, x in zip(PLAN, batches, strict=True)
+        if x["condensate"][1:] and "cold" not in key
+    ]
     for start in observed["1x1"]:
         own = [batch for key, batch in zip(PLAN, batches, strict=True) if start in key]
         first = COLD_UNTESTED if start == "cold" else 0  # until then it does not relax exponentially
@@ -166,6 +188,8 @@ def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
             key: np.mean([batch[key][first:][:4] for batch in own]) for key in ("acceptance", "iterations")
         }
         rows[start] = {"start": start, "chains": len(observed["1x1"][start]), "worst_in": worst} | early
+        condensates = np.concatenate([batch["condensate"][0] for batch in own]), np.concatenate(ends)
+        rows[start]["condensate"] = percent_off(*map(_mean, condensates))
         counts = np.ceil(np.percentile(needed, [50, 16, 84])).tolist()
         rows[start] |= dict(
             zip(("trajectories", "fewest", "most"), counts, strict=True), worst_bias=biases[worst]
@@ -176,7 +200,7 @@ def warm_starts(batches: Sequence[Record]) -> dict[str, Row]:
 def _bias(values: np.ndarray, late: np.ndarray, name: str) -> list[float]:
     bias, error = _mean(_in_sigma(values, late, name))
     of_truth = 0 if name == "identity" else _mean(np.nanmean(_in_sigma(late, late, name), 1))[1]
-    return [bias, math.hypot(error, of_truth)]
+    return [bias, math.hypot(error, of_truth, bias / math.sqrt(2 * len(late)))]  # the last is sigma's own
 
 
 def scanned(batches: Sequence[Record], scan: Record) -> list[Row]:

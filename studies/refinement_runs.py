@@ -25,7 +25,7 @@ from studies.records import RESULTS, recorded
 
 LOOPS = ("1x1", "2x1", "2x2", "3x2", "3x3", "4x3", "4x4")
 CHAINS, THERMALISATION, SPACING = 4, 200, 20
-BATHS, STRIDE, CHARGE_TIME = 16, 60, 4.0
+BATHS, STRIDE, CHARGE_TIME = 8, 60, 4.0
 COARSE_MODEL, FINE_MODEL = "su3_4d_beta642_coarse", "su3_4d_beta642_fine"
 
 
