@@ -89,7 +89,7 @@ class _Output:
         elif seen := apparent_theory(self.source, fine, self.settled.backend):
             coarse = seen[0]
             _warn(expected_mismatch(coarse, fine, seen[1]))
-        _warn(coarse and too_coarse(coarse))
+        _warn(too_coarse(coarse) if coarse else None)
         if self.source.attributes.get("monte_carlo", {}).get("frozen_charge"):
             _warn("the charge was frozen in the coarse chains, and the fine ensemble inherits it")
 
