@@ -28,10 +28,9 @@ from studies.markdown import cell, digits, floats
 from studies.records import RESULTS, ROOT
 from studies.rows import LOOPS
 
-PAGE, EARLIER, README = ROOT / "docs/results.md", ROOT / "docs/earlier-results.md", ROOT / "README.md"
+PAGE, README = ROOT / "docs/results.md", ROOT / "README.md"
 PICTURES = {"reproduce/shipped_models": "shipped_forward_against_reverse.png"}
 """Those that a part draws for the page."""
-_LACKING = "<lacking>"
 _HEADLINES = """## Results
 
 A bias is in **sigma**, an observable's standard deviation over configurations. A cost is in **staple sums**,
@@ -98,7 +97,7 @@ _FILTERS: dict[str, Callable[..., Any]] = {
 
 class Page:
     def __init__(self, folder: Path = RESULTS) -> None:
-        self.folder, self.earlier = folder, EARLIER.read_text("utf-8") if EARLIER.exists() else ""
+        self.folder = folder
         self.needed: set[str] = set()
         self.headlines: list[str] = []
         recorded = {
@@ -112,8 +111,7 @@ class Page:
         environment.globals |= {"found": self._found, "refinement": refinement_figures}
         template = environment.from_string(Path(__file__).with_suffix(".md").read_text("utf-8"))
         text = template.render(figure=self._figure, headline=self._headline, cards=self.cards)
-        sections = map(self._with_note, re.split(r"^(?=## )", text, flags=re.MULTILINE))
-        self.text = re.sub(r"\n{3,}", "\n\n", "".join(sections)).rstrip() + "\n"
+        self.text = re.sub(r"\n{3,}", "\n\n", text).rstrip() + "\n"
 
     def _read(self, name: str) -> Any:
         path = self.folder / f"{name}.json"
@@ -130,29 +128,16 @@ class Page:
 
     def _figure(self, *names: str, caller: Any) -> str:
         if not (found := self._records(names)):
-            return _LACKING
+            return "*A figure is not recorded yet.*\n"
         body = caller(*(record["found"] for record in found[: len(caller.arguments)]))
         return f"{body}\n*From {_origins([record['origin'] for record in found])}.*\n"
 
     def _headline(self, title: str, anchor: str, *names: str, caller: Any) -> str:
-        """Until it is recorded, the README repeats the earlier page's headline of that title."""
-        start = f"- **[{title}](#{anchor}).** "
-        if found := self._records(names):
-            line = (
-                start + " ".join(caller(*(x["found"] for x in found[: len(caller.arguments)])).split()) + "\n"
-            )
-            self.headlines.append(line)
-            return line
-        self.headlines += [line for line in self.earlier.splitlines(keepends=True) if line.startswith(start)]
-        return ""
-
-    def _with_note(self, section: str) -> str:
-        if _LACKING not in section:
-            return section
-        heading, note = section.partition("\n")[0], "Some figures of this section are not recorded yet."
-        if f"\n{heading}\n" in self.earlier:
-            note += f" See the [earlier results]({EARLIER.name}#{heading[3:].lower().replace(' ', '-')})."
-        return f"{section.replace(_LACKING, '')}\n{note}\n\n"
+        if not (found := self._records(names)):
+            return ""
+        words = caller(*(record["found"] for record in found[: len(caller.arguments)])).split()
+        self.headlines.append(f"- **[{title}](#{anchor}).** {' '.join(words)}\n")
+        return self.headlines[-1]
 
 
 def files(folder: Path = RESULTS) -> dict[Path, str]:

@@ -28,7 +28,7 @@ def test_the_readme_repeats_at_most_five_headlines_of_the_page(rendered):
     section = page.README.read_text("utf-8").partition("## Results\n")[2].partition("\n## ")[0]
     headlines = re.findall(r"^- .*", section.replace("docs/results.md#", "#"), re.MULTILINE)
     assert 0 < len(headlines) <= 5
-    assert set(headlines) <= {*rendered.text.splitlines(), *rendered.earlier.splitlines()}
+    assert set(headlines) <= set(rendered.text.splitlines())
 
 
 def test_the_plan_has_the_parts_that_the_page_needs(rendered):
@@ -38,19 +38,12 @@ def test_the_plan_has_the_parts_that_the_page_needs(rendered):
         assert part in {*vars(import_module(f"studies.{study.replace('-', '_')}")), *vars(large), *SAMPLES}
 
 
-def test_the_earlier_page_goes_with_the_last_missing_record():
-    is_complete = all((records.RESULTS / f"{name}.json").exists() for name in results.PLAN)
-    assert not (is_complete and page.EARLIER.exists()), f"delete {page.EARLIER}"
-
-
-def test_each_record_is_of_a_whole_run_of_committed_code():
+def test_each_figure_has_a_record_of_a_whole_run_of_committed_code(rendered):
+    assert "not recorded" not in rendered.text
     for name in results.PLAN:
-        if (path := records.RESULTS / f"{name}.json").exists():
-            origin = json.loads(path.read_text())["origin"]
-            assert origin["command"].removesuffix(" --peer PATH") == "scripts/" + name.replace(
-                "/", " --only "
-            )
-            assert re.fullmatch("[0-9a-f]{7,}", origin["commit"]) and origin["cpu"]
+        origin = json.loads((records.RESULTS / f"{name}.json").read_text())["origin"]
+        assert origin["command"].removesuffix(" --peer PATH") == "scripts/" + name.replace("/", " --only ")
+        assert re.fullmatch("[0-9a-f]{7,}", origin["commit"]) and origin["cpu"]
 
 
 @pytest.mark.parametrize(("bias", "claim"), [(0.99, "Holds"), (-1.01, "**Does not hold**")])
