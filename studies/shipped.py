@@ -32,7 +32,7 @@ SAMPLES = {
     "paper_4d_beta3": 1024,
     "paper_4d_beta6": 256,
     "u1_2d_beta12": 256,
-    "u2_2d_beta20": 256,
+    "u2_2d_beta20": 512,
     "schwinger_beta2": 384,
     "su3_4d_two_flavours": 128,
     "su3_4d_two_flavours_cascade": 256,
