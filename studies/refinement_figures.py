@@ -79,33 +79,28 @@ def drift(chains: Sequence[Record], name: str) -> list[float]:
     return [100 * x / values.mean() for x in _mean(values[:, 1:].mean(1) - values[:, 0])]
 
 
-def _interpolating(coarse: Record, updates: int, times: Record) -> float:
+def _interpolating(coarse: Row, updates: int, times: Record) -> float:
     """The coarse chains' thermalisation is shared among their configurations."""
-    row = ensemble(coarse, runs.CHAINS)
-    before = (runs.SPACING + runs.THERMALISATION * runs.CHAINS / row["count"]) * times["coarse_update"]
-    return (before + times["interpolation"] + updates * times["fine_update"]) * row["rows_a_charge"]
+    before = (runs.SPACING + runs.THERMALISATION * runs.CHAINS / coarse["count"]) * times["coarse_update"]
+    return (before + times["interpolation"] + updates * times["fine_update"]) * coarse["rows_a_charge"]
 
 
 def ways(found: Callable[[str], Record]) -> Row:
     """Each way to 24^4, with its seconds for an independent Q^2. The loops are compared with the first's."""
     times, chains = found(TIMES), [found(name) for name in BATHS]
     bath = [x * times["fine_update"] for x in rates(chains)[0]["updates"]]
-    long, short = (
-        _interpolating(found(name), pair.updates, times)
-        for name, pair in zip(COARSE, (runs.FROZEN, runs.SHORTER), strict=True)
-    )
+    coarse = [ensemble(found(name), runs.CHAINS) for name in COARSE]
+    long = _interpolating(coarse[0], runs.FROZEN.updates, times)
+    short = _interpolating(coarse[1], runs.SHORTER.updates, times)
     learned = [times["coarse_sample"] + times[name] for name in ("refinement", "short_refinement")]
     rows = [ensemble(found(name), None if "learned" in name else runs.CHAINS) for name in FINE]
     for row, seconds in zip(rows, (long, short, *learned), strict=True):
-        loops = {name: percent_off(row[name], rows[0][name]) for name in LOOPS}
-        worst = max(loops, key=lambda name: abs(loops[name][0]))
-        row |= {
-            "loop": loops[worst],
-            "worst_in": worst,
-            "t0_off": percent_off(row["t0"], PUBLISHED[6.42]["t0"]),
-        }
+        loops = (percent_off(row[name], rows[0][name]) for name in LOOPS)
+        row["loop"] = max(loops, key=lambda pair: abs(pair[0]))
+        row["t0_off"] = percent_off(row["t0"], PUBLISHED[6.42]["t0"])
         row |= {"seconds": seconds, "gain": [x / seconds for x in bath]}
-    return dict(zip(("long", "short", "learned", "few_steps"), rows, strict=True), heat_bath=bath)
+    names = "long", "short", "learned", "few_steps"
+    return dict(zip(names, rows, strict=True), heat_bath=bath, coarse=coarse)
 
 
 def start_seconds(row: Row, times: Record) -> float:
